@@ -1,0 +1,1 @@
+"""Shipped scenarios and training settings: data only."""

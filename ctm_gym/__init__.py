@@ -1,0 +1,24 @@
+"""Freeway traffic control on the Cell Transmission Model, as a Gymnasium environment.
+
+The names in `__all__` are the public interface; the modules below are internal.
+"""
+
+from .envs.registration import register_environments as _register_environments
+from .envs.single import CTMEnv
+from .envs.vector import CTMVectorEnv
+from .errors import InputError
+from .scenario.importing import import_scenario
+from .scenario.load import load_scenario, shipped_scenarios
+from .scenario.network import Scenario
+
+__all__ = [
+    "CTMEnv",
+    "CTMVectorEnv",
+    "InputError",
+    "Scenario",
+    "import_scenario",
+    "load_scenario",
+    "shipped_scenarios",
+]
+
+_register_environments()

@@ -1,0 +1,1 @@
+"""The single and vector environments, with their actions, observations and perturbations."""

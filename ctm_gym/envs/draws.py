@@ -1,0 +1,221 @@
+"""Turn seeds into the inflows, capacities and initial volumes of a batch of episodes.
+
+Every random number is a hash of the episode's seed, its purpose and its position. An episode
+is therefore the same in any batch and under any policy, one perturbation leaves the draws of
+the others alone, and nothing is drawn before the step that needs it. The constants and formulas
+here define what a seed means: to change one is to make a new version of the environment.
+"""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..model.cells import Cells, Indices, Schedule
+from ..model.compiled import compiled
+from ..scenario.series import Floats
+from .perturbation import Perturbation
+
+Seeds = NDArray[np.int64]
+
+DERIVED_SEEDS = 2**62
+"""An episode that follows another without a new seed has a seed from here up to twice this."""
+
+_SETTING, _NOISE, _SURGE, _INITIAL, _INCIDENT, _SUCCESSOR = range(6)
+(
+    _SCALE,
+    _OFFSET,
+    _NOISE_SIZE,
+    _NOISE_TIME,
+    _SHIFT,
+    _SURGE_SIZE,
+    _SURGE_DURATION,
+    _INITIAL_SIZE,
+    _INCIDENT_SIZE,
+    _INCIDENT_DURATION,
+) = range(10)
+
+# Equally likely quantiles of the normal distribution: one look-up gives one variate.
+_QUANTILE_BITS = 12
+_QUANTILES = np.array(
+    [NormalDist().inv_cdf((k + 0.5) / 2**_QUANTILE_BITS) for k in range(2**_QUANTILE_BITS)]
+)
+_QUANTILES /= math.sqrt(math.fsum(_QUANTILES**2) / len(_QUANTILES))
+
+
+class _Episodes(NamedTuple):
+    """What each of B episodes drew at its start. Times are in steps."""
+
+    settings: Floats  # (settings, B)
+    noise_key: NDArray[np.uint64]  # (B,)
+    noise_law: Floats  # (3, B) σ of the logarithm, weight of the past, weight of the news
+    noise_state: Floats  # (S, B) standard normal
+    surge: Indices  # (3, B) source, first step, end
+    incident: Indices  # (3, B) link, first step, end
+
+
+class Draws:
+    """The conditions of B episodes, one step at a time.
+
+    Attributes:
+        inflow: (S, B) vehicles that arrived in the last step drawn.
+        capacity: (L, B) vehicles per step.
+    """
+
+    def __init__(self, cells: Cells, perturbation: Perturbation, batch: int) -> None:
+        road = cells.road
+        self._cells = cells
+        self._ranges = np.array(perturbation, dtype=np.float64)
+        self._arrivals = np.cumsum(cells.inflow if perturbation.surge[1] > 0 else [0.0])
+        exposed = ~road.is_source | road.is_source.all()
+        self._exposure = np.cumsum(np.bincount(road.link, cells.length * exposed))
+        self._room = np.where(road.is_source, np.inf, road.jam_volume)
+        self._episodes = _Episodes(
+            settings=np.zeros((len(perturbation), batch)),
+            noise_key=np.zeros(batch, dtype=np.uint64),
+            noise_law=np.zeros((3, batch)),
+            noise_state=np.zeros((len(road.sources), batch)),
+            surge=np.zeros((3, batch), dtype=np.int64),
+            incident=np.zeros((3, batch), dtype=np.int64),
+        )
+        self.inflow = np.zeros((len(road.sources), batch))
+        self.capacity = np.zeros((len(cells.capacity.base), batch))
+
+    def begin(self, seeds: Seeds, volume: Floats) -> None:
+        """Start the episodes of `seeds` (B,), and write their first state into `volume` (N, B)."""
+        cells, episodes = self._cells, self._episodes
+        _draw_settings(seeds, self._ranges, cells.time_step, episodes)
+        _draw_events(seeds, self._arrivals, self._exposure, cells.steps, cells.time_step, episodes)
+        _draw_volumes(seeds, episodes.settings[_INITIAL_SIZE], cells.initial, self._room, volume)
+        self.inflow[:] = 0.0
+        self.draw_capacity(0)
+
+    def draw_inflow(self, step: int) -> None:
+        """Set `inflow` for `step`. Steps must come in order, as the noise has a memory."""
+        _draw_inflow(step, self._cells.inflow, self._cells.time_step, self._episodes, self.inflow)
+
+    def draw_capacity(self, step: int) -> None:
+        """Set `capacity` for `step`."""
+        loss, incident = self._episodes.settings[_INCIDENT_SIZE], self._episodes.incident
+        _draw_capacity(step, self._cells.capacity, loss, incident, self.capacity)
+
+
+@compiled
+def _hash(key: np.uint64, position: int) -> np.uint64:
+    """The output at `position` of the SplitMix64 generator (Steele, Lea and Flood, 2014)."""
+    bits = key + np.uint64(position + 1) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@compiled
+def _key(seed: int, purpose: int) -> np.uint64:
+    return _hash(_hash(np.uint64(seed), 0), purpose)
+
+
+@compiled
+def _uniform(seed: int, purpose: int, position: int) -> float:
+    return float(_hash(_key(seed, purpose), position) >> np.uint64(11)) / 2.0**53
+
+
+@compiled
+def successors(seeds: Seeds) -> Seeds:
+    """The seed of the episode that follows each of `seeds`."""
+    following = np.empty_like(seeds)
+    for b, seed in enumerate(seeds):
+        following[b] = DERIVED_SEEDS + np.int64(_key(seed, _SUCCESSOR) >> np.uint64(2))
+    return following
+
+
+@compiled
+def _draw_settings(seeds: Seeds, ranges: Floats, time_step: float, episodes: _Episodes) -> None:
+    settings, law = episodes.settings, episodes.noise_law
+    for b, seed in enumerate(seeds):
+        for k in range(len(ranges)):
+            low, high = ranges[k, 0], ranges[k, 1]
+            settings[k, b] = low + (high - low) * _uniform(seed, _SETTING, k) if high > low else low
+        memory = settings[_NOISE_TIME, b]
+        episodes.noise_key[b] = _key(seed, _NOISE)
+        law[0, b] = math.sqrt(math.log1p(settings[_NOISE_SIZE, b] ** 2))
+        law[1, b] = math.exp(-time_step / memory) if memory > 0.0 else 0.0
+        law[2, b] = math.sqrt(1.0 - law[1, b] ** 2)
+
+
+@compiled
+def _whole_steps(duration: float, time_step: float, steps: int) -> int:
+    return min(max(int(duration / time_step + 0.5 + 1e-9), 1), steps) if duration > 0.0 else 0
+
+
+@compiled
+def _draw_events(
+    seeds: Seeds,
+    arrivals: Floats,
+    exposure: Floats,
+    steps: int,
+    time_step: float,
+    episodes: _Episodes,
+) -> None:
+    settings, surge, incident = episodes.settings, episodes.surge, episodes.incident
+    for b, seed in enumerate(seeds):
+        if arrivals[-1] > 0.0:
+            # A surge centres on a random vehicle's arrival, so it never falls on an idle source.
+            entry = np.searchsorted(arrivals, _uniform(seed, _SURGE, 0) * arrivals[-1], "right")
+            centre, source = divmod(int(entry), len(episodes.noise_state))
+            span = _whole_steps(settings[_SURGE_DURATION, b], time_step, steps)
+            first = min(max(centre - span // 2, 0), steps - span)
+            surge[0, b], surge[1, b], surge[2, b] = source, first, first + span
+        link = np.searchsorted(exposure, _uniform(seed, _INCIDENT, 0) * exposure[-1], "right")
+        span = _whole_steps(settings[_INCIDENT_DURATION, b], time_step, steps)
+        first = int(_uniform(seed, _INCIDENT, 1) * (steps - span + 1))
+        incident[0, b], incident[1, b], incident[2, b] = link, first, first + span
+
+
+@compiled
+def _draw_volumes(seeds: Seeds, mean: Floats, given: Floats, room: Floats, volume: Floats) -> None:
+    for i in range(len(given)):
+        for b, seed in enumerate(seeds):
+            extra = 2.0 * mean[b] * _uniform(seed, _INITIAL, i) if mean[b] > 0.0 else 0.0
+            volume[i, b] = min(given[i] + extra, room[i])
+
+
+@compiled
+def _draw_inflow(
+    step: int, nominal: Floats, time_step: float, episodes: _Episodes, inflow: Floats
+) -> None:
+    settings, surge = episodes.settings, episodes.surge
+    law, state = episodes.noise_law, episodes.noise_state
+    sources, batch = inflow.shape
+    last = len(nominal) - 1
+    for b in range(batch):
+        moment = min(max(step - settings[_SHIFT, b] / time_step, 0.0), last)
+        before = int(moment)
+        after, part = min(before + 1, last), moment - before
+        surging = surge[0, b] if surge[1, b] <= moment < surge[2, b] else -1
+        sigma = law[0, b]
+        for s in range(sources):
+            rate = nominal[before, s] + part * (nominal[after, s] - nominal[before, s])
+            if s == surging:
+                rate *= 1.0 + settings[_SURGE_SIZE, b]
+            rate = max(settings[_SCALE, b] * rate + settings[_OFFSET, b], 0.0)
+            if sigma > 0.0:
+                bits = _hash(episodes.noise_key[b], step * sources + s)
+                news = _QUANTILES[bits >> np.uint64(64 - _QUANTILE_BITS)]
+                state[s, b] = law[1, b] * state[s, b] + law[2, b] * news if step else news
+                rate *= math.exp(sigma * (state[s, b] - sigma / 2.0))
+            inflow[s, b] = rate
+
+
+@compiled
+def _draw_capacity(
+    step: int, schedule: Schedule, loss: Floats, incident: Indices, capacity: Floats
+) -> None:
+    for link, own in enumerate(schedule.base):
+        capacity[link, :] = own
+    for column, link in enumerate(schedule.varying):
+        capacity[link, :] = schedule.values[step, column]
+    for b in range(len(loss)):
+        if incident[1, b] <= step < incident[2, b]:
+            capacity[incident[0, b], b] *= 1.0 - loss[b]

@@ -1,0 +1,95 @@
+"""Read users' text files, and write results whole or not at all."""
+
+import codecs
+import csv
+import io
+import json
+import os
+import secrets
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from .errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content of a file that the user named."""
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def read_text(path: Path) -> str:
+    """Decode a file as UTF-8, or as its byte-order mark says."""
+    data = read_bytes(path)
+    encoding = next((name for marks, name in _MARKS if data.startswith(marks)), "utf-8-sig")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.") from None
+    if "\0" in text:
+        raise InputError(f"{path}: not UTF-8 text. Save it as UTF-8.")
+    return text
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
+    """A table as CSV, with every digit of its numbers."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(header)
+    writer.writerows(rows)
+    return text.getvalue()
+
+
+def json_text(data: Mapping[str, object]) -> str:
+    """An object as strict JSON, which has no NaN."""
+    return json.dumps(data, indent=2, allow_nan=False) + "\n"
+
+
+def check_output(path: Path, *, folder: bool, overwrite: bool) -> None:
+    """Refuse, before any long work, an output that would lose data or cannot be written."""
+    if path.exists():
+        if path.is_dir() != folder:
+            found, wanted = ("file", "folder") if folder else ("folder", "file")
+            raise InputError(f"{path} is a {found}, but the output is a {wanted}")
+        in_use = any(path.iterdir()) if folder else path.stat().st_size > 0
+        if in_use and not overwrite:
+            raise InputError(f"{path} already exists. Choose another name, or pass --overwrite.")
+        if not folder and not path.is_file():
+            raise InputError(f"cannot write {path}: it is not an ordinary file")
+    home = path.absolute() if folder else path.absolute().parent
+    nearest = next(place for place in (home, *home.parents) if place.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"cannot write {path}: {nearest} is not a writable folder")
+
+
+def write_files(contents: Mapping[Path, str | bytes]) -> None:
+    """Write every file in full before any of them takes its name."""
+    new_folders = {folder for path in contents for folder in path.parents if not folder.exists()}
+    drafts = {path: path.with_name(f".{secrets.token_hex(8)}.part") for path in contents}
+    try:
+        for path, content in contents.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            drafts[path].write_bytes(content.encode() if isinstance(content, str) else content)
+        for path, draft in drafts.items():
+            draft.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    finally:
+        for draft in drafts.values():
+            with suppress(OSError):
+                draft.unlink()
+        for folder in sorted(new_folders, reverse=True):
+            with suppress(OSError):  # only a folder left empty by a failure goes
+                folder.rmdir()

@@ -1,0 +1,1 @@
+"""The Cell Transmission Model: cells, the compiled step and costs."""

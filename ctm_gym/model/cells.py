@@ -1,0 +1,190 @@
+"""Cut a Scenario into the arrays that the step and the optimiser read.
+
+Units are vehicles and steps. Shapes use N cells, E turns from one cell to the next, L links,
+S sources and T steps.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..scenario.network import Link, Scenario
+from ..scenario.series import Floats, step_means
+
+Indices = NDArray[np.int64]
+
+
+class Road(NamedTuple):
+    """What the compiled step needs and time does not change."""
+
+    link: Indices  # (N,) the link that each cell is part of
+    is_source: NDArray[np.bool_]  # (N,)
+    free_rate: Floats  # (N,) v Δt / L, the share of its vehicles that a cell can send
+    wave_rate: Floats  # (N,) w Δt / L, the share of its room that a cell can fill
+    jam_volume: Floats  # (N,) which does not limit a source
+    first_turn: Indices  # (N + 1,) cell i has turns first_turn[i] up to first_turn[i + 1]
+    turn_to: Indices  # (E,) the cell that each turn leads into
+    sources: Indices  # (S,) cells
+
+
+class Schedule(NamedTuple):
+    """K values over time, of which only the V that vary are stored for each step."""
+
+    base: Floats  # (K,)
+    varying: Indices  # (V,)
+    values: Floats  # (T, V)
+
+    def at(self, step: int) -> Floats:
+        """The values at one step, shape (K,)."""
+        row = self.base.copy()
+        row[self.varying] = self.values[step]
+        return row
+
+    def table(self) -> Floats:
+        """The values at every step, shape (T, K)."""
+        table = np.tile(self.base, (len(self.values), 1))
+        table[:, self.varying] = self.values
+        return table
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A scenario as arrays."""
+
+    road: Road
+    names: tuple[str, ...]  # (N,) the link's id, with [k] if it has several cells
+    time_step: float  # s
+    steps: int
+    length: Floats  # (N,) m
+    speed: Floats  # (N,) free-flow speed, m/s
+    turn_from: Indices  # (E,) the cell that each turn leaves
+    sinks: Indices
+    initial: Floats  # (N,)
+    inflow: Floats  # (T, S)
+    capacity: Schedule  # K = L; its base is each link's own capacity
+    turning_ratios: Schedule  # K = E; its base is the mean over time
+
+    @property
+    def count(self) -> int:
+        """N, the number of cells."""
+        return len(self.names)
+
+
+def build_cells(scenario: Scenario) -> Cells:
+    """Cut every link into cells, numbered in the order of the links and from upstream."""
+    links, time_step, steps = scenario.links, scenario.time_step, scenario.steps
+    counts = np.array([scenario.cell_count(link) for link in links])
+    link_of = np.repeat(np.arange(len(links)), counts)
+
+    def per_cell(attribute: str) -> Floats:
+        return np.array([getattr(link, attribute) for link in links], dtype=np.float64)[link_of]
+
+    length = per_cell("length") / counts[link_of]
+    speed = per_cell("free_flow_speed")
+    jam_volume = per_cell("jam_density") * length
+    is_source = np.array([scenario.is_source(link) for link in links])[link_of]
+    initial = per_cell("initial_vehicles") / counts[link_of]
+    turn_from, turn_to, ratios = _turns(scenario, counts)
+    first_turn = np.searchsorted(turn_from, np.arange(len(link_of) + 1))
+    road = Road(
+        link=link_of,
+        is_source=is_source,
+        free_rate=_rate(speed * time_step / length),
+        wave_rate=_rate(per_cell("wave_speed") * time_step / length),
+        jam_volume=jam_volume,
+        first_turn=first_turn,
+        turn_to=turn_to,
+        sources=np.flatnonzero(is_source),
+    )
+    inflow = np.zeros((steps, len(road.sources)))
+    for column, cell in enumerate(road.sources):
+        if series := links[link_of[cell]].inflow:
+            inflow[:, column] = series.per_step(time_step, steps) * time_step
+    capacities = {
+        index: _capacity(link, time_step, steps)
+        for index, link in enumerate(links)
+        if link.capacity_changes
+    }
+    return Cells(
+        road=road,
+        names=tuple(
+            link.id if count == 1 else f"{link.id}[{k}]"
+            for link, count in zip(links, counts, strict=True)
+            for k in range(count)
+        ),
+        time_step=time_step,
+        steps=steps,
+        length=length,
+        speed=speed,
+        turn_from=turn_from,
+        sinks=np.flatnonzero(np.diff(first_turn) == 0),
+        initial=np.where(is_source, initial, np.minimum(initial, jam_volume)),
+        inflow=inflow,
+        capacity=_schedule([link.capacity * time_step for link in links], capacities, steps),
+        turning_ratios=ratios,
+    )
+
+
+def _rate(share: Floats) -> Floats:
+    """Cap at 1, which a short source exceeds, and undo what unit conversion lost just below it."""
+    return np.where(share > 1 - 1e-12, 1.0, share)
+
+
+def _schedule(base: list[float], varying: dict[int, Floats], steps: int) -> Schedule:
+    values = np.array(list(varying.values()), dtype=np.float64).reshape(len(varying), steps)
+    indices = np.array(list(varying), dtype=np.int64)
+    return Schedule(np.array(base, dtype=np.float64), indices, values.T.copy())
+
+
+def _capacity(link: Link, time_step: float, steps: int) -> Floats:
+    """The link's capacity in each step. Where changes overlap, the lowest holds."""
+    changes = link.capacity_changes
+    starts = np.unique([0.0, *(moment for c in changes for moment in (c.start, c.end))])
+    levels = np.full(len(starts), np.inf)
+    for change in changes:
+        during = slice(*np.searchsorted(starts, (change.start, change.end)))
+        levels[during] = np.minimum(levels[during], change.capacity)
+    levels[np.isinf(levels)] = link.capacity
+    return step_means(starts, levels * time_step, time_step, steps)
+
+
+def _turns(scenario: Scenario, counts: Indices) -> tuple[Indices, Indices, Schedule]:
+    """Where each turn starts and ends, sorted by its start, and the turning ratios."""
+    starts = (np.cumsum(counts) - counts).tolist()
+    first_cell = {link.id: start for link, start in zip(scenario.links, starts, strict=True)}
+    turn_from: list[int] = []
+    turn_to: list[int] = []
+    base: list[float] = []
+    varying: dict[int, Floats] = {}
+    for link, first, count in zip(scenario.links, starts, counts.tolist(), strict=True):
+        last = first + count - 1
+        turn_from += range(first, last)
+        turn_to += range(first + 1, last + 1)
+        base += [1.0] * (count - 1)
+        for way, ratio in _junction_ratios(scenario, link).items():
+            if len(ratio) > 1:
+                varying[len(base)] = ratio
+            turn_from.append(last)
+            turn_to.append(first_cell[way])
+            base.append(float(ratio.mean()))
+    return (
+        np.array(turn_from, dtype=np.int64),
+        np.array(turn_to, dtype=np.int64),
+        _schedule(base, varying, scenario.steps),
+    )
+
+
+def _junction_ratios(scenario: Scenario, link: Link) -> dict[str, Floats]:
+    """Ratios to each way out that sum to exactly 1: shape (T,), or (1,) if they are constant."""
+    ways = [way.id for way in scenario.downstream(link)]
+    if len(ways) < 2:
+        return {way: np.ones(1) for way in ways}
+    given = dict(link.turning_ratios)
+    steps = scenario.steps if any(len(ratio.values) > 1 for ratio in given.values()) else 1
+    table = np.zeros((len(ways), steps))
+    for row, way in enumerate(ways):
+        if way in given:
+            table[row] = given[way].per_step(scenario.time_step, steps)
+    return dict(zip(ways, table / table.sum(axis=0), strict=True))

@@ -1,0 +1,132 @@
+"""Find a scenario by name or path, and assemble its file's entries into a Scenario."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, Place, PlacedError, listing, suggestion
+from ..files import PathLike
+from . import schema
+from .documents import Document, read_yaml
+from .network import CapacityChange, Link, Scenario
+from .series import Series
+from .tables import Table
+
+ScenarioLike = Scenario | PathLike | Mapping[str, Any]
+
+
+def config_folder(kind: str) -> Path:
+    """The folder of shipped `scenarios` or `training` settings."""
+    return Path(str(resources.files("ctm_configs"))) / kind
+
+
+def shipped_scenarios() -> tuple[str, ...]:
+    """The names of the scenarios that come with ctm-gym."""
+    return tuple(sorted(path.stem for path in config_folder("scenarios").glob("*.yaml")))
+
+
+def load_scenario(scenario: ScenarioLike) -> Scenario:
+    """Load a shipped scenario's name, a file's path, or a mapping with a file's keys."""
+    if isinstance(scenario, Scenario):
+        return scenario
+    if isinstance(scenario, Mapping):
+        return assemble(Document(scenario, "scenario"), Path("scenario"))
+    if not isinstance(scenario, str) and not hasattr(scenario, "__fspath__"):
+        raise InputError(f"a scenario is a name, a path or a Scenario, not {scenario!r}")
+    shipped = shipped_scenarios()
+    if scenario in shipped:
+        path = config_folder("scenarios") / f"{scenario}.yaml"
+    elif not (path := Path(scenario).expanduser()).exists():
+        raise InputError(
+            f"no scenario {str(scenario)!r}: it is neither a file nor one of the shipped "
+            f"scenarios ({listing(shipped)})"
+        )
+    return assemble(read_yaml(path), path)
+
+
+def assemble(document: Document, path: Path) -> Scenario:
+    """Validate a document that lies at `path`, which gives its folder and its default name."""
+    with document.located_errors():
+        file = schema.ScenarioFile.model_validate(document.data)
+        _check_ids(file)
+        links = tuple(_links(file, _SeriesReader(path.parent)))
+        name = file.name or path.stem
+        return Scenario(name, file.time_step, file.duration, links, file.description)
+
+
+def _check_ids(file: schema.ScenarioFile) -> None:
+    ids: dict[str, None] = {}
+    for index, link in enumerate(file.links):
+        if link.id in ids:
+            raise PlacedError(f"two links have the id {link.id!r}", ("links", index, "id"))
+        ids[link.id] = None
+    mentions: list[tuple[str, Place]] = [
+        (name, (section, name))
+        for section in ("inflows", "turning_ratios", "initial_vehicles")
+        for name in getattr(file, section)
+    ]
+    mentions += [(c.link, ("capacity_changes", k)) for k, c in enumerate(file.capacity_changes)]
+    for name, place in mentions:
+        if name not in ids:
+            raise PlacedError(f"there is no link {name!r}. {suggestion(name, ids)}", place)
+
+
+class _SeriesReader:
+    """Makes series from their entries, reading each CSV file once."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._tables: dict[str, Table] = {}
+
+    def inflow(self, link: str, entry: schema.InflowEntry) -> Series:
+        values = self._values(entry, schema.count, ("inflows", link))
+        return Series(tuple(value * entry.unit for value in values), entry.every)
+
+    def ratio(self, link: str, way: str, entry: schema.RatioEntry) -> Series:
+        return Series(self._values(entry, schema.ratio, ("turning_ratios", link, way)), entry.every)
+
+    def _values(
+        self, entry: schema.SeriesEntry, parse: Callable[[object], float], place: Place
+    ) -> tuple[float, ...]:
+        if entry.file is None or entry.column is None:
+            return tuple(entry.values or ())
+        try:
+            if entry.file not in self._tables:
+                self._tables[entry.file] = Table(self._folder / entry.file)
+            return self._tables[entry.file].column(entry.column, parse)
+        except InputError as error:
+            raise PlacedError(str(error), place) from None
+
+
+def _links(file: schema.ScenarioFile, series: _SeriesReader) -> Iterator[Link]:
+    changes = defaultdict(list)
+    for change in file.capacity_changes:
+        changes[change.link].append(CapacityChange(change.start, change.end, change.capacity))
+    for index, entry in enumerate(file.links):
+        values = {}
+        for key in schema.LinkValues.model_fields:
+            values[key] = getattr(entry, key) or getattr(file.link_defaults, key)
+            if values[key] is None:
+                raise PlacedError(
+                    f"link {entry.id!r} has no {key}. Give it here or under link_defaults.",
+                    ("links", index),
+                )
+        inflow = file.inflows.get(entry.id)
+        turns = file.turning_ratios.get(entry.id, {})
+        yield Link(
+            id=entry.id,
+            from_node=entry.from_node,
+            to_node=entry.to_node,
+            length=values["length"],
+            lanes=values["lanes"],
+            free_flow_speed=values["free_flow_speed"],
+            wave_speed=values["wave_speed"],
+            capacity=values["lanes"] * values["lane_capacity"],
+            jam_density=values["lanes"] * values["lane_jam_density"],
+            inflow=series.inflow(entry.id, inflow) if inflow else None,
+            turning_ratios=tuple((way, series.ratio(entry.id, way, turns[way])) for way in turns),
+            capacity_changes=tuple(changes[entry.id]),
+            initial_vehicles=file.initial_vehicles.get(entry.id, 0.0),
+        )

@@ -1,0 +1,181 @@
+"""The Scenario: a road network with its traffic, checked as a whole when it is made."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import PlacedError, listing
+from .series import Series
+
+MAX_STEPS = 10_000_000
+MAX_CELLS = 5_000_000
+RATIO_TOLERANCE = 1e-4
+_ROUNDING = 1e-9  # 500 ft at 50 ft/s and 10 s is one cell, whatever the conversion lost
+
+
+@dataclass(frozen=True)
+class CapacityChange:
+    """A link's capacity over all lanes (veh/s) from `start` to `end` (s)."""
+
+    start: float
+    end: float
+    capacity: float
+
+
+@dataclass(frozen=True)
+class Link:
+    """A one-way road between two nodes, in metres, seconds and vehicles over all its lanes."""
+
+    id: str
+    from_node: str
+    to_node: str
+    length: float
+    lanes: float
+    free_flow_speed: float
+    wave_speed: float
+    capacity: float
+    jam_density: float
+    inflow: Series | None = None
+    turning_ratios: tuple[tuple[str, Series], ...] = ()
+    capacity_changes: tuple[CapacityChange, ...] = ()
+    initial_vehicles: float = 0.0
+
+    @property
+    def crossing_time(self) -> float:
+        """Seconds that the fastest wave takes from end to end: the link's largest valid step."""
+        return self.length / max(self.free_flow_speed, self.wave_speed)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A network, its traffic and its horizon. Get one from `load_scenario`.
+
+    `time_step` and `duration` are in seconds.
+    """
+
+    name: str
+    time_step: float
+    duration: float
+    links: tuple[Link, ...] = field(repr=False)
+    description: str = field(default="", repr=False)
+
+    def __post_init__(self) -> None:
+        _check_horizon(self)
+        _check_cells(self)
+        for index, link in enumerate(self.links):
+            _check_traffic(self, link)
+            _check_turns(self, link, index)
+
+    @property
+    def steps(self) -> int:
+        """The number of model steps in an episode."""
+        return round(self.duration / self.time_step)
+
+    @cached_property
+    def _leaving(self) -> dict[str, tuple[Link, ...]]:
+        leaving = defaultdict(list)
+        for link in self.links:
+            leaving[link.from_node].append(link)
+        return {node: tuple(links) for node, links in leaving.items()}
+
+    @cached_property
+    def _reached(self) -> frozenset[str]:
+        return frozenset(link.to_node for link in self.links)
+
+    def downstream(self, link: Link) -> tuple[Link, ...]:
+        """The links that leave the node at which `link` ends."""
+        return self._leaving.get(link.to_node, ())
+
+    def is_source(self, link: Link) -> bool:
+        """Whether no link leads into `link`."""
+        return link.from_node not in self._reached
+
+    def cell_count(self, link: Link) -> int:
+        """The number of cells that `link` is cut into."""
+        if self.is_source(link):
+            return 1
+        return math.floor(min(link.crossing_time / self.time_step + _ROUNDING, MAX_CELLS + 1))
+
+
+def _check_horizon(scenario: Scenario) -> None:
+    steps = scenario.duration / scenario.time_step
+    if steps > MAX_STEPS:
+        raise PlacedError(f"{steps:.3g} steps exceed the limit of {MAX_STEPS:,}", ("duration",))
+    if scenario.steps < 1 or abs(steps - scenario.steps) > 1e-6:
+        raise PlacedError(
+            f"the duration, {scenario.duration:g} s, is no whole number of "
+            f"{scenario.time_step:g} s steps. {math.ceil(steps) * scenario.time_step:g} s is.",
+            ("duration",),
+        )
+
+
+def _check_cells(scenario: Scenario) -> None:
+    counts = [scenario.cell_count(link) for link in scenario.links]
+    short = [link for link, count in zip(scenario.links, counts, strict=True) if count == 0]
+    if short:
+        worst = min(short, key=lambda link: link.crossing_time)
+        digits = 10 ** (3 - math.floor(math.log10(worst.crossing_time)))
+        largest = math.floor(worst.crossing_time * (1 + _ROUNDING / 2) * digits) / digits
+        others = listing(link.id for link in short if link is not worst)
+        raise PlacedError(
+            f"link {worst.id!r} is too short for one cell at a {scenario.time_step:g} s step. "
+            f"Lengthen it, or use a time_step of at most {largest:g} s."
+            + (f" Also too short: {others}." if others else ""),
+            ("links", scenario.links.index(worst)),
+        )
+    if sum(counts) > MAX_CELLS:
+        raise PlacedError(
+            f"the links make more than {MAX_CELLS:,} cells. Check their lengths, or use a longer "
+            "time_step.",
+            ("time_step",),
+        )
+
+
+def _check_traffic(scenario: Scenario, link: Link) -> None:
+    if scenario.is_source(link):
+        return
+    if link.inflow is not None:
+        raise PlacedError(
+            f"link {link.id!r} is no source, as another link ends at its node "
+            f"{link.from_node!r}. Give the inflow to a link of its own that joins there.",
+            ("inflows", link.id),
+        )
+    room = link.jam_density * link.length
+    if link.initial_vehicles > room * (1 + _ROUNDING):
+        raise PlacedError(
+            f"link {link.id!r} holds {room:g} vehicles when jammed, not {link.initial_vehicles:g}",
+            ("initial_vehicles", link.id),
+        )
+
+
+def _check_turns(scenario: Scenario, link: Link, index: int) -> None:
+    ways_out = [way.id for way in scenario.downstream(link)]
+    if not link.turning_ratios:
+        if len(ways_out) > 1:
+            raise PlacedError(
+                f"link {link.id!r} splits into {listing(ways_out)}. Give its shares under "
+                "turning_ratios.",
+                ("links", index),
+            )
+        return
+    for way, _ in link.turning_ratios:
+        if way not in ways_out:
+            raise PlacedError(
+                f"link {way!r} does not leave node {link.to_node!r}, where {link.id!r} ends. "
+                f"Its ways out: {listing(ways_out) or 'none'}.",
+                ("turning_ratios", link.id, way),
+            )
+    varies = any(len(ratio.values) > 1 for _, ratio in link.turning_ratios)
+    steps = scenario.steps if varies else 1
+    total = np.sum([r.per_step(scenario.time_step, steps) for _, r in link.turning_ratios], axis=0)
+    wrong = np.flatnonzero(np.abs(total - 1) > RATIO_TOLERANCE * (1 + _ROUNDING))
+    if wrong.size:
+        when = f" at {wrong[0] * scenario.time_step:g} s" if varies else ""
+        raise PlacedError(
+            f"the turning ratios of link {link.id!r} sum to {total[wrong[0]]:g}{when}. They must "
+            "sum to 1; fractions such as 1/3 are exact.",
+            ("turning_ratios", link.id),
+        )

@@ -1,0 +1,162 @@
+"""Format 1 of the scenario file: its keys, and the value that each may take."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ..errors import InputError, PlacedError
+from .documents import Section
+from .units import fraction, number, quantity, unit_size
+
+FORMAT = 1
+
+
+def _amount(value: object, dimension: str | None = None, *, zero: bool = True) -> float:
+    amount = quantity(value, dimension) if dimension else number(value)
+    if amount < 0 or (amount == 0 and not zero):
+        raise InputError(f"must be {'zero or more' if zero else 'above zero'}, not {value}")
+    if amount and not 1e-9 * (not zero) <= amount <= 1e12:
+        raise InputError(f"{value} is far outside anything on a road")
+    return amount
+
+
+def count(value: object) -> float:
+    """A plain number that is not negative."""
+    return _amount(value)
+
+
+def ratio(value: object) -> float:
+    """A number or a fraction from 0 to 1."""
+    share = fraction(value)
+    if not 0 <= share <= 1:
+        raise InputError(f"a turning ratio lies between 0 and 1, not {value}")
+    return share
+
+
+def _positive(dimension: str | None) -> BeforeValidator:
+    return BeforeValidator(lambda value: _amount(value, dimension, zero=False))
+
+
+_flow = partial(_amount, dimension="flow")
+
+Name = Annotated[str, Field(min_length=1)]
+Count = Annotated[float, BeforeValidator(count)]
+Ratio = Annotated[float, BeforeValidator(ratio)]
+Period = Annotated[float, _positive("time")]
+Moment = Annotated[float, BeforeValidator(lambda value: _amount(value, "time"))]
+
+
+class LinkValues(Section):
+    """What a link may give itself or take from `link_defaults`."""
+
+    length: Annotated[float | None, _positive("length")] = None
+    lanes: Annotated[float | None, _positive(None)] = None
+    free_flow_speed: Annotated[float | None, _positive("speed")] = None
+    wave_speed: Annotated[float | None, _positive("speed")] = None
+    lane_capacity: Annotated[float | None, _positive("flow")] = None
+    lane_jam_density: Annotated[float | None, _positive("density")] = None
+
+
+class LinkEntry(LinkValues):
+    """One of `links`."""
+
+    id: Name
+    from_node: Name = Field(alias="from")
+    to_node: Name = Field(alias="to")
+
+
+class SeriesEntry(Section):
+    """Values at equal intervals, given in place or as a column of a CSV file."""
+
+    every: Period
+    values: list[float] | None = None
+    file: Name | None = None
+    column: Name | None = None
+
+    @model_validator(mode="after")
+    def _check_origin(self) -> Self:
+        given = (self.values is not None, self.file is not None, self.column is not None)
+        if given not in {(True, False, False), (False, True, True)}:
+            raise InputError("a series needs either 'values', or 'file' and 'column'")
+        return self
+
+
+class InflowEntry(SeriesEntry):
+    """A series of flows."""
+
+    unit: Annotated[float, BeforeValidator(lambda unit: unit_size(unit, "flow"))]
+    values: list[Count] | None = Field(default=None, min_length=1)
+
+
+class RatioEntry(SeriesEntry):
+    """A series of turning ratios."""
+
+    values: list[Ratio] | None = Field(default=None, min_length=1)
+
+
+def _or_constant(parse: Callable[[object], float], **keys: str) -> BeforeValidator:
+    """Read a constant as a series of one value."""
+
+    def widen(value: object) -> object:
+        if isinstance(value, Mapping):
+            return value
+        if isinstance(value, list):
+            needed = ", ".join(f"{key}: ..." for key in (*keys, "every"))
+            raise InputError(f"write a series as {{{needed}, values: [...]}}")
+        return {"every": "1 s", "values": [parse(value)], **keys}
+
+    return BeforeValidator(widen)
+
+
+class ChangeEntry(Section):
+    """One of `capacity_changes`."""
+
+    link: Name
+    start: Moment
+    end: Moment
+    capacity: Annotated[float, BeforeValidator(lambda value: _flow(value))]
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.end <= self.start:
+            raise InputError(f"the end, {self.end:g} s, is not after the start, {self.start:g} s")
+        return self
+
+
+class ScenarioFile(Section):
+    """A whole scenario file."""
+
+    format: str
+    name: Name | None = None
+    description: str = ""
+    time_step: Period
+    duration: Period
+    link_defaults: LinkValues = LinkValues()
+    links: list[LinkEntry] = Field(min_length=1)
+    inflows: dict[Name, Annotated[InflowEntry, _or_constant(_flow, unit="veh/s")]] = Field(
+        default_factory=dict
+    )
+    turning_ratios: dict[Name, dict[Name, Annotated[RatioEntry, _or_constant(ratio)]]] = Field(
+        default_factory=dict
+    )
+    capacity_changes: list[ChangeEntry] = Field(default_factory=list)
+    initial_vehicles: dict[Name, Count] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_format(cls, data: Any) -> Any:
+        # This runs before all else: a later format's new keys are not the fault to report.
+        if not isinstance(data, Mapping):
+            raise InputError(
+                f"not a scenario file, which starts with 'format: {FORMAT}'. "
+                "To convert another kind of file, use 'ctm-gym import'."
+            )
+        if str(data.get("format", FORMAT)) != str(FORMAT):
+            raise PlacedError(
+                f"this version of ctm-gym reads format {FORMAT}, not {data['format']!r}. "
+                "A later format needs a later ctm-gym.",
+                ("format",),
+            )
+        return {key: value for key, value in data.items() if value not in ("", None)}

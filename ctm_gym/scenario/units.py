@@ -1,0 +1,90 @@
+"""Parse numbers and quantities with units into metres, seconds and vehicles."""
+
+import math
+import re
+
+from ..errors import InputError, listing
+
+_MILE, _FOOT, _HOUR = 1609.344, 0.3048, 3600.0
+
+UNITS: dict[str, dict[str, float]] = {
+    "length": {"m": 1.0, "km": 1000.0, "ft": _FOOT, "mi": _MILE},
+    "time": {"s": 1.0, "min": 60.0, "h": _HOUR},
+    "speed": {"km/h": 1000.0 / _HOUR, "mph": _MILE / _HOUR, "m/s": 1.0, "ft/s": _FOOT},
+    "flow": {"veh/h": 1 / _HOUR, "veh/min": 1 / 60.0, "veh/s": 1.0},
+    "density": {"veh/km": 1e-3, "veh/mi": 1 / _MILE, "veh/m": 1.0, "veh/ft": 1 / _FOOT},
+}
+
+_SPELLINGS = {
+    word: unit
+    for unit, words in {
+        "m": "meter meters metre metres",
+        "ft": "foot feet",
+        "mi": "mile miles",
+        "s": "sec second seconds",
+        "min": "minute minutes",
+        "h": "hr hour hours",
+        "km/h": "kph kmh",
+        "mph": "mi/h",
+        "veh/h": "vph",
+    }.items()
+    for word in words.split()
+}
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_QUANTITY = re.compile(rf"({_NUMBER})\s*([^\d\s.,:].*)?")
+
+
+def number(value: object) -> float:
+    """A finite number, given as a number or as text."""
+    text = str(value).strip()
+    if not re.fullmatch(_NUMBER, text) or not math.isfinite(float(text)):
+        raise InputError(f"expected a number, found {_shown(value)}")
+    return float(text)
+
+
+def fraction(value: object) -> float:
+    """A number, or a fraction such as ``2/3``."""
+    above, slash, below = str(value).partition("/")
+    try:
+        return number(above) / number(below) if slash else number(value)
+    except (InputError, ZeroDivisionError):
+        raise InputError(
+            f"expected a number or a fraction such as 2/3, found {_shown(value)}"
+        ) from None
+
+
+def unit_size(unit: object, dimension: str) -> float:
+    """The size of one `unit` of `dimension` in metres, seconds and vehicles."""
+    words = ["".join(word.split()) for word in str(unit).lower().split("/")]
+    name = "/".join(_SPELLINGS.get(word, word) for word in words)
+    name = _SPELLINGS.get(name, name)
+    if name not in UNITS[dimension]:
+        raise InputError(f"{unit!r} is no unit of {dimension}. Use {listing(UNITS[dimension])}.")
+    return UNITS[dimension][name]
+
+
+def quantity(value: object, dimension: str) -> float:
+    """A number with its unit, such as ``"1.2 km"``, in metres, seconds and vehicles."""
+    units = listing(UNITS[dimension])
+    match = _QUANTITY.fullmatch(str(value).strip())
+    if not match:
+        raise InputError(f"expected a {dimension} with its unit ({units}), found {_shown(value)}")
+    if not match[2]:
+        raise InputError(f"{match[1]} has no unit. Add one of {units}.")
+    return number(number(match[1]) * unit_size(match[2], dimension))
+
+
+def time_of_day(value: str) -> int:
+    """Seconds since midnight for ``15:00`` or ``15:00:30``."""
+    match = re.fullmatch(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d))?", str(value).strip())
+    if not match:
+        raise InputError(f"expected a time of day such as 15:00, found {value!r}")
+    return int(match[1]) * 3600 + int(match[2]) * 60 + int(match[3] or 0)
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, list | dict):
+        return "a list" if isinstance(value, list) else "a mapping"
+    if re.search(r"\d,\d", str(value)):
+        return f"{value!r} (write numbers with a decimal point and no thousands separator)"
+    return repr(value) if value != "" else "nothing"

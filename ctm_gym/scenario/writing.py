@@ -1,0 +1,62 @@
+"""Write a scenario file, with its long series in CSV files beside it."""
+
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ..files import check_output, csv_text, write_files
+
+_MOST_INLINE_VALUES = 8
+
+
+def write_scenario(
+    data: dict[str, Any], path: Path, notes: Sequence[str], *, overwrite: bool
+) -> None:
+    """Write `data`, in the keys of format 1, to `path`, with `notes` as its opening comment."""
+    check_output(path, folder=False, overwrite=overwrite)
+    tables = _Tables(path)
+    data = data | {
+        "inflows": {
+            link: tables.refer("inflows", link, series) for link, series in data["inflows"].items()
+        },
+        "turning_ratios": {
+            link: {way: tables.refer("ratios", f"{link}>{way}", turns[way]) for way in turns}
+            for link, turns in data["turning_ratios"].items()
+        },
+    }
+    comment = "".join(f"# {line}\n" for note in notes for line in textwrap.wrap(note, 98))
+    body = yaml.safe_dump(
+        data, sort_keys=False, default_flow_style=None, allow_unicode=True, width=1000
+    )
+    files = tables.files()
+    for table in files:
+        check_output(table, folder=False, overwrite=overwrite)
+    write_files(files | {path: comment + body})
+
+
+class _Tables:
+    """Collects long series into one table for each kind and interval."""
+
+    def __init__(self, scenario_path: Path) -> None:
+        self._path = scenario_path
+        self._columns: dict[Path, dict[str, list[float]]] = {}
+
+    def refer(self, kind: str, column: str, series: Any) -> Any:
+        """The entry to write for a series: itself if it is short, or else a reference."""
+        if not isinstance(series, dict) or len(series["values"]) <= _MOST_INLINE_VALUES:
+            return series
+        every = series["every"].replace(" ", "")
+        table = self._path.with_name(f"{self._path.stem}-{kind}-{every}.csv")
+        self._columns.setdefault(table, {})[column] = series["values"]
+        keys = {key: value for key, value in series.items() if key != "values"}
+        return keys | {"file": table.name, "column": column}
+
+    def files(self) -> dict[Path, str]:
+        """The text of each table."""
+        return {
+            table: csv_text(list(columns), zip(*columns.values(), strict=True))
+            for table, columns in self._columns.items()
+        }
