@@ -37,12 +37,15 @@ class Batch:
         """Whether the episodes have reached the horizon."""
         return self.step_count == self.task.cells.steps
 
-    def reset(self, seeds: Sequence[int | None] | None, entropy: np.random.Generator) -> None:
+    def reset(
+        self, seeds: Sequence[int | None] | None = None, entropy: np.random.Generator | None = None
+    ) -> None:
         """Start new episodes. One without a seed follows on from the last, or from `entropy`."""
         if self._started:
             following = successors(self.seeds)
         else:
-            following = entropy.integers(DERIVED_SEEDS, 2 * DERIVED_SEEDS, self.size)
+            generator = np.random.default_rng(entropy)
+            following = generator.integers(DERIVED_SEEDS, 2 * DERIVED_SEEDS, self.size)
         if seeds is not None:
             pairs = zip(seeds, following.tolist(), strict=True)
             following = as_seeds([other if seed is None else seed for seed, other in pairs])

@@ -70,7 +70,7 @@ class Draws:
         self._ranges = np.array(perturbation, dtype=np.float64)
         self._arrivals = np.cumsum(cells.inflow if perturbation.surge[1] > 0 else [0.0])
         exposed = ~road.is_source | road.is_source.all()
-        self._exposure = np.cumsum(np.bincount(road.link, cells.length * exposed))
+        self._exposure = np.cumsum(np.bincount(road.link, cells.length * exposed), dtype=np.float64)
         self._room = np.where(road.is_source, np.inf, road.jam_volume)
         self._episodes = _Episodes(
             settings=np.zeros((len(perturbation), batch)),

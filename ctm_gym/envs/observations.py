@@ -32,7 +32,7 @@ class ObservationLayout:
             "time_remaining",
         )
 
-    def space(self) -> Box:
+    def space(self) -> Box[np.float32]:
         """A new observation space. Only a capacity that the scenario raises goes above 1."""
         capacity = self._cells.capacity
         peak = capacity.values.max(axis=0) / capacity.base[capacity.varying]

@@ -55,10 +55,7 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         render_mode: str | None = None,
     ) -> None:
         refuse_rendering(render_mode)
-        if isinstance(scenario, Task):  # prepared by the baselines, with its options inside
-            task = scenario
-        else:
-            task = build_task(scenario, routing, junctions, cost, perturbation)
+        task = build_task(scenario, routing, junctions, cost, perturbation)
         self._batch = Batch(task, 1)
         self.action_space = task.actions.space()
         self.observation_space = task.observations.space()

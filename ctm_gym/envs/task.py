@@ -84,13 +84,18 @@ def as_seeds(seeds: list[int]) -> Seeds:
 
 
 def build_task(
-    scenario: ScenarioLike,
+    scenario: ScenarioLike | Task,
     routing: str = "fixed",
     junctions: str = "fifo",
     cost: str = "travel_time",
     perturbation: PerturbationLike | None = None,
 ) -> Task:
-    """Check the options against the scenario, and prepare its arrays."""
+    """Check the options against the scenario, and prepare its arrays.
+
+    A task that is already prepared passes through, with the options that it has.
+    """
+    if isinstance(scenario, Task):
+        return scenario
     check_choice("routing", routing, ROUTINGS)
     check_choice("junction rule", junctions, JUNCTIONS)
     loaded = load_scenario(scenario)

@@ -17,7 +17,7 @@ class Series:
 
     def per_step(self, time_step: float, steps: int) -> Floats:
         """The mean over each step, shape (steps,)."""
-        starts = np.arange(len(self.values)) * self.every
+        starts = np.arange(len(self.values), dtype=np.float64) * self.every
         return step_means(starts, np.array(self.values, dtype=np.float64), time_step, steps)
 
 

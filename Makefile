@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+TASK := como --routing controlled
+
+.PHONY: demo test test-slow install format
+
+demo: install  ## Train on como, and compare the policy with the optimal plan
+	$(BIN)/ctm-gym train $(TASK) --perturb noise=0.2 --out runs/demo/ppo --overwrite
+	$(BIN)/ctm-gym benchmark $(TASK) --perturb noise=0,0.1,0.2,0.3 --workers 2 \
+		--policy uncontrolled --policy open-loop --policy open-loop-released \
+		--policy runs/demo/ppo --out runs/demo/benchmark --overwrite
+
+test: install  ## Lint, check types, and run the tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest
+
+test-slow: install  ## The checks that take minutes
+	$(BIN)/pytest -m slow
+
+format: install
+	$(BIN)/ruff check --fix .
+	$(BIN)/ruff format .
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ctm-gym needs Python 3.11 or later: make PYTHON=python3.11")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --constraint constraints.txt --editable '.[dev]'
+	touch $@

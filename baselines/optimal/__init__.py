@@ -1,0 +1,1 @@
+"""The convex relaxation, its solvers, and the recovery of controls from its solution."""

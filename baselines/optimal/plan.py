@@ -1,0 +1,161 @@
+"""The optimal open-loop plan of a scenario, and the hindsight optimum of an episode."""
+
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ctm_gym import CTMEnv, InputError
+from ctm_gym.envs.actions import Action
+from ctm_gym.envs.single import task_of
+from ctm_gym.envs.task import Task, build_task
+from ctm_gym.scenario.load import ScenarioLike
+from ctm_gym.scenario.series import Floats
+
+from .recovery import Controls, recover
+from .relaxation import Relaxation, Solution
+from .solvers import Attempts
+
+# Both run from large to small, and the first value that leaves the cost where it was is kept.
+_IMPATIENCE = (1e-4, 1e-5, 1e-6, 1e-7)
+_DUST = (1e-2, 1e-3, 1e-4, 1e-6, 1e-9)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The optimal controls for a scenario's nominal inflows. Costs are in the cost's own unit.
+
+    Attributes:
+        optimum: the value of the convex program.
+        replay_cost: the cost of `actions` in the environment.
+        uncontrolled_cost: the cost of no control.
+        tight: whether both replays cost the optimum.
+        solver: the solver that found the optimum.
+        seconds: the time that all this took.
+        actions: (steps, entries) the controls of Proposition 1.
+        released_actions: the same, with α = 1 wherever the control makes no difference.
+        volumes: (steps, cells) vehicles at the start of each step of the replay.
+        outflows: (steps, cells) vehicles that leave in each step of the replay.
+    """
+
+    optimum: float
+    replay_cost: float
+    uncontrolled_cost: float
+    tight: bool
+    solver: str
+    seconds: float
+    actions: Action = field(repr=False)
+    released_actions: Action = field(repr=False)
+    volumes: Floats = field(repr=False)
+    outflows: Floats = field(repr=False)
+
+
+def solve(
+    scenario: ScenarioLike,
+    *,
+    routing: str = "fixed",
+    junctions: str = "fifo",
+    cost: str = "travel_time",
+    supply_margin: float = 0.0,
+    solver: str = "auto",
+) -> Plan:
+    """Find the optimal plan, and measure its replay.
+
+    Args:
+        scenario, routing, junctions, cost: as for the environment.
+        supply_margin: ε, the share of each cell's supply that the plan leaves unused.
+        solver: ``"clarabel"``, ``"highs"``, ``"piqp"``, or ``"auto"`` to fall back among them.
+
+    Raises:
+        SolverError: if no solver's answer passes the checks.
+    """
+    return solve_task(build_task(scenario, routing, junctions, cost), supply_margin, solver)
+
+
+def hindsight_optimum(env: object, seed: int) -> float:
+    """The least cost possible in the episode that ``env.reset(seed=seed)`` starts."""
+    return hindsight(task_of(env), seed).cost
+
+
+def hindsight(task: Task, seed: int) -> Solution:
+    """The solution for the inflows, capacities and initial vehicles that `seed` draws."""
+    attempts = Attempts(Relaxation(task, task.conditions(seed)))
+    for solution in attempts.answers():
+        return solution
+    raise attempts.error()
+
+
+class Replay(NamedTuple):
+    """An episode under a fixed sequence of actions."""
+
+    cost: float
+    volumes: Floats  # (T, N)
+    outflows: Floats  # (T, N)
+
+
+def replay(task: Task, actions: Iterable[Action], seed: int = 0) -> Replay:
+    """Send actions through the ordinary environment."""
+    env = CTMEnv(task)
+    env.reset(seed=seed)
+    cost, volumes, outflows = 0.0, [], []
+    for action in actions:
+        volumes.append(env.volumes)
+        cost += env.step(action)[4]["cost"]
+        outflows.append(env.outflows)
+    return Replay(cost, np.array(volumes), np.array(outflows))
+
+
+def solve_task(task: Task, supply_margin: float = 0.0, solver: str = "auto") -> Plan:
+    """The plan for a task's nominal conditions, whatever its perturbation."""
+    started = time.perf_counter()
+    if not isinstance(supply_margin, int | float) or not 0 <= supply_margin < 1:
+        raise InputError(f"the supply margin must be from 0 to below 1, not {supply_margin!r}")
+    task = task.perturbed(None)
+    attempts = Attempts(Relaxation(task, task.conditions(0), supply_margin), solver)
+    best: tuple[float, Solution, Controls, Replay] | None = None
+    for optimum, controls in _candidates(task, attempts):
+        played = replay(task, controls.literal)
+        costs = (played.cost, replay(task, controls.released).cost)
+        miss = max(abs(cost - optimum.cost) for cost in costs) / optimum.tolerance
+        if best is None or miss < best[0]:
+            best = (miss, optimum, controls, played)
+        if miss <= 1:
+            break
+    if best is None:
+        raise attempts.error()
+    miss, optimum, controls, played = best
+    return Plan(
+        optimum=optimum.cost,
+        replay_cost=played.cost,
+        uncontrolled_cost=replay(task, [task.actions.encode()] * task.cells.steps).cost,
+        tight=miss <= 10,
+        solver=optimum.solver,
+        seconds=time.perf_counter() - started,
+        actions=controls.literal,
+        released_actions=controls.released,
+        volumes=played.volumes,
+        outflows=played.outflows,
+    )
+
+
+def _candidates(task: Task, attempts: Attempts) -> Iterator[tuple[Solution, Controls]]:
+    """An optimum with controls that may reach it, the most desirable first."""
+    for optimum in attempts.answers():
+        for solution in _tie_broken(attempts, optimum):
+            for dust in _DUST:
+                yield optimum, recover(task, solution, dust)
+
+
+def _tie_broken(attempts: Attempts, optimum: Solution) -> Iterator[Solution]:
+    """Solutions as cheap as `optimum`: those that keep traffic moving, and at last itself.
+
+    Optima are not unique, and a solver left to itself holds vehicles back at no gain, which
+    makes its plan needlessly poor under perturbation.
+    """
+    for impatience in _IMPATIENCE:
+        moving = next(attempts.answers(impatience), None)
+        if moving is not None and moving.cost <= optimum.cost + optimum.tolerance / 2:
+            yield moving
+    yield optimum

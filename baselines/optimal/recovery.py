@@ -1,0 +1,134 @@
+"""Turn a solution of the relaxation into actions, by Proposition 1 of the paper.
+
+In exact arithmetic α is z / d(x), or z / C at a meter, and R is f / z. A solver's answer is
+inexact and actions are float32, and under FIFO a speck of flow toward a full or closed cell
+stops a whole junction. So the controls are worked out step by step against the state that the
+earlier actions really produce, trimmed to fit its supplies, and rounded to the safe side.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctm_gym.envs.actions import Action
+from ctm_gym.envs.batch import Batch
+from ctm_gym.envs.task import Task
+from ctm_gym.model.cells import Cells
+from ctm_gym.model.step import Traffic, advance, demand_and_supply
+from ctm_gym.scenario.series import Floats
+
+from .relaxation import Solution
+
+
+class Controls(NamedTuple):
+    """Two sequences of actions, shape (T, entries), with one nominal trajectory."""
+
+    literal: Action
+    released: Action  # α = 1 wherever the control makes no difference to the plan
+
+
+def recover(task: Task, solution: Solution, dust: float) -> Controls:
+    """The actions that follow `solution`, in which `dust` vehicles or fewer count as none."""
+    cells, road = task.cells, task.cells.road
+    routed = task.actions.turns
+    literal = np.empty((cells.steps, len(task.actions.names)), dtype=np.float32)
+    released = np.empty_like(literal)
+    batch = Batch(task, 1)
+    batch.reset([0])
+    for step, planned in enumerate(solution.outflow):
+        link_capacity = batch.draws.capacity[:, 0]
+        capacity = link_capacity[road.link]
+        planned_demand, _ = demand_and_supply(road, solution.volume[step], link_capacity)
+        demand, supply = demand_and_supply(road, batch.traffic.volume[:, 0], link_capacity)
+        most = np.minimum(demand, capacity)
+        free = planned >= np.minimum(planned_demand, capacity) - dust
+        wanted = np.where(free, most, np.minimum(planned, most))
+        if routed.size:
+            outflow, ratios = _fit_routes(cells, wanted, solution.turn_flow[step], supply, dust)
+        else:
+            ratios = cells.turning_ratios.at(step)
+            outflow = _fit_outflow(cells, wanted, ratios, supply)
+        free &= outflow >= most * (1 - 1e-6)
+        outflow = np.where(free, most, outflow)
+        unaided = _unaided_outflow(batch, ratios)
+        idle = _all_at_junction(cells, np.abs(unaided - outflow) <= dust)
+        outflow = np.where(idle, unaided, outflow)
+        alpha = _quotient(outflow, np.where(road.is_source, capacity, demand), 1.0)
+        largest = np.zeros(cells.count)
+        np.maximum.at(largest, cells.turn_from, ratios)
+        weights = _rounded(ratios[routed] / largest[cells.turn_from[routed]], False)
+        literal[step] = np.concatenate([_rounded(alpha, outflow >= most), weights])
+        released[step] = literal[step]
+        released[step, : cells.count][free | idle] = 1.0
+        batch.step(literal[step : step + 1])
+    return Controls(literal, released)
+
+
+def _unaided_outflow(batch: Batch, ratios: Floats) -> Floats:
+    """The outflows of the coming step if every α were 1."""
+    task, draws = batch.task, batch.draws
+    trial = Traffic.empty(task.cells.road, 1)
+    trial.volume[:] = batch.traffic.volume
+    alpha, routes = np.ones_like(trial.volume), ratios[:, None].copy()
+    advance(task.cells.road, task.cost, trial, alpha, routes, draws.capacity, draws.inflow)
+    return trial.outflow[:, 0]
+
+
+def _all_at_junction(cells: Cells, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """For each cell, whether `flags` holds for all the cells that enter the same junction."""
+    road = cells.road
+    # A junction is known by the first cell that leaves it, and each sink has one of its own.
+    junction = cells.count + np.arange(cells.count)
+    junction[cells.turn_from] = road.turn_to[road.first_turn[cells.turn_from]]
+    return ~np.isin(junction, junction[~flags])
+
+
+def _quotient(above: Floats, below: Floats, otherwise: Floats | float) -> Floats:
+    """``above / below``, at most 1, or `otherwise` where `below` is zero."""
+    result = np.broadcast_to(otherwise, above.shape).astype(np.float64)
+    np.divide(np.minimum(above, below), below, out=result, where=below > 0)
+    return result
+
+
+def _fitting(cells: Cells, flows: Floats, supply: Floats) -> Floats:
+    """The part of each turn's flow that its downstream cell has room for."""
+    bound = np.bincount(cells.road.turn_to, flows, cells.count).astype(np.float64)
+    return _quotient(supply, bound, 1.0)[cells.road.turn_to]
+
+
+def _fit_outflow(cells: Cells, wanted: Floats, ratios: Floats, supply: Floats) -> Floats:
+    """Trim outflows until they fit downstream at fixed turning ratios."""
+    fitting = _fitting(cells, ratios * wanted[cells.turn_from], supply)
+    kept = np.ones(cells.count)
+    np.minimum.at(kept, cells.turn_from, np.where(ratios > 0, fitting, 1.0))
+    return wanted * kept
+
+
+def _fit_routes(
+    cells: Cells, wanted: Floats, planned: Floats, supply: Floats, dust: float
+) -> tuple[Floats, Floats]:
+    """Outflows and turning ratios near the planned turn flows that fit downstream."""
+
+    def total(flows: Floats) -> Floats:
+        return np.bincount(cells.turn_from, flows, cells.count).astype(np.float64)
+
+    def shares(flows: Floats, otherwise: Floats) -> Floats:
+        return _quotient(flows, total(flows)[cells.turn_from], otherwise)
+
+    equal = 1.0 / np.diff(cells.road.first_turn)[cells.turn_from]
+    ratios = shares(np.where(planned > dust, planned, 0.0), equal)
+    flows = ratios * wanted[cells.turn_from]
+    flows *= _fitting(cells, flows, supply)
+    outflow = total(flows)
+    outflow[cells.sinks] = wanted[cells.sinks]
+    return outflow, shares(flows, ratios)
+
+
+def _rounded(levels: Floats, up: NDArray[np.bool_] | bool) -> Action:
+    """Levels from 0 to 1 as action entries that stand for no less where `up`, else no more."""
+    exact = 2.0 * levels - 1.0
+    nearest = exact.astype(np.float32)
+    wrong_side = np.where(up, nearest < exact, nearest > exact)
+    toward = np.where(up, 1.0, -1.0).astype(np.float32)
+    return np.where(wrong_side, np.nextafter(nearest, toward), nearest)

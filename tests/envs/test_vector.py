@@ -1,0 +1,52 @@
+import gymnasium
+import numpy as np
+import pytest
+from roads import random_action, random_road
+
+from ctm_gym import CTMVectorEnv, InputError
+
+ROUGH = {"scale": (0.5, 2), "noise": 0.3, "shift": (-40, 40), "initial": 3, "incident": 1}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_vector_environment_equals_single_ones_through_resets(seed):
+    arguments = {
+        "scenario": random_road(seed, exits=seed % 2),
+        "routing": "controlled" if seed % 2 else "fixed",
+        "perturbation": ROUGH,
+        "num_envs": 11,
+    }
+    native = gymnasium.make_vec("ctm_gym:CTM-v0", **arguments)
+    singles = gymnasium.make_vec("ctm_gym:CTM-v0", vectorization_mode="sync", **arguments)
+    assert isinstance(native, CTMVectorEnv)
+    assert native.metadata["autoreset_mode"] == singles.metadata["autoreset_mode"]
+    assert native.observation_space == singles.observation_space
+    rng = np.random.default_rng(seed)
+    ours, theirs = native.reset(seed=seed), singles.reset(seed=seed)
+    for _ in range(90):
+        for one, other in zip(ours[:-1], theirs[:-1], strict=True):
+            assert one.dtype == other.dtype
+            assert np.array_equal(one, other)
+        assert ours[-1].keys() == theirs[-1].keys()
+        assert all(np.array_equal(ours[-1][key], theirs[-1][key]) for key in ours[-1])
+        actions = random_action(native, rng)
+        ours, theirs = native.step(actions), singles.step(actions)
+
+
+def test_each_copy_can_have_its_own_seed():
+    envs = CTMVectorEnv("como", num_envs=3, perturbation={"initial": 2})
+    observations, info = envs.reset(seed=[7, 9, 7])
+    assert info["seed"].tolist() == [7, 9, 7]
+    assert observations[0].tolist() == observations[2].tolist() != observations[1].tolist()
+    with pytest.raises(InputError, match="3 seeds"):
+        envs.reset(seed=[1, 2])
+
+
+def test_one_bad_action_moves_no_copy():
+    envs = CTMVectorEnv("spillback", num_envs=3)
+    envs.reset(seed=0)
+    before, actions = envs.volumes, np.ones((3, 12))
+    actions[2, 5] = np.nan
+    with pytest.raises(InputError, match="environment 2 is NaN"):
+        envs.step(actions)
+    assert np.array_equal(envs.volumes, before)

@@ -1,0 +1,112 @@
+"""Made-up roads and ways to drive on them, shared by the tests."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+I80 = DATA / "i80" / "I80_sirius.xml"
+needs_i80 = pytest.mark.skipif(not I80.exists(), reason=f"the I-80 file is not at {I80}")
+
+COSTS = ["travel_time", "delay", "distance", "volume", "quadratic"]
+
+# At a 10 s step, a 200 m link is one cell that passes 5 vehicles a step and holds 30.
+DEFAULTS = {
+    "length": "200 m",
+    "lanes": 1,
+    "free_flow_speed": "20 m/s",
+    "wave_speed": "5 m/s",
+    "lane_capacity": "1800 veh/h",
+    "lane_jam_density": "150 veh/km",
+}
+
+
+def link(name, start, end, **values):
+    return {"id": name, "from": start, "to": end, **values}
+
+
+def road(*links, **keys):
+    links = links or (link("in", "a", "b"), link("main", "b", "c"))
+    base = {"format": 1, "time_step": "10 s", "duration": "200 s", "link_defaults": DEFAULTS}
+    return base | {"links": list(links)} | keys
+
+
+def random_road(seed, exits=None):
+    """A network with cycles, many-in many-out nodes, closures, zero ratios and idle sources."""
+    rng = np.random.default_rng(seed)
+    nodes, steps = int(rng.integers(2, 7)), int(rng.integers(15, 40))
+    exits = exits or int(rng.integers(1, 4))
+    ends = [(f"n{k}", f"n{k + 1}") for k in range(nodes - 1)]
+    ends += [(f"n{a}", f"n{b}") for a, b in rng.integers(nodes, size=(nodes, 2)) if a != b]
+    ends += [(f"in{k}", f"n{rng.integers(nodes) if k else 0}") for k in range(rng.integers(1, 4))]
+    ends += [(f"n{rng.integers(nodes) if k else nodes - 1}", f"out{k}") for k in range(exits)]
+    links = [
+        link(
+            f"l{k}",
+            start,
+            end,
+            length=f"{rng.uniform(300, 750):.1f} m",
+            lanes=int(rng.integers(1, 4)),
+            free_flow_speed=f"{rng.uniform(15, 30):.2f} m/s",
+            wave_speed=f"{rng.uniform(4, 25):.2f} m/s",
+            lane_capacity=f"{rng.uniform(900, 2200):.0f} veh/h",
+            lane_jam_density=f"{rng.uniform(50, 130):.0f} veh/km",
+        )
+        for k, (start, end) in enumerate(ends)
+    ]
+    inflows, ratios, changes, initial = {}, {}, [], {}
+    for entry in links:
+        name = entry["id"]
+        if entry["from"].startswith("in") and (entry["from"] == "in0" or rng.random() < 0.8):
+            values = (rng.uniform(0, 5000, 6) * (rng.random(6) < 0.8)).round().tolist()
+            inflows[name] = {"unit": "veh/h", "every": "45 s", "values": values}
+        ways = [other["id"] for other in links if other["from"] == entry["to"]]
+        if len(ways) > 1:
+            shares = rng.random((3, len(ways))) * (rng.random((3, len(ways))) < 0.7)
+            shares[np.arange(3), rng.integers(len(ways), size=3)] += 0.1
+            shares /= shares.sum(axis=1, keepdims=True)
+            ratios[name] = {
+                way: {"every": "75 s", "values": shares[:, k].tolist()}
+                for k, way in enumerate(ways)
+            }
+        if rng.random() < 0.4:
+            start, capacity = int(rng.integers(steps)) * 10, rng.choice([0, 0, 600])
+            end = start + int(rng.integers(10, 150))
+            times = {"start": f"{start} s", "end": f"{end} s"}
+            changes.append({"link": name, "capacity": f"{capacity} veh/h", **times})
+        if rng.random() < 0.4:
+            initial[name] = float(rng.uniform(0, 15))
+    return road(
+        *links,
+        duration=f"{steps * 10} s",
+        inflows=inflows,
+        turning_ratios=ratios,
+        capacity_changes=changes,
+        initial_vehicles=initial,
+    )
+
+
+def random_action(env, rng):
+    """Mostly open, with exact zeros and ones among the entries."""
+    return np.clip(rng.normal(0.6, 1.0, env.action_space.shape), -1, 1).astype(np.float32)
+
+
+def drive(env, choose=None, seed=0):
+    """Run an episode under `choose(observation)`, or no control, and return each step's info."""
+    observation, _ = env.reset(seed=seed)
+    infos, ended = [], False
+    while not ended:
+        action = choose(observation) if choose else env.unwrapped.actions.encode()
+        observation, _, ended, _, info = env.step(action)
+        infos.append(info)
+    return infos
+
+
+def episode_cost(env, choose=None, seed=0):
+    return sum(info["cost"] for info in drive(env, choose, seed))
+
+
+def replay_cost(env, actions, seed=0):
+    remaining = iter(actions)
+    return episode_cost(env, lambda _: next(remaining), seed)
