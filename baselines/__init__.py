@@ -1,0 +1,53 @@
+"""Baselines for ctm-gym: the optimal plan, policies, training and benchmarks.
+
+The names in `__all__` are the public interface; the modules below are internal. Each name is
+imported on first use, as cvxpy and torch take seconds to load.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .errors import PolicyError, SolverError
+    from .evaluation.comparison import benchmark
+    from .optimal.plan import Plan, hindsight_optimum, solve
+    from .policies.interface import Policy
+    from .policies.lookup import make_policy
+    from .training.ppo import train
+    from .training.vec_env import CTMVecEnv
+
+_MODULES = {
+    "CTMVecEnv": "training.vec_env",
+    "Plan": "optimal.plan",
+    "Policy": "policies.interface",
+    "PolicyError": "errors",
+    "SolverError": "errors",
+    "benchmark": "evaluation.comparison",
+    "hindsight_optimum": "optimal.plan",
+    "make_policy": "policies.lookup",
+    "solve": "optimal.plan",
+    "train": "training.ppo",
+}
+
+__all__ = [
+    "CTMVecEnv",
+    "Plan",
+    "Policy",
+    "PolicyError",
+    "SolverError",
+    "benchmark",
+    "hindsight_optimum",
+    "make_policy",
+    "solve",
+    "train",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_MODULES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,41 @@
+"""The ctm-gym command: it parses, calls and prints."""
+
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from ctm_gym import InputError
+
+from ..errors import PolicyError, SolverError
+from . import learning, roads
+
+app = typer.Typer(
+    help="Freeway traffic control, measured against its exact optimum.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(roads.scenarios)
+app.command()(roads.simulate)
+app.command()(roads.solve)
+app.command()(learning.train)
+app.command()(learning.benchmark)
+app.command("import")(roads.import_)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command. Bad input exits with status 2, and other known failures with 1."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="ctm-gym")
+        except (InputError, PolicyError, SolverError, OSError, MemoryError) as error:
+            print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
+            sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _show_warning(message: Warning | str, *_details: Any, **_more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -1,0 +1,56 @@
+"""The options that mean the same in every command."""
+
+from itertools import product
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ctm_gym import InputError
+from ctm_gym.envs.perturbation import RULES, PerturbationLike
+from ctm_gym.envs.task import ROUTINGS
+from ctm_gym.model.costs import COSTS
+from ctm_gym.model.step import JUNCTIONS
+
+POLICY_HELP = "uncontrolled, open-loop, open-loop-released, a policy folder, or module:factory."
+_SETTINGS = f"Settings: {', '.join(RULES)}. LOW:HIGH is drawn anew in each episode."
+
+Scenario = Annotated[str, Argument(help="A shipped scenario's name, or a scenario file.")]
+Routing = Annotated[str, Option(help=f"One of {', '.join(ROUTINGS)}.")]
+Junctions = Annotated[str, Option(help=f"The junction rule: {', '.join(JUNCTIONS)}.")]
+Cost = Annotated[str, Option(help=f"One of {', '.join(COSTS)}.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace output that already exists.")]
+Perturb = Annotated[
+    list[str] | None, Option(metavar="NAME=VALUE", help=f"May be repeated. {_SETTINGS}")
+]
+PerturbGrid = Annotated[
+    list[str] | None,
+    Option(metavar="NAME=A,B,...", help=f"Levels to compare; several form a grid. {_SETTINGS}"),
+]
+
+
+def perturbation_grid(options: list[str] | None) -> list[PerturbationLike]:
+    """Every combination of the values in options such as ``scale=1,1.1`` and ``noise=0.1:0.3``."""
+    axes: dict[str, list[str | list[str]]] = {}
+    for option in options or []:
+        if "=" not in option.split(",")[0]:
+            raise InputError(f"--perturb takes NAME=VALUE, such as scale=1.1, not {option!r}")
+        for item in option.split(","):
+            name, named, value = (part.strip() for part in item.rpartition("="))
+            if named:
+                if name in axes:
+                    raise InputError(f"--perturb {name} is given twice")
+                values = axes[name] = []
+            values.append(value.split(":") if ":" in value else value)
+    return [dict(zip(axes, chosen, strict=True)) for chosen in product(*axes.values())]
+
+
+def one_perturbation(options: list[str] | None) -> PerturbationLike:
+    """The settings of a command that takes no grid."""
+    grid = perturbation_grid(options)
+    if len(grid) > 1:
+        raise InputError(
+            "this command takes one value for each --perturb setting. "
+            "For a range that each episode draws from, write LOW:HIGH."
+        )
+    return grid[0]

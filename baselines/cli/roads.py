@@ -1,0 +1,127 @@
+"""The commands that list, import, simulate and solve scenarios."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from ctm_gym import InputError, import_scenario, load_scenario, shipped_scenarios
+from ctm_gym.envs.task import build_task
+from ctm_gym.errors import check_whole
+from ctm_gym.files import check_output, write_files
+from ctm_gym.scenario.network import Scenario
+
+from . import options
+from .printing import print_facts, print_json, print_table, working
+
+
+def _size(scenario: Scenario) -> dict[str, object]:
+    return {
+        "name": scenario.name,
+        "description": scenario.description,
+        "links": len(scenario.links),
+        "cells": sum(map(scenario.cell_count, scenario.links)),
+        "steps": scenario.steps,
+        "time_step": scenario.time_step,
+    }
+
+
+def scenarios(as_json: options.Json = False) -> None:
+    """List the shipped scenarios."""
+    sizes = [_size(load_scenario(name)) for name in shipped_scenarios()]
+    if as_json:
+        print_json({"scenarios": sizes})
+    else:
+        header = ["name", "description", "cells", "steps"]
+        print_table(header, [[[str(size[key]) for key in header] for size in sizes]], left=2)
+
+
+def simulate(
+    scenario: options.Scenario,
+    policy: Annotated[str, Option(help=options.POLICY_HELP)] = "uncontrolled",
+    perturb: options.Perturb = None,
+    seed: Annotated[int, Option(help="The episode's seed.")] = 0,
+    routing: options.Routing = "fixed",
+    junctions: options.Junctions = "fifo",
+    cost: options.Cost = "travel_time",
+    as_json: options.Json = False,
+) -> None:
+    """Run one episode, and print its cost and its vehicle count."""
+    from ..evaluation.episodes import play
+    from ..policies.lookup import Maker
+
+    task = build_task(scenario, routing, junctions, cost, options.one_perturbation(perturb))
+    check_whole("the seed", seed, 0)
+    with working("Simulating"):
+        maker = Maker(task)
+        made = maker.make(policy)
+        maker.env.action_space.seed(seed)
+        episode = play(task, made, seed, policy)
+    if as_json:
+        print_json({**task.options(), "policy": policy, "seed": seed, **asdict(episode)})
+    else:
+        counts = {f"vehicles {key}": f"{n:,.2f}" for key, n in asdict(episode.vehicles).items()}
+        print_facts({cost: f"{episode.cost:z,.7g} {task.cost_unit}", **counts})
+
+
+def solve(
+    scenario: options.Scenario,
+    supply_margin: Annotated[
+        float, Option(help="The share of each cell's supply that the plan leaves unused.")
+    ] = 0.0,
+    solver: Annotated[str, Option(help="One of auto, clarabel, highs, piqp.")] = "auto",
+    out: Annotated[Path | None, Option(help="A CSV file for the plan's controls.")] = None,
+    released: Annotated[
+        bool, Option("--released", help="In that file, open the controls that make no difference.")
+    ] = False,
+    routing: options.Routing = "fixed",
+    junctions: options.Junctions = "fifo",
+    cost: options.Cost = "travel_time",
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> None:
+    """Find the optimal plan, and replay it through the environment."""
+    task = build_task(scenario, routing, junctions, cost)
+    if out is not None:
+        check_output(out, folder=False, overwrite=overwrite)
+    elif released:
+        raise InputError("--released chooses what --out writes, so it needs --out")
+    with working(f"Solving {task.cells.count:,} cells over {task.cells.steps:,} steps"):
+        from ..optimal.export import plan_csv
+        from ..optimal.plan import solve_task
+
+        plan = solve_task(task, supply_margin, solver)
+    if out is not None:
+        write_files({out: plan_csv(task, plan.released_actions if released else plan.actions)})
+    costs = {key: getattr(plan, key) for key in ("optimum", "replay_cost", "uncontrolled_cost")}
+    if as_json:
+        how = {"tight": plan.tight, "solver": plan.solver, "seconds": plan.seconds}
+        print_json({**task.options(), "supply_margin": supply_margin, **costs, **how})
+    else:
+        print_facts(
+            {key.replace("_", " "): f"{n:z,.7g} {task.cost_unit}" for key, n in costs.items()}
+            | {"tight": "yes" if plan.tight else "no: the replay misses the optimum"}
+            | {"solver": f"{plan.solver}, {plan.seconds:.1f} s"}
+        )
+
+
+def import_(
+    path: Annotated[Path, Argument(help="A BeATS XML file.")],
+    time_step: Annotated[str, Option(help="The model step with its unit, such as 10s.")],
+    out: Annotated[Path, Option(help="The scenario file; CSV files of series go beside it.")],
+    start: Annotated[str | None, Option(help="A time of day, such as 15:00.")] = None,
+    end: Annotated[str | None, Option(help="A time of day, such as 16:00.")] = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> None:
+    """Convert a real freeway's file into a scenario file."""
+    size = _size(
+        import_scenario(
+            path, time_step=time_step, start=start, end=end, out=out, overwrite=overwrite
+        )
+    )
+    if as_json:
+        print_json({"out": str(out), **size})
+    else:
+        print(f"Wrote {out}: {size['links']} links, {size['cells']} cells, {size['steps']} steps.")

@@ -1,0 +1,1 @@
+"""Episodes, their statistics, and the benchmark that compares policies on them."""

@@ -1,0 +1,37 @@
+"""The levels of perturbation that a benchmark runs through, and their labels."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ctm_gym import InputError
+from ctm_gym.envs.perturbation import PerturbationLike
+from ctm_gym.envs.task import Task
+
+
+class Level(NamedTuple):
+    """One perturbation of the task."""
+
+    label: str
+    settings: dict[str, str]  # each value as the command line spells it
+    task: Task
+
+
+def build_levels(task: Task, perturbations: Sequence[PerturbationLike | None]) -> list[Level]:
+    """Check every perturbation before any work starts."""
+    levels: dict[str, Level] = {}
+    for perturbation in perturbations:
+        perturbed = task.perturbed(perturbation)
+        settings = {name: _spelled(value) for name, value in (perturbation or {}).items()}
+        label = " ".join(f"{name}={value}" for name, value in settings.items()) or "none"
+        if label in levels:
+            raise InputError(f"the perturbation {label} is given twice")
+        levels[label] = Level(label, settings, perturbed)
+    if not levels:
+        raise InputError("no perturbation is given; use [None] for the nominal scenario")
+    return list(levels.values())
+
+
+def _spelled(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return ":".join(_spelled(end) for end in value)
+    return "".join(str(value).split())

@@ -1,0 +1,31 @@
+"""Run independent jobs in this process or in several."""
+
+import multiprocessing
+import signal
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, TypeVar
+
+_Result = TypeVar("_Result")
+
+
+def run_jobs(
+    function: Callable[..., _Result], jobs: Sequence[tuple[Any, ...]], workers: int
+) -> Iterator[_Result]:
+    """Yield ``function(*job)`` for each job, in order."""
+    if workers == 1 or len(jobs) < 2:
+        yield from (function(*job) for job in jobs)
+        return
+    # Forking is unsafe once torch or a solver has started threads.
+    pool = ProcessPoolExecutor(
+        min(workers, len(jobs)), multiprocessing.get_context("spawn"), _die_on_interrupt
+    )
+    try:
+        yield from pool.map(function, *zip(*jobs, strict=True))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _die_on_interrupt() -> None:
+    """Let Ctrl-C end a worker at once and without a traceback, even inside a solver."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -1,0 +1,1 @@
+"""Policies, all behind Stable-Baselines3's `predict`."""

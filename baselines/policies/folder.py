@@ -1,0 +1,158 @@
+"""The policy folder: settings as JSON and weights as safetensors, so loading runs no code."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Mapping
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydantic
+import safetensors
+import safetensors.numpy
+
+from ctm_gym import InputError
+from ctm_gym.envs.task import Task
+from ctm_gym.files import json_text, read_bytes, read_text, write_files
+from ctm_gym.scenario.documents import Document
+
+from ..provenance import versions
+from .learned import Layer, Learned
+
+FORMAT = 1
+SETTINGS, WEIGHTS = "policy.json", "weights.safetensors"
+
+# What gives the entries of observations and actions their meaning. Traffic is left out: a
+# policy may meet other inflows, ratios and closures on its road.
+_LINK_VALUES = ("length", "free_flow_speed", "wave_speed", "capacity", "jam_density")
+
+
+class _LinkRecord(pydantic.BaseModel):
+    id: str
+    leads_to: list[str]
+    values: dict[str, float]
+
+
+class _Record(pydantic.BaseModel):
+    """The keys of policy.json that loading needs."""
+
+    scenario: str
+    routing: str
+    junctions: str
+    cost_name: str
+    time_step: float
+    steps: int
+    links: list[_LinkRecord]
+    weights_sha256: str
+    training: dict[str, Any]
+
+
+def _describe(task: Task, weights_sha256: str, training: Mapping[str, Any]) -> _Record:
+    scenario = task.scenario
+    links = [
+        _LinkRecord(
+            id=link.id,
+            leads_to=[way.id for way in scenario.downstream(link)],
+            values={name: getattr(link, name) for name in _LINK_VALUES},
+        )
+        for link in scenario.links
+    ]
+    return _Record(
+        scenario=scenario.name,
+        routing=task.routing,
+        junctions=task.junctions,
+        cost_name=task.cost_name,
+        time_step=scenario.time_step,
+        steps=scenario.steps,
+        links=links,
+        weights_sha256=weights_sha256,
+        training=dict(training),
+    )
+
+
+def save_policy(folder: Path, policy: Learned, task: Task, training: Mapping[str, Any]) -> None:
+    """Write `policy`, the task that it fits, and how it was trained."""
+    tensors = {
+        f"{index}.{part}": np.ascontiguousarray(values)
+        for index, layer in enumerate(policy.layers)
+        for part, values in layer._asdict().items()
+    }
+    weights = safetensors.numpy.save(tensors)
+    record = _describe(task, hashlib.sha256(weights).hexdigest(), training)
+    settings = {"format": FORMAT, "versions": versions(), **record.model_dump()}
+    write_files({folder / WEIGHTS: weights, folder / SETTINGS: json_text(settings)})
+
+
+def load_policy(folder: Path, task: Task) -> Learned:
+    """Read a policy folder, and refuse it if it does not fit `task`."""
+    trained, given = _read_record(folder), _describe(task, "", {})
+    if misfit := _misfit(trained, given):
+        raise InputError(
+            f"the policy in {folder} was trained on {trained.scenario} and does not fit "
+            f"{given.scenario} as given: {misfit}"
+        )
+    for key, what in (("cost_name", "cost"), ("junctions", "junctions"), ("steps", "steps")):
+        if (then := getattr(trained, key)) != (now := getattr(given, key)):
+            warnings.warn(
+                f"The policy in {folder} was trained with {what} = {then}, and now meets {now}.",
+                stacklevel=2,
+            )
+    return Learned(task, _read_layers(folder / WEIGHTS, trained.weights_sha256, task))
+
+
+def _read_record(folder: Path) -> _Record:
+    path = folder / SETTINGS
+    if not path.is_file():
+        raise InputError(f"{folder} is no policy folder: it has no {SETTINGS}")
+    try:
+        data = json.loads(read_text(path))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON: {error}") from None
+    found = data.get("format") if isinstance(data, dict) else None
+    if found != FORMAT:
+        raise InputError(f"{path}: this version of ctm-gym reads format {FORMAT}, not {found!r}")
+    with Document(data, str(path)).located_errors():
+        return _Record.model_validate(data)
+
+
+def _misfit(trained: _Record, given: _Record) -> str | None:
+    """The first difference that changes what the network's inputs or outputs mean."""
+    if len(trained.links) != len(given.links):
+        return f"its road has {len(trained.links)} links, not {len(given.links)}"
+    for then, now in zip_longest(trained.links, given.links):
+        if then.id != now.id:
+            return f"it expects link {then.id!r} in the place of {now.id!r}"
+        if then.leads_to != now.leads_to:
+            return f"its link {then.id!r} leads to {then.leads_to}, not {now.leads_to}"
+        for name, value in now.values.items():
+            if not np.isclose(then.values.get(name, np.nan), value, rtol=1e-6, atol=0):
+                return f"its link {then.id!r} has another {name}"
+    if not np.isclose(trained.time_step, given.time_step, rtol=1e-9, atol=0):
+        return f"its time step is {trained.time_step:g} s, not {given.time_step:g} s"
+    if trained.routing != given.routing:
+        return f"it needs {trained.routing} routing (--routing {trained.routing})"
+    return None
+
+
+def _read_layers(path: Path, sha256: str, task: Task) -> list[Layer]:
+    data = read_bytes(path)
+    if hashlib.sha256(data).hexdigest() != sha256:
+        raise InputError(f"{path} is damaged, or is not the file that {SETTINGS} was saved with")
+    try:
+        tensors = safetensors.numpy.load(data)
+        layers = [
+            Layer(tensors[f"{index}.weight"], tensors[f"{index}.bias"])
+            for index in range(len(tensors) // 2)
+        ]
+    except (safetensors.SafetensorError, KeyError) as error:
+        raise InputError(f"{path} holds no network: {error}") from None
+    width = len(task.observations.names)
+    fits = bool(layers)
+    for weight, bias in layers:
+        fits = fits and bias.ndim == 1 and weight.shape == (bias.size, width)
+        width = bias.size
+    if not fits or width != len(task.actions.names):
+        raise InputError(f"{path}: the layers do not lead from an observation to an action")
+    return layers

@@ -1,0 +1,32 @@
+"""The separate ranges of episode seeds for evaluation, validation and training.
+
+evaluation   0 up to 2**61       the seeds that users type
+validation   2**61 up to 2**62   to choose among a run's checkpoints
+training     2**62 up to 2**63   which also holds every episode that follows another
+"""
+
+from ctm_gym import InputError
+from ctm_gym.envs.draws import DERIVED_SEEDS
+from ctm_gym.errors import check_whole
+
+_VALIDATION = DERIVED_SEEDS // 2
+_MOST_ENVS = 2**24
+
+
+def evaluation_seeds(first: int, count: int) -> range:
+    """`count` seeds from `first` on."""
+    end = check_whole("the seed", first, 0) + check_whole("the number of episodes", count, 1)
+    if end > _VALIDATION:
+        raise InputError("evaluation seeds must be below 2**61; those above are for training")
+    return range(end - count, end)
+
+
+def validation_seeds(count: int) -> range:
+    """The seeds on which every training run judges its checkpoints."""
+    return range(_VALIDATION, _VALIDATION + count)
+
+
+def training_seeds(run_seed: int, count: int) -> range:
+    """The first episodes of `count` environments; runs with different seeds share none."""
+    first = DERIVED_SEEDS + check_whole("the seed", run_seed, 0) * _MOST_ENVS % DERIVED_SEEDS
+    return range(first, first + count)

@@ -1,0 +1,1 @@
+"""The Stable-Baselines3 adapter, and training with it."""

@@ -1,0 +1,127 @@
+import csv
+import json
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from roads import replay_cost
+
+from ctm_baselines.cli import main
+from ctm_gym import CTMEnv
+
+FORK = Path(__file__).parents[1] / "scenario" / "fork.xml"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(line):
+        with pytest.raises(SystemExit) as exit_:
+            main(shlex.split(line))
+        return exit_.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def answer(run):
+    def answer(line):
+        code, out, err = run(f"{line} --json")
+        assert code == 0, err
+        return json.loads(out)
+
+    return answer
+
+
+def test_help_loads_no_heavy_library():
+    code = "import sys, ctm_baselines.cli; print({'cvxpy', 'torch'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_scenarios_are_listed(run, answer):
+    assert "spillback" in run("scenarios")[1]
+    assert {"name": "como", "cells": 10}.items() <= answer("scenarios")["scenarios"][0].items()
+
+
+def test_simulate_accounts_for_every_vehicle(run, answer):
+    found = answer("simulate spillback --perturb scale=1.1")
+    count = found["vehicles"]
+    assert found["cost"] == pytest.approx(175.345985, rel=1e-7)
+    assert (count["initial"], count["entered"]) == pytest.approx((56, 2575 * 1.1))
+    assert count["exited"] + count["remaining"] == pytest.approx(56 + 2575 * 1.1)
+    assert "117.7124 veh·h" in run("simulate spillback")[1]
+
+
+def test_the_written_plan_reaches_the_optimum_when_read_in_its_units(answer):
+    found = answer("solve como --routing controlled --cost volume --out plan.csv")
+    assert (found["optimum"], found["replay_cost"]) == pytest.approx((252, 252))
+    assert (found["uncontrolled_cost"], found["tight"]) == (pytest.approx(284.527778), True)
+    header, *rows = csv.reader(Path("plan.csv").read_text().splitlines())
+    assert header[:3] == ["time (s)", "meter:c1 (veh/h)", "speed:c2 (km/h)"]
+    env = CTMEnv("como", routing="controlled", cost="volume")
+    table = np.array(rows, dtype=float)
+    alpha = table[:, 1:11] / ([2 * 2160] + [54.864] * 9)
+    actions = map(env.actions.encode, alpha.clip(0, 1), table[:, 11:])
+    assert replay_cost(env, actions) == pytest.approx(252, rel=1e-5)
+
+
+def test_an_imported_road_trains_and_benchmarks(run, answer):
+    assert answer(f"import {FORK} --time-step 10s --end 00:05 --out fork.yaml")["steps"] == 30
+    Path("quick.yaml").write_text("num_envs: 4\nvalidation_episodes: 4\n")
+    trained = answer("train fork.yaml --perturb scale=1:2 --steps 200 --config quick.yaml --out p")
+    assert trained["validation_cost"] <= trained["uncontrolled_cost"]
+    grid = "--perturb scale=1,1.1 --perturb noise=0,0.1,0.2 --episodes 2"
+    found = answer(f"benchmark fork.yaml --policy p --policy open-loop {grid} --out b")
+    assert len(found["results"]) == 12
+    assert found == json.loads(Path("b/summary.json").read_text())
+
+
+def test_the_table_shows_a_users_own_policy_and_its_prints_stay_off_the_output(run):
+    Path("own_policy.py").write_text(
+        "from ctm_baselines import make_policy\n"
+        "def make(env):\n    print('chatter')\n    return make_policy('uncontrolled', env)\n"
+    )
+    code, out, err = run("benchmark como --policy own_policy:make --cost volume --episodes 2")
+    assert code == 0
+    assert out.count("284.53 ± 0.00") == 2
+    assert "own_policy:make" in out
+    assert "chatter" in err
+    assert "chatter" not in out
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("simulate nowhere.yaml", "neither a file nor"),
+        ("simulate .", "cannot read"),
+        ("simulate como --cost dely", "Did you mean 'delay'"),
+        ("simulate como --perturb scale", "NAME=VALUE"),
+        ("simulate como --perturb scale=1,2", "one value"),
+        ("simulate como --perturb scale=1 --perturb scale=2", "twice"),
+        ("simulate como --seed -1", "seed"),
+        ("simulate como --policy openloop", "Did you mean 'open-loop'"),
+        ("simulate como --policy absent:make", "No module named 'absent'"),
+        ("simulate como --policy .", "no policy folder"),
+        ("solve spillback --routing controlled --out plan.csv", "one destination"),
+        ("solve como --solver magic --out plan.csv", "unknown solver"),
+        ("solve como --out .", "is a folder"),
+        ("train como --steps 0 --out p", "steps"),
+        ("train como --config absent.yaml --out p", "cannot read absent.yaml"),
+        ("benchmark como --episodes 0 --out b", "episodes"),
+        ("benchmark como --workers 0 --out b", "workers"),
+        ("benchmark como --perturb noise=0.1,-1 --out b", "at least 0"),
+        ("benchmark como --policy open-loop --policy open-loop --out b", "twice"),
+        ("import absent.xml --time-step 10s --out x.yaml", "cannot read absent.xml"),
+    ],
+)
+def test_bad_input_names_its_cause_and_writes_nothing(run, tmp_path, line, message):
+    code, out, err = run(line)
+    assert code != 0
+    assert message in err
+    assert not out
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,14 @@
+import pytest
+
+from ctm_baselines import train
+
+QUICK = {"num_envs": 8, "batch_size": 100, "validations": 2, "validation_episodes": 8}
+
+
+@pytest.fixture(scope="session")
+def policy_folder(tmp_path_factory):
+    """A briefly trained policy for como with controlled routing. Copy it before changing it."""
+    folder = tmp_path_factory.mktemp("trained") / "policy"
+    noise = {"noise": 0.2}
+    train("como", folder, routing="controlled", perturbation=noise, steps=4000, config=QUICK)
+    return folder

@@ -1,0 +1,68 @@
+"""The examples, the README's code, installed copies and a real freeway, as users run them."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+from roads import I80, needs_i80
+
+ROOT = Path(__file__).parents[1]
+COMMAND = Path(sys.executable).with_name("ctm-gym")
+
+
+def run(*words, cwd):
+    done = subprocess.run(list(map(str, words)), cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_an_example_runs_and_prints_its_result(example, tmp_path):
+    assert re.search(r"\d\.\d", run(sys.executable, example, cwd=tmp_path))
+
+
+def test_the_readme_code_runs(tmp_path):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S))
+    assert re.search(r"\d\.\d", run(sys.executable, "-c", code, cwd=tmp_path))
+
+
+def train_and_benchmark(command, scenario, folder, *options):
+    run(command, "train", scenario, "--steps", "3200", "--out", "policy", cwd=folder)
+    policies = ["--policy", "policy", "--policy", "uncontrolled"]
+    run(command, "benchmark", scenario, *policies, *options, "--out", "out", cwd=folder)
+    return json.loads((folder / "out" / "summary.json").read_text())["results"]
+
+
+def test_a_built_wheel_trains_and_benchmarks_from_another_folder(tmp_path):
+    source, venv = tmp_path / "source", tmp_path / "venv"
+    for name in ("ctm_gym", "baselines", "configs"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", cwd=source)
+    run(sys.executable, "-m", "venv", "--without-pip", venv, cwd=tmp_path)
+    (wheel,) = source.glob("dist/*.whl")
+    pip = (sys.executable, "-m", "pip", "--python", venv / "bin" / "python")
+    run(*pip, "install", "--no-deps", "--no-index", wheel, cwd=tmp_path)
+    shutil.rmtree(source)
+    # This lends the dependencies but not the checkout: Python reads no .pth file in a lent folder.
+    (packages,) = venv.glob("lib/*/site-packages")
+    (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    results = train_and_benchmark(venv / "bin" / "ctm-gym", "como", tmp_path, "--episodes", "2")
+    assert results[1]["cost"]["mean"] == pytest.approx(0.790355, rel=1e-5)
+
+
+@pytest.mark.slow
+@needs_i80
+def test_an_hour_of_i80_solves_trains_and_benchmarks(tmp_path):
+    window = ["--time-step", "10s", "--start", "15:00", "--end", "16:00"]
+    run(COMMAND, "import", I80, *window, "--out", "i80.yaml", cwd=tmp_path)
+    plan = json.loads(run(COMMAND, "solve", "i80.yaml", "--json", cwd=tmp_path))
+    assert (plan["optimum"], plan["replay_cost"]) == pytest.approx((1946.119,) * 2, rel=1e-5)
+    results = train_and_benchmark(COMMAND, "i80.yaml", tmp_path, "--episodes", "2")
+    assert results[1]["regret"]["mean"] == pytest.approx(1951.912 - 1946.119, abs=2e-3)
