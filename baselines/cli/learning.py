@@ -1,6 +1,7 @@
 """The commands that train policies and compare them."""
 
 import sys
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -33,6 +34,12 @@ def train(
 
         result = ppo.train(
             task, out, seed=seed, steps=steps, config=config, overwrite=overwrite, progress=True
+        )
+    if result.best_step == 0:
+        warnings.warn(
+            "Training never improved on its start, so the saved policy is that start. "
+            "Try more --steps, or other settings with --config.",
+            stacklevel=1,
         )
     if as_json:
         print_json({**task.options(), "out": str(out), "seed": seed, **asdict(result)})
