@@ -9,6 +9,8 @@ from pathlib import Path
 from ..errors import InputError, suggestion
 from ..files import read_text
 
+_SUMMARY = re.compile(r"(grand |sub)?(total|sum|average|mean)s?\b", re.IGNORECASE)
+
 
 class Table:
     """A CSV file with one header row, one column per series and one row per interval."""
@@ -29,6 +31,9 @@ class Table:
         self._header = rows[filled[0]][1]
         # An empty row between values stays, as a gap: to skip it would move all later values.
         self._rows = rows[filled[1] : filled[-1] + 1]
+        for line, cells in self._rows:
+            if label := next(filter(_SUMMARY.match, cells), None):
+                raise InputError(f"{path}, line {line}: {label!r} is no interval. Delete the row.")
 
     def column(self, name: str, parse: Callable[[object], float]) -> tuple[float, ...]:
         """The values under the header `name`, each read by `parse`."""
