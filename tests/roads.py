@@ -87,6 +87,25 @@ def random_road(seed, exits=None):
     )
 
 
+def curved_road(seed, exits=None):
+    """A random network on which most links have Greenshields' diagram or a concave polygon."""
+    scenario, rng = random_road(seed, exits), np.random.default_rng([seed, 1])
+    for entry in scenario["links"]:
+        kind = rng.choice(["triangular", "greenshields", "points"])
+        entry["merge_priority"] = float(rng.uniform(0.1, 3))
+        if kind != "triangular":
+            del entry["wave_speed"], entry["lane_capacity"]
+            entry["diagram"] = "greenshields"
+        if kind == "points":  # points on a parabola make a concave polygon
+            speed = float(entry.pop("free_flow_speed").split()[0]) * 3.6
+            jam = float(entry.pop("lane_jam_density").split()[0])
+            densities = [0, *np.sort(rng.uniform(0.05, 0.95, 4)) * jam, jam]
+            entry["diagram"] = [
+                [f"{k} veh/km", f"{speed * k * (1 - k / jam)} veh/h"] for k in densities
+            ]
+    return scenario
+
+
 def random_action(env, rng):
     """Mostly open, with exact zeros and ones among the entries."""
     return np.clip(rng.normal(0.6, 1.0, env.action_space.shape), -1, 1).astype(np.float32)

@@ -47,8 +47,8 @@ def train(
         print_facts(
             {
                 "policy": f"{out}, from step {result.best_step:,} of {result.steps:,}",
-                "validation cost": f"{result.validation_cost:z,.6g} {task.cost_unit}",
-                "with no control": f"{result.uncontrolled_cost:z,.6g} {task.cost_unit}",
+                "validation cost": f"{result.validation_cost:z,.6g} {task.objective.unit}",
+                "with no control": f"{result.uncontrolled_cost:z,.6g} {task.objective.unit}",
             }
         )
 

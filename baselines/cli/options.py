@@ -9,15 +9,20 @@ from ctm_gym import InputError
 from ctm_gym.envs.perturbation import RULES, PerturbationLike
 from ctm_gym.envs.task import ROUTINGS
 from ctm_gym.model.costs import COSTS
-from ctm_gym.model.step import JUNCTIONS
+from ctm_gym.model.junctions import JUNCTIONS_HELP
 
-POLICY_HELP = "uncontrolled, open-loop, open-loop-released, a policy folder, or module:factory."
+POLICY_HELP = (
+    "uncontrolled, open-loop, open-loop-released, a policy folder, or module:factory. "
+    "A replay takes a margin, as in open-loop@supply_margin=0.1."
+)
 _SETTINGS = f"Settings: {', '.join(RULES)}. LOW:HIGH is drawn anew in each episode."
 
 Scenario = Annotated[str, Argument(help="A shipped scenario's name, or a scenario file.")]
 Routing = Annotated[str, Option(help=f"One of {', '.join(ROUTINGS)}.")]
-Junctions = Annotated[str, Option(help=f"The junction rule: {', '.join(JUNCTIONS)}.")]
-Cost = Annotated[str, Option(help=f"One of {', '.join(COSTS)}.")]
+Junctions = Annotated[str, Option(help=f"One of {JUNCTIONS_HELP}.")]
+Cost = Annotated[
+    str, Option(help=f"One of {', '.join(COSTS)}; or a sum such as delay+0.01*volume.")
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace output that already exists.")]
 Perturb = Annotated[

@@ -84,7 +84,7 @@ def print_results(results: "Results") -> None:
             for each in summaries
         ]
         if setup["hindsight"]:
-            rows.append(["hindsight optimum", shown(summaries[0].hindsight), "", ""])
+            rows.append([results.hindsight_label, shown(summaries[0].hindsight), "", ""])
         groups.append([["" if index else label, *row] for index, row in enumerate(rows)])
     header = ["perturbation", "policy", "cost", "regret", "excess"][
         : 5 if setup["hindsight"] else 3

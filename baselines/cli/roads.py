@@ -62,7 +62,10 @@ def simulate(
         print_json({**task.options(), "policy": policy, "seed": seed, **asdict(episode)})
     else:
         counts = {f"vehicles {key}": f"{n:,.2f}" for key, n in asdict(episode.vehicles).items()}
-        print_facts({cost: f"{episode.cost:z,.7g} {task.cost_unit}", **counts})
+        print_facts(
+            {cost: f"{episode.cost:z,.7g} {task.objective.unit}", **counts}
+            | {"congestion factor": f"{episode.congestion_factor:.3f}"}
+        )
 
 
 def solve(
@@ -100,7 +103,7 @@ def solve(
         print_json({**task.options(), "supply_margin": supply_margin, **costs, **how})
     else:
         print_facts(
-            {key.replace("_", " "): f"{n:z,.7g} {task.cost_unit}" for key, n in costs.items()}
+            {key.replace("_", " "): f"{n:z,.7g} {task.objective.unit}" for key, n in costs.items()}
             | {"tight": "yes" if plan.tight else "no: the replay misses the optimum"}
             | {"solver": f"{plan.solver}, {plan.seconds:.1f} s"}
         )

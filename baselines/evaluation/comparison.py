@@ -9,11 +9,12 @@ from ctm_gym.envs.perturbation import PerturbationLike
 from ctm_gym.envs.task import Task, build_task
 from ctm_gym.errors import check_whole
 from ctm_gym.files import PathLike, check_output
+from ctm_gym.model.costs import CostLike
 from ctm_gym.scenario.load import ScenarioLike
 
 from ..errors import SolverError
 from ..optimal.plan import hindsight as solve_hindsight
-from ..policies.lookup import BUILT_IN, Maker, PolicyLike
+from ..policies.lookup import Maker, PolicyLike, built_in
 from ..progress import progress_bar
 from ..provenance import versions
 from ..seeds import evaluation_seeds
@@ -35,7 +36,7 @@ def benchmark(
     *,
     routing: str = "fixed",
     junctions: str = "fifo",
-    cost: str = "travel_time",
+    cost: CostLike = "travel_time",
     perturbations: Sequence[PerturbationLike | None] = (None,),
     episodes: int = 100,
     seed: int = 0,
@@ -75,6 +76,7 @@ def benchmark(
         "seed": seeds[0],
         "episodes": len(seeds),
         "hindsight": bool(hindsight),
+        "hindsight_is_reachable": task.optimum_is_reachable,
         "versions": versions(),
     }
     rows = tuple(
@@ -109,7 +111,7 @@ def _play_all(
     task: Task, sources: dict[str, PolicyLike], levels: list[Level], seeds: range, progress: bool
 ) -> _Played:
     def is_built_in(label: str) -> bool:
-        return isinstance(sources[label], str) and sources[label] in BUILT_IN
+        return built_in(sources[label]) is not None
 
     # Users' policies go first, so that a fault in one shows before any long solve.
     maker, played = Maker(task), {}
@@ -152,14 +154,13 @@ def _optimum(level: Level, seed: int) -> tuple[float, float]:
 
 def _row(policy: str, label: str, seed: int, played: _Played, optima: _Optima) -> Row:
     episode = played[policy, label, seed]
+    rest = episode.vehicles.remaining, episode.congestion_factor
     if not optima:
-        return Row(policy, label, seed, episode.cost, None, None, episode.vehicles.remaining)
+        return Row(policy, label, seed, episode.cost, None, None, *rest)
     best, tolerance = optima[label, seed]
     if episode.cost < best - 10 * tolerance:
         raise SolverError(
             f"{policy} cost {episode.cost:.9g} under {label}, seed {seed}, which is below the "
             f"solver's optimum of {best:.9g}. That optimum is wrong; please report this."
         )
-    return Row(
-        policy, label, seed, episode.cost, best, episode.cost - best, episode.vehicles.remaining
-    )
+    return Row(policy, label, seed, episode.cost, best, episode.cost - best, *rest)

@@ -27,13 +27,14 @@ class Episode:
 
     cost: float
     vehicles: Vehicles
+    congestion_factor: float  # the least of any step
 
 
 def play(task: Task, policy: Policy, seed: int, name: str) -> Episode:
     """Run the episode of `seed`. `name` is what errors call the policy."""
     env = CTMEnv(task)
     observation, _ = env.reset(seed=seed)
-    initial, state = float(env.volumes.sum()), None
+    initial, state, congestion = float(env.volumes.sum()), None, 1.0
     totals = {"cost": 0.0, "entered": 0.0, "exited": 0.0}
     for step in range(task.cells.steps):
         where = f"policy {name}, seed {seed}, step {step}"
@@ -52,7 +53,8 @@ def play(task: Task, policy: Policy, seed: int, name: str) -> Episode:
             observation, _, _, _, info = env.step(action)
         except InputError as error:
             raise PolicyError(f"{where}: {error}") from None
+        congestion = min(congestion, info["congestion_factor"])
         for key in totals:
             totals[key] += info[key]
     vehicles = Vehicles(initial, totals["entered"], totals["exited"], float(env.volumes.sum()))
-    return Episode(totals["cost"], vehicles)
+    return Episode(totals["cost"], vehicles, congestion)

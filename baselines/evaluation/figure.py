@@ -49,7 +49,7 @@ def cost_figure(results: Results, levels: Sequence[Level]) -> bytes:
                 axes.set(title=title, ylabel=f"{what} ({setup['cost_unit']})")
                 axes.grid(alpha=0.3)
         handles = grid[0, 0].containers
-        labels = [*setup["policies"], "hindsight optimum"][: len(handles)]
+        labels = [*setup["policies"], results.hindsight_label][: len(handles)]
         figure.legend(handles, labels, loc="outside lower center", ncols=2 * len(measures) + 1)
         figure.suptitle(
             f"{setup['scenario']}, {setup['routing']} routing: means of {setup['episodes']} "

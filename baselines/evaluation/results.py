@@ -24,6 +24,7 @@ class Row:
     hindsight: float | None
     regret: float | None
     remaining: float
+    congestion_factor: float
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Summary:
     hindsight: Estimate | None
     regret: Estimate | None
     remaining: Estimate
+    congestion_factor: Estimate
 
 
 @dataclass(frozen=True)
@@ -65,9 +67,15 @@ class Results:
                 hindsight=_if_known([row.hindsight for row in rows]),
                 regret=_if_known([row.regret for row in rows]),
                 remaining=estimate([row.remaining for row in rows]),
+                congestion_factor=estimate([row.congestion_factor for row in rows]),
             )
             for key, rows in groups.items()
         )
+
+    @property
+    def hindsight_label(self) -> str:
+        """What tables and figures call the hindsight optimum."""
+        return f"hindsight {'optimum' if self.setup['hindsight_is_reachable'] else 'lower bound'}"
 
     def as_dict(self) -> dict[str, Any]:
         """The content of summary.json."""

@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,11 @@ from ctm_gym import CTMEnv, InputError
 from ctm_gym.envs.actions import Action
 from ctm_gym.envs.single import task_of
 from ctm_gym.envs.task import Task, build_task
+from ctm_gym.model.costs import CostLike
 from ctm_gym.scenario.load import ScenarioLike
 from ctm_gym.scenario.series import Floats
 
-from .recovery import Controls, recover
+from .recovery import Controls, approximate, recover
 from .relaxation import Relaxation, Solution
 from .solvers import Attempts
 
@@ -57,7 +59,7 @@ def solve(
     *,
     routing: str = "fixed",
     junctions: str = "fifo",
-    cost: str = "travel_time",
+    cost: CostLike = "travel_time",
     supply_margin: float = 0.0,
     solver: str = "auto",
 ) -> Plan:
@@ -66,7 +68,7 @@ def solve(
     Args:
         scenario, routing, junctions, cost: as for the environment.
         supply_margin: ε, the share of each cell's supply that the plan leaves unused.
-        solver: ``"clarabel"``, ``"highs"``, ``"piqp"``, or ``"auto"`` to fall back among them.
+        solver: ``"clarabel"``, ``"highs"``, ``"piqp"``, or ``"auto"`` to fall back.
 
     Raises:
         SolverError: if no solver's answer passes the checks.
@@ -81,10 +83,7 @@ def hindsight_optimum(env: object, seed: int) -> float:
 
 def hindsight(task: Task, seed: int) -> Solution:
     """The solution for the inflows, capacities and initial vehicles that `seed` draws."""
-    attempts = Attempts(Relaxation(task, task.conditions(seed)))
-    for solution in attempts.answers():
-        return solution
-    raise attempts.error()
+    return Attempts(Relaxation(task, task.conditions(seed))).first()
 
 
 class Replay(NamedTuple):
@@ -93,18 +92,21 @@ class Replay(NamedTuple):
     cost: float
     volumes: Floats  # (T, N)
     outflows: Floats  # (T, N)
+    congestion: Floats  # (T,) γ
 
 
 def replay(task: Task, actions: Iterable[Action], seed: int = 0) -> Replay:
     """Send actions through the ordinary environment."""
     env = CTMEnv(task)
     env.reset(seed=seed)
-    cost, volumes, outflows = 0.0, [], []
+    cost, volumes, outflows, congestion = 0.0, [], [], []
     for action in actions:
         volumes.append(env.volumes)
-        cost += env.step(action)[4]["cost"]
+        info = env.step(action)[4]
+        cost += info["cost"]
+        congestion.append(info["congestion_factor"])
         outflows.append(env.outflows)
-    return Replay(cost, np.array(volumes), np.array(outflows))
+    return Replay(cost, np.array(volumes), np.array(outflows), np.array(congestion))
 
 
 def solve_task(task: Task, supply_margin: float = 0.0, solver: str = "auto") -> Plan:
@@ -114,23 +116,14 @@ def solve_task(task: Task, supply_margin: float = 0.0, solver: str = "auto") -> 
         raise InputError(f"the supply margin must be from 0 to below 1, not {supply_margin!r}")
     task = task.perturbed(None)
     attempts = Attempts(Relaxation(task, task.conditions(0), supply_margin), solver)
-    best: tuple[float, Solution, Controls, Replay] | None = None
-    for optimum, controls in _candidates(task, attempts):
-        played = replay(task, controls.literal)
-        costs = (played.cost, replay(task, controls.released).cost)
-        miss = max(abs(cost - optimum.cost) for cost in costs) / optimum.tolerance
-        if best is None or miss < best[0]:
-            best = (miss, optimum, controls, played)
-        if miss <= 1:
-            break
-    if best is None:
-        raise attempts.error()
-    miss, optimum, controls, played = best
+    find = _follow if task.optimum_is_reachable else partial(_approach, supply_margin, solver)
+    optimum, controls = find(task, attempts)
+    played = replay(task, controls.literal)
     return Plan(
         optimum=optimum.cost,
         replay_cost=played.cost,
         uncontrolled_cost=replay(task, [task.actions.encode()] * task.cells.steps).cost,
-        tight=miss <= 10,
+        tight=_miss(task, optimum, controls) <= 10,
         solver=optimum.solver,
         seconds=time.perf_counter() - started,
         actions=controls.literal,
@@ -138,6 +131,43 @@ def solve_task(task: Task, supply_margin: float = 0.0, solver: str = "auto") -> 
         volumes=played.volumes,
         outflows=played.outflows,
     )
+
+
+def _miss(task: Task, optimum: Solution, controls: Controls) -> float:
+    """How far the worse of the two replays is from the optimum, in tolerances."""
+    return max(abs(replay(task, each).cost - optimum.cost) for each in controls) / optimum.tolerance
+
+
+def _follow(task: Task, attempts: Attempts) -> tuple[Solution, Controls]:
+    """The first controls whose replays cost the optimum, or else those that come nearest."""
+    tried = []
+    for optimum, controls in _candidates(task, attempts):
+        tried.append((_miss(task, optimum, controls), optimum, controls))
+        if tried[-1][0] <= 1:
+            break
+    if not tried:
+        raise attempts.error()
+    return min(tried, key=lambda each: each[0])[1:]
+
+
+def _approach(
+    supply_margin: float, solver: str, task: Task, attempts: Attempts
+) -> tuple[Solution, Controls]:
+    """A lower bound, with the cheapest of three plans, as no plan need reach it.
+
+    The FIFO plan flows freely, so it costs the same under any junction rule. It alone keeps a
+    supply margin. The others are no control, and the bound's own solution as far as α can go.
+    """
+    bound = attempts.first()
+    fifo = replace(task, junctions=task.junctions._replace(fifo=1.0))
+    plans = [
+        _follow(fifo, Attempts(Relaxation(fifo, task.conditions(0), supply_margin), solver))[1]
+    ]
+    if not supply_margin:
+        idle = np.tile(task.actions.encode(), (task.cells.steps, 1))
+        moving = next(_tie_broken(attempts, bound))
+        plans += [approximate(task, moving, _DUST[1]), Controls(idle, idle)]
+    return bound, min(plans, key=lambda controls: _miss(task, bound, controls))
 
 
 def _candidates(task: Task, attempts: Attempts) -> Iterator[tuple[Solution, Controls]]:

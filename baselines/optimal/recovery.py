@@ -56,13 +56,35 @@ def recover(task: Task, solution: Solution, dust: float) -> Controls:
         outflow = np.where(idle, unaided, outflow)
         alpha = _quotient(outflow, np.where(road.is_source, capacity, demand), 1.0)
         largest = np.zeros(cells.count)
-        np.maximum.at(largest, cells.turn_from, ratios)
-        weights = _rounded(ratios[routed] / largest[cells.turn_from[routed]], False)
+        np.maximum.at(largest, cells.road.turn_from, ratios)
+        weights = _rounded(ratios[routed] / largest[cells.road.turn_from[routed]], False)
         literal[step] = np.concatenate([_rounded(alpha, outflow >= most), weights])
         released[step] = literal[step]
         released[step, : cells.count][free | idle] = 1.0
         batch.step(literal[step : step + 1])
     return Controls(literal, released)
+
+
+def approximate(task: Task, solution: Solution, dust: float) -> Controls:
+    """Actions for a solution that none can follow, as a diverge has one α for all its turns.
+
+    Each cell sends enough for its busiest turn, and the junction holds back the others.
+    """
+    cells, road = task.cells, task.cells.road
+    literal, released = [], []
+    for step, volume in enumerate(solution.volume):
+        link_capacity, ratios = cells.capacity.at(step), cells.turning_ratios.at(step)
+        capacity, demand = (
+            link_capacity[road.link],
+            demand_and_supply(road, volume, link_capacity)[0],
+        )
+        sending, used = solution.outflow[step].copy(), ratios > 0
+        np.maximum.at(sending, road.turn_from[used], solution.turn_flow[step, used] / ratios[used])
+        alpha = _quotient(sending, np.where(road.is_source, capacity, demand), 1.0)
+        free = sending >= np.minimum(demand, capacity) - dust
+        literal.append(task.actions.encode(alpha))
+        released.append(task.actions.encode(np.where(free, 1.0, alpha)))
+    return Controls(np.array(literal), np.array(released))
 
 
 def _unaided_outflow(batch: Batch, ratios: Floats) -> Floats:
@@ -71,7 +93,8 @@ def _unaided_outflow(batch: Batch, ratios: Floats) -> Floats:
     trial = Traffic.empty(task.cells.road, 1)
     trial.volume[:] = batch.traffic.volume
     alpha, routes = np.ones_like(trial.volume), ratios[:, None].copy()
-    advance(task.cells.road, task.cost, trial, alpha, routes, draws.capacity, draws.inflow)
+    physics = task.cells.road, task.junctions, task.objective.weights
+    advance(*physics, trial, alpha, routes, draws.capacity, draws.inflow)
     return trial.outflow[:, 0]
 
 
@@ -80,7 +103,7 @@ def _all_at_junction(cells: Cells, flags: NDArray[np.bool_]) -> NDArray[np.bool_
     road = cells.road
     # A junction is known by the first cell that leaves it, and each sink has one of its own.
     junction = cells.count + np.arange(cells.count)
-    junction[cells.turn_from] = road.turn_to[road.first_turn[cells.turn_from]]
+    junction[cells.road.turn_from] = road.turn_to[road.first_turn[cells.road.turn_from]]
     return ~np.isin(junction, junction[~flags])
 
 
@@ -99,9 +122,9 @@ def _fitting(cells: Cells, flows: Floats, supply: Floats) -> Floats:
 
 def _fit_outflow(cells: Cells, wanted: Floats, ratios: Floats, supply: Floats) -> Floats:
     """Trim outflows until they fit downstream at fixed turning ratios."""
-    fitting = _fitting(cells, ratios * wanted[cells.turn_from], supply)
+    fitting = _fitting(cells, ratios * wanted[cells.road.turn_from], supply)
     kept = np.ones(cells.count)
-    np.minimum.at(kept, cells.turn_from, np.where(ratios > 0, fitting, 1.0))
+    np.minimum.at(kept, cells.road.turn_from, np.where(ratios > 0, fitting, 1.0))
     return wanted * kept
 
 
@@ -111,14 +134,14 @@ def _fit_routes(
     """Outflows and turning ratios near the planned turn flows that fit downstream."""
 
     def total(flows: Floats) -> Floats:
-        return np.bincount(cells.turn_from, flows, cells.count).astype(np.float64)
+        return np.bincount(cells.road.turn_from, flows, cells.count).astype(np.float64)
 
     def shares(flows: Floats, otherwise: Floats) -> Floats:
-        return _quotient(flows, total(flows)[cells.turn_from], otherwise)
+        return _quotient(flows, total(flows)[cells.road.turn_from], otherwise)
 
-    equal = 1.0 / np.diff(cells.road.first_turn)[cells.turn_from]
+    equal = 1.0 / np.diff(cells.road.first_turn)[cells.road.turn_from]
     ratios = shares(np.where(planned > dust, planned, 0.0), equal)
-    flows = ratios * wanted[cells.turn_from]
+    flows = ratios * wanted[cells.road.turn_from]
     flows *= _fitting(cells, flows, supply)
     outflow = total(flows)
     outflow[cells.sinks] = wanted[cells.sinks]

@@ -17,6 +17,8 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "highs": {"qp_iteration_limit": 20_000},
     "piqp": {"max_iter": 300},
 }
+# Clarabel can stall just short of its default 1e-8, and a cone program has nobody to fall back on.
+_SECOND_TRY = {"max_step_fraction": 0.9, "tol_feas": 1e-7, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}
 SOLVERS = ("auto", *_SETTINGS)
 
 # In cells × steps. Simplex leaves no dust, and is as quick as the others on small programs.
@@ -31,8 +33,11 @@ class Attempts:
         check_choice("solver", solver := str(solver).lower(), SOLVERS)
         self._relaxation = relaxation
         self._failures: list[str] = []
-        if solver != "auto":
+        self._named = solver != "auto"
+        if self._named:
             self._order = [solver]
+        elif relaxation.is_conic:
+            self._order = ["clarabel"]  # the only one of the three that takes cones
         elif relaxation.is_linear and relaxation.size <= _SMALL:
             self._order = ["highs", "clarabel", "piqp"]
         elif relaxation.size <= _LARGE:
@@ -43,7 +48,9 @@ class Attempts:
     def answers(self, impatience: float = 0.0) -> Iterator[Solution]:
         """The answer of each solver in turn that reports an optimum and meets the constraints."""
         for solver in list(self._order):
-            failure = self._run(solver, impatience)
+            failure = self._run(solver, impatience, _SETTINGS[solver])
+            if failure is not None and solver == "clarabel" and self._relaxation.is_conic:
+                failure = self._run(solver, impatience, _SETTINGS[solver] | _SECOND_TRY)
             if failure is None:
                 yield self._relaxation.solution(solver)
             else:
@@ -52,18 +59,24 @@ class Attempts:
                 self._order.remove(solver)
                 self._order.append(solver)
 
+    def first(self) -> Solution:
+        """The first answer that passes the checks."""
+        for solution in self.answers():
+            return solution
+        raise self.error()
+
     def error(self) -> SolverError:
         """The error to raise when no answer came."""
-        remedy = "a shorter duration or a longer step" if len(self._order) > 1 else "solver 'auto'"
+        remedy = "solver 'auto'" if self._named else "a shorter duration or a longer step"
         return SolverError(f"no optimum was found: {'; '.join(self._failures)}. Try {remedy}.")
 
-    def _run(self, solver: str, impatience: float) -> str | None:
+    def _run(self, solver: str, impatience: float, settings: dict[str, Any]) -> str | None:
         problem = self._relaxation.problem(impatience)
         try:
             with warnings.catch_warnings():
                 # The status says the same, and an inaccurate answer is turned down below.
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                problem.solve(solver=solver.upper(), **_SETTINGS[solver])
+                problem.solve(solver=solver.upper(), **settings)
         except (cp.SolverError, ValueError) as error:
             return f"stopped with an error ({str(error).split('.')[0]})"
         if problem.status != cp.OPTIMAL:

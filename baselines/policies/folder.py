@@ -62,8 +62,8 @@ def _describe(task: Task, weights_sha256: str, training: Mapping[str, Any]) -> _
     return _Record(
         scenario=scenario.name,
         routing=task.routing,
-        junctions=task.junctions,
-        cost_name=task.cost_name,
+        junctions=task.junctions.name,
+        cost_name=task.objective.name,
         time_step=scenario.time_step,
         steps=scenario.steps,
         links=links,

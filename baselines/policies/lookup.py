@@ -5,15 +5,15 @@ import os
 import re
 import sys
 from collections.abc import Callable
-from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ctm_gym import CTMEnv, InputError
 from ctm_gym.envs.single import task_of
 from ctm_gym.envs.task import Task
-from ctm_gym.errors import suggestion
+from ctm_gym.errors import check_choice, suggestion
 from ctm_gym.files import PathLike
+from ctm_gym.scenario.units import number
 
 from ..errors import PolicyError
 from .folder import load_policy
@@ -34,18 +34,20 @@ class Maker:
         # Policies are made for the nominal task, so that none can look at an episode's draws.
         self.task = task.perturbed(None)
         self.env = CTMEnv(self.task)
+        self._plans: dict[float, Plan] = {}
 
-    @cached_property
-    def plan(self) -> "Plan":
+    def plan(self, supply_margin: float) -> "Plan":
         """The optimal plan."""
         from ..optimal.plan import solve_task
 
-        return solve_task(self.task)
+        if supply_margin not in self._plans:
+            self._plans[supply_margin] = solve_task(self.task, supply_margin)
+        return self._plans[supply_margin]
 
     def make(self, source: PolicyLike) -> Policy:
         """The policy that `source` is, names or makes."""
-        if isinstance(source, str) and source in BUILT_IN:
-            return BUILT_IN[source](self)
+        if found := built_in(source):
+            return BUILT_IN[found[0]].make(self, **found[1])
         if isinstance(source, str | os.PathLike):
             if (folder := Path(source).expanduser()).exists():
                 return load_policy(folder, self.task)
@@ -66,11 +68,38 @@ class Maker:
         return policy
 
 
-BUILT_IN: dict[str, Callable[[Maker], Policy]] = {
-    "uncontrolled": lambda maker: Uncontrolled(maker.task),
-    "open-loop": lambda maker: OpenLoop(maker.task, maker.plan.actions),
-    "open-loop-released": lambda maker: OpenLoop(maker.task, maker.plan.released_actions),
+class _BuiltIn(NamedTuple):
+    make: Callable[..., Policy]
+    settings: dict[str, float]  # with their defaults
+
+
+def _replay(actions: str) -> _BuiltIn:
+    def make(maker: Maker, supply_margin: float) -> Policy:
+        return OpenLoop(maker.task, getattr(maker.plan(supply_margin), actions))
+
+    return _BuiltIn(make, {"supply_margin": 0.0})
+
+
+BUILT_IN = {
+    "uncontrolled": _BuiltIn(lambda maker: Uncontrolled(maker.task), {}),
+    "open-loop": _replay("actions"),
+    "open-loop-released": _replay("released_actions"),
 }
+
+
+def built_in(source: PolicyLike) -> tuple[str, dict[str, float]] | None:
+    """The name and settings in a text such as ``open-loop@supply_margin=0.1``, if it is one."""
+    name, *changes = source.split("@") if isinstance(source, str) else [""]
+    if name not in BUILT_IN:
+        return None
+    settings = dict(BUILT_IN[name].settings)
+    for change in changes:
+        key, _, value = change.partition("=")
+        if not settings:
+            raise InputError(f"the policy {name} has no settings")
+        check_choice(f"setting of {name}", key, settings)
+        settings[key] = number(value)
+    return name, settings
 
 
 def make_policy(policy: PathLike, env: object) -> Policy:
@@ -78,7 +107,8 @@ def make_policy(policy: PathLike, env: object) -> Policy:
 
     Args:
         policy: ``"uncontrolled"``, ``"open-loop"``, ``"open-loop-released"``, a policy folder,
-            or ``"module:factory"``, a function from an environment to a policy.
+            or ``"module:factory"``, a function from an environment to a policy. A replay
+            takes a margin, as in ``"open-loop@supply_margin=0.1"``.
     """
     return Maker(task_of(env)).make(policy)
 

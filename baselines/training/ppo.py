@@ -22,6 +22,7 @@ from ctm_gym.envs.perturbation import PerturbationLike
 from ctm_gym.envs.task import Task, build_task
 from ctm_gym.errors import check_whole
 from ctm_gym.files import PathLike, check_output
+from ctm_gym.model.costs import CostLike
 from ctm_gym.scenario.load import ScenarioLike
 
 from ..policies.folder import save_policy
@@ -59,7 +60,7 @@ def train(
     *,
     routing: str = "fixed",
     junctions: str = "fifo",
-    cost: str = "travel_time",
+    cost: CostLike = "travel_time",
     perturbation: PerturbationLike | None = None,
     seed: int = 0,
     steps: int | None = None,

@@ -14,6 +14,7 @@ from ctm_gym.envs.observations import Observation
 from ctm_gym.envs.perturbation import PerturbationLike
 from ctm_gym.envs.task import Task, build_task
 from ctm_gym.errors import check_whole
+from ctm_gym.model.costs import CostLike
 from ctm_gym.scenario.load import ScenarioLike
 
 from ..seeds import training_seeds
@@ -34,7 +35,7 @@ class CTMVecEnv(BatchView, VecEnv):
         num_envs: int = 1,
         routing: str = "fixed",
         junctions: str = "fifo",
-        cost: str = "travel_time",
+        cost: CostLike = "travel_time",
         perturbation: PerturbationLike | None = None,
         training: bool = True,
     ) -> None:

@@ -24,10 +24,10 @@ class ActionLayout:
         ways_out = np.diff(road.first_turn)
         routed = (ways_out > 1) & controlled
         self._cells = cells
-        self._turns = np.flatnonzero(routed[cells.turn_from])
+        self._turns = np.flatnonzero(routed[cells.road.turn_from])
         # Diverge k has the weights from _first_weight[k] up to _first_weight[k + 1].
         self._first_weight = np.concatenate([[0], np.cumsum(ways_out[routed])])
-        ends = zip(cells.turn_from[self._turns], road.turn_to[self._turns], strict=True)
+        ends = zip(cells.road.turn_from[self._turns], road.turn_to[self._turns], strict=True)
         self.names = tuple(
             f"{'meter' if source else 'speed'}:{name}"
             for name, source in zip(cells.names, road.is_source, strict=True)

@@ -37,7 +37,7 @@ class BatchView:
     @property
     def reward_scale(self) -> float:
         """The constant in ``reward = -cost / reward_scale``."""
-        return self._batch.task.reward_scale
+        return self._batch.task.objective.scale
 
 
 def refuse_rendering(render_mode: str | None) -> None:

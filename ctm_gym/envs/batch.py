@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from gymnasium.error import ResetNeeded
 
+from ..model.costs import own_values
 from ..model.step import Traffic, advance
 from .actions import Action
 from .draws import DERIVED_SEEDS, Draws, successors
@@ -53,6 +54,7 @@ class Batch:
         self.draws.begin(self.seeds, self.traffic.volume)
         for record in (self.traffic.outflow, self.traffic.cost, self.traffic.exited):
             record.fill(0.0)
+        self.traffic.congestion.fill(1.0)
 
     def step(self, actions: Action) -> None:
         """Advance by one step under checked actions, shape (B, entries)."""
@@ -62,15 +64,19 @@ class Batch:
         task, draws = self.task, self.draws
         task.actions.apply(actions, self.step_count, self._alpha, self._ratios)
         draws.draw_inflow(self.step_count)
+        before = self.traffic.volume.T.copy() if task.objective.own else None
         advance(
             task.cells.road,
-            task.cost,
+            task.junctions,
+            task.objective.weights,
             self.traffic,
             self._alpha,
             self._ratios,
             draws.capacity,
             draws.inflow,
         )
+        if task.objective.own and before is not None:
+            self.traffic.cost[:] = own_values(task.objective.own, before, self.traffic.outflow.T)
         self.step_count += 1
         if not self.ended:
             draws.draw_capacity(self.step_count)
@@ -82,10 +88,11 @@ class Batch:
         )
 
     def infos(self) -> dict[str, np.ndarray]:
-        """New arrays, shape (B,), of what the last step cost and moved; zero after a reset."""
+        """New arrays, shape (B,), of what the last step cost and moved."""
         return {
             "cost": self.traffic.cost.copy(),
             "entered": self.draws.inflow.sum(axis=0),
             "exited": self.traffic.exited.copy(),
+            "congestion_factor": self.traffic.congestion.copy(),
             "seed": self.seeds.copy(),
         }

@@ -6,6 +6,7 @@ import gymnasium
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, check_whole
+from ..model.costs import CostLike
 from ..scenario.load import ScenarioLike
 from ..scenario.series import Floats
 from .base import BatchView, refuse_options, refuse_rendering
@@ -39,8 +40,10 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
     Args:
         scenario: a shipped name, a path, a mapping with a file's keys, or a `Scenario`.
         routing: ``"fixed"`` (FNC) or ``"controlled"`` (DTA).
-        junctions: the junction rule, ``"fifo"``.
-        cost: ``"travel_time"``, ``"delay"``, ``"distance"``, ``"volume"`` or ``"quadratic"``.
+        junctions: ``"fifo"``, ``"non-fifo"`` or a FIFO fraction such as ``"fifo=0.3"``, each with
+            an optional ``"+priority"`` for Daganzo's merge.
+        cost: ``"travel_time"``, ``"delay"``, ``"distance"``, ``"volume"``, ``"quadratic"``,
+            a weighted sum of them, or a convex function of volumes and outflows.
         perturbation: settings such as ``{"scale": (0.9, 1.1), "noise": 0.2}``.
     """
 
@@ -50,7 +53,7 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         *,
         routing: str = "fixed",
         junctions: str = "fifo",
-        cost: str = "travel_time",
+        cost: CostLike = "travel_time",
         perturbation: PerturbationLike | None = None,
         render_mode: str | None = None,
     ) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..errors import InputError, check_choice, check_whole, listing
 from ..model.cells import Cells, build_cells
-from ..model.costs import COSTS, Cost, build_cost, cost_scale
-from ..model.step import JUNCTIONS
+from ..model.costs import CostLike, Objective, build_objective
+from ..model.junctions import JunctionRule, parse_junctions
 from ..scenario.load import ScenarioLike, load_scenario
 from ..scenario.network import Scenario
 from ..scenario.series import Floats
@@ -34,28 +34,27 @@ class Task:
 
     scenario: Scenario
     routing: str
-    junctions: str
-    cost_name: str
+    junctions: JunctionRule
     perturbation: Perturbation
     cells: Cells
-    cost: Cost
-    reward_scale: float
+    objective: Objective
     actions: ActionLayout
     observations: ObservationLayout
 
     @property
-    def cost_unit(self) -> str:
-        """The unit of the cost."""
-        return COSTS[self.cost_name].unit
+    def optimum_is_reachable(self) -> bool:
+        """Whether some policy reaches the hindsight optimum, which otherwise is a lower bound."""
+        no_diverge = np.diff(self.cells.road.first_turn).max() < 2
+        return bool(self.routing == "controlled" or self.junctions.fifo == 1 or no_diverge)
 
     def options(self) -> dict[str, str]:
         """The scenario's name and the options, as results record them."""
         return {
             "scenario": self.scenario.name,
             "routing": self.routing,
-            "junctions": self.junctions,
-            "cost_name": self.cost_name,
-            "cost_unit": self.cost_unit,
+            "junctions": self.junctions.name,
+            "cost_name": self.objective.name,
+            "cost_unit": self.objective.unit,
         }
 
     def perturbed(self, settings: PerturbationLike | None) -> "Task":
@@ -87,7 +86,7 @@ def build_task(
     scenario: ScenarioLike | Task,
     routing: str = "fixed",
     junctions: str = "fifo",
-    cost: str = "travel_time",
+    cost: CostLike = "travel_time",
     perturbation: PerturbationLike | None = None,
 ) -> Task:
     """Check the options against the scenario, and prepare its arrays.
@@ -97,22 +96,18 @@ def build_task(
     if isinstance(scenario, Task):
         return scenario
     check_choice("routing", routing, ROUTINGS)
-    check_choice("junction rule", junctions, JUNCTIONS)
     loaded = load_scenario(scenario)
     if routing == "controlled":
         _check_one_destination(loaded)
     cells = build_cells(loaded)
-    weights = build_cost(cost, cells)
     link_ids = [link.id for link in loaded.links]
     return Task(
         scenario=loaded,
         routing=routing,
-        junctions=junctions,
-        cost_name=cost,
+        junctions=parse_junctions(junctions),
         perturbation=parse_perturbation(perturbation, loaded),
         cells=cells,
-        cost=weights,
-        reward_scale=cost_scale(weights, cells),
+        objective=build_objective(cost, cells),
         actions=ActionLayout(cells, link_ids, controlled=routing == "controlled"),
         observations=ObservationLayout(cells, link_ids),
     )

@@ -9,6 +9,7 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError, check_whole
+from ..model.costs import CostLike
 from ..scenario.load import ScenarioLike
 from ..scenario.series import Floats
 from .base import BatchView, refuse_options, refuse_rendering
@@ -38,7 +39,7 @@ class CTMVectorEnv(BatchView, VectorEnv[Observation, ArrayLike, NDArray[Any]]):
         num_envs: int = 1,
         routing: str = "fixed",
         junctions: str = "fifo",
-        cost: str = "travel_time",
+        cost: CostLike = "travel_time",
         perturbation: PerturbationLike | None = None,
         render_mode: str | None = None,
     ) -> None:

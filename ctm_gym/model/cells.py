@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..scenario.diagrams import slopes
 from ..scenario.network import Link, Scenario
 from ..scenario.series import Floats, step_means
 
@@ -25,7 +26,14 @@ class Road(NamedTuple):
     wave_rate: Floats  # (N,) w Δt / L, the share of its room that a cell can fill
     jam_volume: Floats  # (N,) which does not limit a source
     first_turn: Indices  # (N + 1,) cell i has turns first_turn[i] up to first_turn[i + 1]
+    turn_from: Indices  # (E,) the cell that each turn leaves
     turn_to: Indices  # (E,) the cell that each turn leads into
+    first_entry: Indices  # (N + 1,) the same for `entries`
+    entries: Indices  # (E,) the turns, sorted by the cell that they lead into
+    priority: Floats  # (N,) at the merge that each cell enters
+    is_parabolic: NDArray[np.bool_]  # (N,) whether the diagram is Greenshields'
+    piece_cell: Indices  # (P,) the cell of each of `pieces`
+    pieces: Floats  # (P, 2) slope and intercept of lines that limit demand if rising, else supply
     sources: Indices  # (S,) cells
 
 
@@ -59,7 +67,7 @@ class Cells:
     steps: int
     length: Floats  # (N,) m
     speed: Floats  # (N,) free-flow speed, m/s
-    turn_from: Indices  # (E,) the cell that each turn leaves
+    cost_weight: Floats  # (N,)
     sinks: Indices
     initial: Floats  # (N,)
     inflow: Floats  # (T, S)
@@ -88,6 +96,8 @@ def build_cells(scenario: Scenario) -> Cells:
     initial = per_cell("initial_vehicles") / counts[link_of]
     turn_from, turn_to, ratios = _turns(scenario, counts)
     first_turn = np.searchsorted(turn_from, np.arange(len(link_of) + 1))
+    entries = np.argsort(turn_to, kind="stable")
+    piece_cell, pieces = _pieces([links[index] for index in link_of], length, time_step)
     road = Road(
         link=link_of,
         is_source=is_source,
@@ -95,7 +105,14 @@ def build_cells(scenario: Scenario) -> Cells:
         wave_rate=_rate(per_cell("wave_speed") * time_step / length),
         jam_volume=jam_volume,
         first_turn=first_turn,
+        turn_from=turn_from,
         turn_to=turn_to,
+        first_entry=np.searchsorted(turn_to[entries], np.arange(len(link_of) + 1)),
+        entries=entries,
+        priority=np.array([link.merge_priority or link.lanes for link in links], float)[link_of],
+        is_parabolic=np.array([link.diagram == "greenshields" for link in links])[link_of],
+        piece_cell=piece_cell,
+        pieces=pieces,
         sources=np.flatnonzero(is_source),
     )
     inflow = np.zeros((steps, len(road.sources)))
@@ -118,7 +135,7 @@ def build_cells(scenario: Scenario) -> Cells:
         steps=steps,
         length=length,
         speed=speed,
-        turn_from=turn_from,
+        cost_weight=per_cell("cost_weight"),
         sinks=np.flatnonzero(np.diff(first_turn) == 0),
         initial=np.where(is_source, initial, np.minimum(initial, jam_volume)),
         inflow=inflow,
@@ -130,6 +147,22 @@ def build_cells(scenario: Scenario) -> Cells:
 def _rate(share: Floats) -> Floats:
     """Cap at 1, which a short source exceeds, and undo what unit conversion lost just below it."""
     return np.where(share > 1 - 1e-12, 1.0, share)
+
+
+def _pieces(links: list[Link], length: Floats, time_step: float) -> tuple[Indices, Floats]:
+    """The sloping inner pieces of each cell's diagram; its two rates give the outer ones."""
+    owners, lines = [], []
+    for cell, link in enumerate(links):
+        if isinstance(link.diagram, str):
+            continue
+        for (density, flow), slope in zip(
+            link.diagram[1:], slopes(link.diagram)[1:-1], strict=False
+        ):
+            if slope != 0:
+                intercept = (flow - slope * density) * link.lanes * time_step
+                owners.append(cell)
+                lines.append((slope * time_step / length[cell], intercept))
+    return np.array(owners, dtype=np.int64), np.array(lines, dtype=np.float64).reshape(-1, 2)
 
 
 def _schedule(base: list[float], varying: dict[int, Floats], steps: int) -> Schedule:

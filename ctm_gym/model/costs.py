@@ -1,15 +1,21 @@
 """The costs, defined once for the simulator and the optimiser."""
 
+import re
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import check_choice
+from ..errors import InputError, check_choice
 from ..scenario.series import Floats
+from ..scenario.units import number
 from .cells import Cells
 
 _HOUR, _KM = 3600.0, 1000.0
+
+OwnCost = Callable[[Any, Any], Any]
+"""From volumes and outflows, each (rows, N), to a convex cost for each row or each entry."""
+CostLike = str | OwnCost
 
 
 class Cost(NamedTuple):
@@ -18,6 +24,16 @@ class Cost(NamedTuple):
     volume: Floats  # (N,)
     squared_volume: Floats  # (N,)
     outflow: Floats  # (N,)
+
+
+class Objective(NamedTuple):
+    """What a task minimises: `weights`, or else a user's `own` function."""
+
+    name: str
+    unit: str
+    weights: Cost
+    own: OwnCost | None
+    scale: float  # the size of one step's cost when every cell flows freely at its capacity
 
 
 class _Definition(NamedTuple):
@@ -36,18 +52,56 @@ COSTS = {
 }
 
 
-def build_cost(name: str, cells: Cells) -> Cost:
-    """The weights of the cost called `name` on these cells."""
-    check_choice("cost", name, COSTS)
-    return Cost(*(np.full(cells.count, weight) for weight in COSTS[name].weights(cells)))
-
-
-def cost_scale(cost: Cost, cells: Cells) -> float:
-    """The size of one step's cost when every cell flows freely at its capacity.
-
-    It is the larger of the volume terms and the outflow term, which cancel in `delay`.
-    """
+def build_objective(cost: CostLike, cells: Cells) -> Objective:
+    """Read a cost's name, a sum such as ``"delay + 0.01*quadratic"``, or a function."""
     flow = cells.capacity.base[cells.road.link]
     volume = flow / cells.road.free_rate
-    held = cost.volume @ volume + cost.squared_volume @ volume**2
-    return float(max(held, -cost.outflow @ flow))
+    table = np.zeros((3, cells.count))
+    if callable(cost):
+        size = abs(float(own_values(cost, volume[None], flow[None])[0]))
+        name = getattr(cost, "__name__", type(cost).__name__)
+        return Objective(name, "own units", Cost(*table), cost, size or 1.0)
+    terms = _terms(str(cost))
+    for name, factor in terms:
+        for row, weight in zip(table, COSTS[name].weights(cells), strict=True):
+            row += factor * weight * cells.cost_weight
+    if not table.any():
+        raise InputError("every weight of the cost is zero")
+    weights = Cost(*table)
+    # The larger of the volume terms and the outflow term, as these cancel in `delay`.
+    held = weights.volume @ volume + weights.squared_volume @ volume**2
+    units = {COSTS[name].unit for name, _ in terms}
+    return Objective(
+        "+".join(name if factor == 1 else f"{factor}*{name}" for name, factor in terms),
+        units.pop() if len(units) == 1 else "mixed units",
+        weights,
+        None,
+        float(max(held, -weights.outflow @ flow)),
+    )
+
+
+def _terms(text: str) -> list[tuple[str, float]]:
+    terms = []
+    for term in re.split(r"(?<![\d.][eE])\+", text):
+        factor, times, name = (part.strip() for part in term.rpartition("*"))
+        check_choice("cost", name, COSTS)
+        terms.append((name, number(factor) if times else 1.0))
+        if terms[-1][1] < 0:
+            raise InputError(f"the weight of the cost {name} must be zero or more, not {factor}")
+    return terms
+
+
+def own_values(function: OwnCost, volume: Floats, outflow: Floats) -> Floats:
+    """A user's cost for each row, whether the function returns numbers or a cvxpy expression."""
+    try:
+        result = function(volume, outflow)
+        values = np.asarray(getattr(result, "value", result), dtype=np.float64)
+    except Exception as error:
+        raise InputError(f"the cost function raised {error!r}") from error
+    if values.shape[:1] != (len(volume),) or not np.isfinite(values).all():
+        raise InputError(
+            f"the cost function must return finite values for each of the {len(volume)} rows of "
+            f"its arguments, but gave shape {values.shape}: {values.ravel()[:3]}"
+        )
+    totals: Floats = values.reshape(len(volume), -1).sum(axis=1)
+    return totals

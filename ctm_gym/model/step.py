@@ -11,8 +11,10 @@ from ..scenario.series import Floats
 from .cells import Road
 from .compiled import compiled
 from .costs import Cost
+from .junctions import JunctionRule
 
-JUNCTIONS = ("fifo",)
+_NEGLIGIBLE = 1e-5
+"""Vehicles. A float32 action can overfill a cell by less, and that is no congestion."""
 
 
 class Traffic(NamedTuple):
@@ -20,85 +22,150 @@ class Traffic(NamedTuple):
 
     volume: Floats  # (N, B) x
     outflow: Floats  # (N, B) z
+    turn_flow: Floats  # (E, B) f
     cost: Floats  # (B,)
     exited: Floats  # (B,)
+    congestion: Floats  # (B,) γ, the least `share`
     sending: Floats  # (N, B) the controlled demand d̄
+    supply: Floats  # (N, B) s
     share: Floats  # (N, B) the part of the traffic bound for a cell that fits into it
 
     @classmethod
     def empty(cls, road: Road, batch: int) -> "Traffic":
         """An empty road."""
-        volume, outflow, sending, share = (np.zeros((len(road.link), batch)) for _ in range(4))
-        return cls(volume, outflow, np.zeros(batch), np.zeros(batch), sending, share)
+        volume, outflow, *working = (np.zeros((len(road.link), batch)) for _ in range(5))
+        turn_flow = np.zeros((len(road.turn_to), batch))
+        totals = np.zeros(batch), np.zeros(batch), np.ones(batch)
+        return cls(volume, outflow, turn_flow, *totals, *working)
 
 
 @compiled
-def _demand(free_rate: float, volume: float) -> float:
-    return free_rate * volume
+def _parabola(rate: float, jam: float, amount: float) -> float:
+    """Greenshields' demand for a volume, and equally his supply for an amount of room."""
+    amount = min(amount, jam / 2.0)
+    return rate * amount * (1.0 - amount / jam)
 
 
 @compiled
-def _supply(wave_rate: float, jam_volume: float, volume: float, capacity: float) -> float:
-    return max(min(wave_rate * (jam_volume - volume), capacity), 0.0)
-
-
-@compiled
-def demand_and_supply(road: Road, volume: Floats, capacity: Floats) -> tuple[Floats, Floats]:
-    """d(x) and s(x) of one state: `volume` is (N,) and `capacity` is (L,)."""
-    demand, supply = np.empty_like(volume), np.empty_like(volume)
-    for i in range(len(volume)):
-        demand[i] = _demand(road.free_rate[i], volume[i])
-        room = _supply(road.wave_rate[i], road.jam_volume[i], volume[i], capacity[road.link[i]])
-        supply[i] = np.inf if road.is_source[i] else room
-    return demand, supply
-
-
-@compiled
-def _send(road: Road, traffic: Traffic, alpha: Floats, capacity: Floats) -> None:
-    """Apply the ramp meters on sources and the speed limits elsewhere."""
-    volume, sending = traffic.volume, traffic.sending
+def _diagrams(road: Road, volume: Floats, capacity: Floats, demand: Floats, supply: Floats) -> None:
     cells, batch = volume.shape
     for i in range(cells):
-        rate, link = road.free_rate[i], road.link[i]
-        if road.is_source[i]:
+        free, wave, jam = road.free_rate[i], road.wave_rate[i], road.jam_volume[i]
+        if road.is_parabolic[i]:
             for b in range(batch):
-                sending[i, b] = min(_demand(rate, volume[i, b]), alpha[i, b] * capacity[link, b])
+                demand[i, b] = _parabola(free, jam, volume[i, b])
+                supply[i, b] = _parabola(wave, jam, jam - volume[i, b])
         else:
             for b in range(batch):
-                sending[i, b] = min(alpha[i, b] * _demand(rate, volume[i, b]), capacity[link, b])
-
-
-@compiled
-def _merge(road: Road, traffic: Traffic, ratios: Floats, capacity: Floats) -> None:
-    """Share each cell's supply in proportion to the traffic that is bound for it."""
-    volume, sending, share = traffic.volume, traffic.sending, traffic.share
-    cells, batch = volume.shape
-    share[:] = 0.0
-    for i in range(cells):
-        for turn in range(road.first_turn[i], road.first_turn[i + 1]):
-            j = road.turn_to[turn]
-            for b in range(batch):
-                share[j, b] += ratios[turn, b] * sending[i, b]
-    for j in range(cells):
-        rate, jam, link = road.wave_rate[j], road.jam_volume[j], road.link[j]
+                demand[i, b] = free * volume[i, b]
+                supply[i, b] = wave * (jam - volume[i, b])
+        link = road.link[i]
         for b in range(batch):
-            supply, bound = _supply(rate, jam, volume[j, b], capacity[link, b]), share[j, b]
-            share[j, b] = supply / bound if bound > supply else 1.0
+            supply[i, b] = max(min(supply[i, b], capacity[link, b]), 0.0)
+    for piece, i in enumerate(road.piece_cell):
+        slope, intercept = road.pieces[piece, 0], road.pieces[piece, 1]
+        side = demand if slope > 0.0 else supply
+        for b in range(batch):
+            side[i, b] = max(min(side[i, b], slope * volume[i, b] + intercept), 0.0)
+
+
+def demand_and_supply(road: Road, volume: Floats, capacity: Floats) -> tuple[Floats, Floats]:
+    """d(x) and s(x) of one state: `volume` is (N,) and `capacity` is (L,)."""
+    demand, supply = np.empty((2, len(volume), 1))
+    _diagrams(road, volume[:, None].copy(), capacity[:, None].copy(), demand, supply)
+    return demand[:, 0], np.where(road.is_source, np.inf, supply[:, 0])
 
 
 @compiled
-def _diverge(road: Road, traffic: Traffic, ratios: Floats) -> None:
-    """First in, first out: the tightest turn in use holds back all of a cell's outflow."""
-    outflow, sending, share = traffic.outflow, traffic.sending, traffic.share
+def _control(road: Road, sending: Floats, alpha: Floats, capacity: Floats) -> None:
+    """Turn demand into d̄, by the ramp meters on sources and the speed limits elsewhere."""
+    cells, batch = sending.shape
+    for i in range(cells):
+        link = road.link[i]
+        if road.is_source[i]:
+            for b in range(batch):
+                sending[i, b] = min(sending[i, b], alpha[i, b] * capacity[link, b])
+        else:
+            for b in range(batch):
+                sending[i, b] = min(alpha[i, b] * sending[i, b], capacity[link, b])
+
+
+@compiled
+def _merge(road: Road, traffic: Traffic, ratios: Floats) -> None:
+    """Share each cell's supply in proportion to the traffic that is bound for it.
+
+    This leaves in `turn_flow` the outflow that each turn alone would allow its cell.
+    """
+    sending, supply, share = traffic.sending, traffic.supply, traffic.share
+    allowed, congestion = traffic.turn_flow, traffic.congestion
+    cells, batch = sending.shape
+    share[:] = 0.0
+    congestion[:] = 1.0
+    for turn, j in enumerate(road.turn_to):
+        i = road.turn_from[turn]
+        for b in range(batch):
+            share[j, b] += ratios[turn, b] * sending[i, b]
+    for j in range(cells):
+        for b in range(batch):
+            bound = share[j, b]
+            share[j, b] = supply[j, b] / bound if bound > supply[j, b] else 1.0
+            counted = share[j, b] if bound > supply[j, b] + _NEGLIGIBLE else 1.0
+            congestion[b] = min(congestion[b], counted)
+    for turn, j in enumerate(road.turn_to):
+        i = road.turn_from[turn]
+        for b in range(batch):
+            allowed[turn, b] = share[j, b] * sending[i, b]
+
+
+@compiled
+def _prioritise(road: Road, traffic: Traffic, ratios: Floats) -> None:
+    """Share out each overfilled merge again: by priority, passing on what a stream leaves."""
+    sending, allowed = traffic.sending, traffic.turn_flow
+    cells, batch = sending.shape
+    for j in range(cells):
+        entries = road.entries[road.first_entry[j] : road.first_entry[j + 1]]
+        for b in range(batch if len(entries) > 1 else 0):
+            if traffic.share[j, b] == 1.0:
+                continue
+            level = 0.0  # outflow per unit of priority; each round satisfies a stream or is final
+            for _ in entries:
+                room, claim = traffic.supply[j, b], 0.0
+                for turn in entries:
+                    i = road.turn_from[turn]
+                    if sending[i, b] <= level * road.priority[i]:
+                        room -= ratios[turn, b] * sending[i, b]
+                    else:
+                        claim += ratios[turn, b] * road.priority[i]
+                if claim > 0.0:
+                    level = max(level, room / claim)
+            for turn in entries:
+                i = road.turn_from[turn]
+                allowed[turn, b] = min(sending[i, b], level * road.priority[i])
+
+
+@compiled
+def _diverge(road: Road, fifo: float, traffic: Traffic, ratios: Floats) -> None:
+    """The tightest turn in use holds back the FIFO fraction; the rest heeds only its own turn."""
+    outflow, sending, flow = traffic.outflow, traffic.sending, traffic.turn_flow
     cells, batch = outflow.shape
     for i in range(cells):
+        turns = range(road.first_turn[i], road.first_turn[i + 1])
         for b in range(batch):
             outflow[i, b] = sending[i, b]
-        for turn in range(road.first_turn[i], road.first_turn[i + 1]):
-            j = road.turn_to[turn]
+        for turn in turns:
             for b in range(batch):
-                passing = share[j, b] if ratios[turn, b] > 0.0 else 1.0
-                outflow[i, b] = min(outflow[i, b], passing * sending[i, b])
+                limit = flow[turn, b] if ratios[turn, b] > 0.0 else sending[i, b]
+                outflow[i, b] = min(outflow[i, b], limit)
+        for turn in turns:
+            for b in range(batch):
+                mixed = fifo * outflow[i, b] + (1.0 - fifo) * flow[turn, b]
+                flow[turn, b] = ratios[turn, b] * mixed
+        if fifo < 1.0 and len(turns) > 0:
+            for b in range(batch):
+                total = 0.0
+                for turn in turns:
+                    total += flow[turn, b]
+                outflow[i, b] = min(total, sending[i, b])  # rounding must not overdraw the cell
 
 
 @compiled
@@ -113,7 +180,7 @@ def _charge(cost: Cost, traffic: Traffic) -> None:
 
 
 @compiled
-def _move(road: Road, traffic: Traffic, ratios: Floats, inflow: Floats) -> None:
+def _move(road: Road, traffic: Traffic, inflow: Floats) -> None:
     volume, outflow, exited = traffic.volume, traffic.outflow, traffic.exited
     cells, batch = volume.shape
     exited[:] = 0.0
@@ -123,10 +190,9 @@ def _move(road: Road, traffic: Traffic, ratios: Floats, inflow: Floats) -> None:
         if road.first_turn[i] == road.first_turn[i + 1]:
             for b in range(batch):
                 exited[b] += outflow[i, b]
-        for turn in range(road.first_turn[i], road.first_turn[i + 1]):
-            j = road.turn_to[turn]
-            for b in range(batch):
-                volume[j, b] += ratios[turn, b] * outflow[i, b]
+    for turn, j in enumerate(road.turn_to):
+        for b in range(batch):
+            volume[j, b] += traffic.turn_flow[turn, b]
     for source, i in enumerate(road.sources):
         for b in range(batch):
             volume[i, b] += inflow[source, b]
@@ -135,6 +201,7 @@ def _move(road: Road, traffic: Traffic, ratios: Floats, inflow: Floats) -> None:
 @compiled
 def advance(
     road: Road,
+    rule: JunctionRule,
     cost: Cost,
     traffic: Traffic,
     alpha: Floats,
@@ -146,8 +213,11 @@ def advance(
 
     `alpha` is (N, B), `ratios` (E, B), `capacity` (L, B) and `inflow` (S, B).
     """
-    _send(road, traffic, alpha, capacity)
-    _merge(road, traffic, ratios, capacity)
-    _diverge(road, traffic, ratios)
+    _diagrams(road, traffic.volume, capacity, traffic.sending, traffic.supply)
+    _control(road, traffic.sending, alpha, capacity)
+    _merge(road, traffic, ratios)
+    if rule.priority:
+        _prioritise(road, traffic, ratios)
+    _diverge(road, rule.fifo, traffic, ratios)
     _charge(cost, traffic)
-    _move(road, traffic, ratios, inflow)
+    _move(road, traffic, inflow)

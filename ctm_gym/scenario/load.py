@@ -9,6 +9,7 @@ from typing import Any
 from ..errors import InputError, Place, PlacedError, listing, suggestion
 from ..files import PathLike
 from . import schema
+from .diagrams import implied_values, needed_values
 from .documents import Document, read_yaml
 from .network import CapacityChange, Link, Scenario
 from .series import Series
@@ -105,14 +106,7 @@ def _links(file: schema.ScenarioFile, series: _SeriesReader) -> Iterator[Link]:
     for change in file.capacity_changes:
         changes[change.link].append(CapacityChange(change.start, change.end, change.capacity))
     for index, entry in enumerate(file.links):
-        values = {}
-        for key in schema.LinkValues.model_fields:
-            values[key] = getattr(entry, key) or getattr(file.link_defaults, key)
-            if values[key] is None:
-                raise PlacedError(
-                    f"link {entry.id!r} has no {key}. Give it here or under link_defaults.",
-                    ("links", index),
-                )
+        values = _link_values(entry, file.link_defaults, index)
         inflow = file.inflows.get(entry.id)
         turns = file.turning_ratios.get(entry.id, {})
         yield Link(
@@ -129,4 +123,31 @@ def _links(file: schema.ScenarioFile, series: _SeriesReader) -> Iterator[Link]:
             turning_ratios=tuple((way, series.ratio(entry.id, way, turns[way])) for way in turns),
             capacity_changes=tuple(changes[entry.id]),
             initial_vehicles=file.initial_vehicles.get(entry.id, 0.0),
+            diagram=values["diagram"],
+            merge_priority=values.get("merge_priority"),
+            cost_weight=values.get("cost_weight", 1.0),
         )
+
+
+def _link_values(
+    entry: schema.LinkEntry, defaults: schema.LinkValues, index: int
+) -> dict[str, Any]:
+    """A link's own values over the defaults, with those that its diagram implies."""
+    own = {key: value for key, value in entry if value is not None}
+    values = {key: value for key, value in defaults if value is not None} | own
+    diagram = values.setdefault("diagram", "triangular")
+    for key in ("length", "lanes", *needed_values(diagram)):
+        if key not in values:
+            raise PlacedError(
+                f"link {entry.id!r} has no {key}. Give it here or under link_defaults.",
+                ("links", index),
+            )
+    implied = implied_values(diagram, values)
+    for key in implied:
+        # A value beside the diagram, or more specific than it, would be ignored in silence.
+        if key in own or (key in values and "diagram" not in own):
+            place: Place = ("links", index, key) if key in own else ("link_defaults", key)
+            raise PlacedError(
+                f"the diagram of link {entry.id!r} decides its {key}. Leave it out.", place
+            )
+    return values | implied

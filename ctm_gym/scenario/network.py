@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import PlacedError, listing
+from .diagrams import Diagram
 from .series import Series
 
 MAX_STEPS = 10_000_000
@@ -42,6 +43,9 @@ class Link:
     turning_ratios: tuple[tuple[str, Series], ...] = ()
     capacity_changes: tuple[CapacityChange, ...] = ()
     initial_vehicles: float = 0.0
+    diagram: Diagram = "triangular"
+    merge_priority: float | None = None  # by default, the number of lanes
+    cost_weight: float = 1.0
 
     @property
     def crossing_time(self) -> float:

@@ -6,7 +6,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from ..errors import InputError, PlacedError
+from ..errors import InputError, PlacedError, check_choice
+from .diagrams import SHAPES, Diagram, check_points
 from .documents import Section
 from .units import fraction, number, quantity, unit_size
 
@@ -41,6 +42,19 @@ def _positive(dimension: str | None) -> BeforeValidator:
 
 _flow = partial(_amount, dimension="flow")
 
+
+def _diagram(value: Any) -> Diagram:
+    if isinstance(value, str):
+        check_choice("diagram", value, SHAPES)
+        return value
+    pairs = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+        raise InputError(
+            "write a diagram's points as [density, flow], such as [20 veh/km, 1800 veh/h]"
+        )
+    return check_points(tuple((_amount(k, "density"), _flow(q)) for k, q in pairs))
+
+
 Name = Annotated[str, Field(min_length=1)]
 Count = Annotated[float, BeforeValidator(count)]
 Ratio = Annotated[float, BeforeValidator(ratio)]
@@ -57,6 +71,9 @@ class LinkValues(Section):
     wave_speed: Annotated[float | None, _positive("speed")] = None
     lane_capacity: Annotated[float | None, _positive("flow")] = None
     lane_jam_density: Annotated[float | None, _positive("density")] = None
+    diagram: Annotated[Diagram | None, BeforeValidator(_diagram)] = None
+    merge_priority: Annotated[float | None, _positive(None)] = None
+    cost_weight: Count | None = None
 
 
 class LinkEntry(LinkValues):

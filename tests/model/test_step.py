@@ -12,7 +12,7 @@ def textbook_step(cells, x, alpha, ratios, capacity, inflow):
     """The model's equations with dense matrices, sharing no code with the compiled step."""
     layout = cells.road
     turning = np.zeros((len(x), len(x)))
-    turning[cells.turn_from, layout.turn_to] = ratios
+    turning[cells.road.turn_from, layout.turn_to] = ratios
     demand = layout.free_rate * x
     sent = np.where(
         layout.is_source, np.minimum(demand, alpha * capacity), np.minimum(alpha * demand, capacity)

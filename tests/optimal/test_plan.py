@@ -23,7 +23,7 @@ def scaled(name, factor):
 
 @pytest.mark.parametrize(
     "row",
-    [row for row in EXPECTED if row["junctions"] == "fifo"],
+    EXPECTED,
     ids=lambda row: "-".join(map(str, list(row.values())[:6])),
 )
 def test_costs_match_the_independent_implementation(row):
@@ -35,9 +35,10 @@ def test_costs_match_the_independent_implementation(row):
     assert episode_cost(perturbed) == pytest.approx(row["uncontrolled"], rel=1e-5)
     assert plan.uncontrolled_cost == pytest.approx(row["uncontrolled"], rel=1e-5)
     assert plan.optimum == optimum
-    assert replay_cost(perturbed, plan.actions) == optimum
-    assert replay_cost(perturbed, plan.released_actions) == optimum
-    assert plan.tight
+    assert plan.tight or row["junctions"] != "fifo"
+    for actions in (plan.actions, plan.released_actions):
+        cost = replay_cost(perturbed, actions)
+        assert cost == optimum if plan.tight else plan.optimum < cost <= plan.uncontrolled_cost
     if not row["supply_margin"]:
         assert hindsight_optimum(perturbed, 0) == optimum
 

@@ -1,0 +1,54 @@
+"""Fundamental diagrams: what each kind needs, and the speeds and limits that it implies."""
+
+from itertools import pairwise
+
+from ..errors import InputError
+
+Points = tuple[tuple[float, float], ...]
+"""Pairs of density (veh/m) and flow (veh/s) for one lane, from an empty road to a jam."""
+Diagram = str | Points
+
+SHAPES = ("triangular", "greenshields")
+_VALUES = ("free_flow_speed", "wave_speed", "lane_capacity", "lane_jam_density")
+
+
+def needed_values(diagram: Diagram) -> tuple[str, ...]:
+    """The keys of a link that this diagram reads; it implies the others."""
+    if diagram == "greenshields":
+        return ("free_flow_speed", "lane_jam_density")
+    return _VALUES if isinstance(diagram, str) else ()
+
+
+def implied_values(diagram: Diagram, given: dict[str, float]) -> dict[str, float]:
+    """The values of the keys that this diagram does not read."""
+    if diagram == "greenshields":
+        speed = given["free_flow_speed"]
+        return {"wave_speed": speed, "lane_capacity": speed * given["lane_jam_density"] / 4}
+    if isinstance(diagram, str):
+        return {}
+    rates = slopes(diagram)
+    implied = (rates[0], -rates[-1], max(flow for _, flow in diagram), diagram[-1][0])
+    return dict(zip(_VALUES, implied, strict=True))
+
+
+def slopes(points: Points) -> list[float]:
+    """The wave speed along each piece."""
+    return [(q1 - q0) / (k1 - k0) for (k0, q0), (k1, q1) in pairwise(points)]
+
+
+def check_points(points: Points) -> Points:
+    """Refuse points that are no concave curve from an empty road to a jam."""
+    if len(points) < 3 or points[0] != (0, 0) or points[-1][1] != 0 or points[1][1] == 0:
+        raise InputError(
+            "a diagram starts at zero density and flow, rises, and ends at zero flow in a jam"
+        )
+    if any(later <= earlier for (earlier, _), (later, _) in pairwise(points)):
+        raise InputError("a diagram's densities must increase from point to point")
+    rates = slopes(points)
+    for index, (before, after) in enumerate(pairwise(rates)):
+        if after > before + 1e-9 * rates[0] or points[index + 1][1] == 0:
+            raise InputError(
+                f"the diagram is not concave at point {index + 2}: its slope goes from "
+                f"{before * 3.6:g} to {after * 3.6:g} km/h. The optimum needs a concave curve."
+            )
+    return points
