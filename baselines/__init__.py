@@ -10,7 +10,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .errors import PolicyError, SolverError
     from .evaluation.comparison import benchmark
+    from .optimal.bounds import robustness_bounds
+    from .optimal.marginal import marginal_costs
     from .optimal.plan import Plan, hindsight_optimum, solve
+    from .optimal.premises import merge_control_premises
     from .policies.interface import Policy
     from .policies.lookup import make_policy
     from .training.ppo import train
@@ -25,6 +28,9 @@ _MODULES = {
     "benchmark": "evaluation.comparison",
     "hindsight_optimum": "optimal.plan",
     "make_policy": "policies.lookup",
+    "marginal_costs": "optimal.marginal",
+    "merge_control_premises": "optimal.premises",
+    "robustness_bounds": "optimal.bounds",
     "solve": "optimal.plan",
     "train": "training.ppo",
 }
@@ -38,6 +44,9 @@ __all__ = [
     "benchmark",
     "hindsight_optimum",
     "make_policy",
+    "marginal_costs",
+    "merge_control_premises",
+    "robustness_bounds",
     "solve",
     "train",
 ]

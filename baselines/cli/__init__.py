@@ -9,7 +9,7 @@ import typer
 from ctm_gym import InputError
 
 from ..errors import PolicyError, SolverError
-from . import learning, roads
+from . import analysis, learning, roads
 
 app = typer.Typer(
     help="Freeway traffic control, measured against its exact optimum.",
@@ -24,6 +24,9 @@ app.command()(roads.solve)
 app.command()(learning.train)
 app.command()(learning.benchmark)
 app.command("import")(roads.import_)
+app.command()(analysis.bounds)
+app.command()(analysis.marginal)
+app.command()(analysis.reproduce)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -1,10 +1,12 @@
-"""Write a plan in an engineer's units."""
+"""Write a plan and its marginal costs in an engineer's units."""
 
 import numpy as np
 
 from ctm_gym.envs.actions import Action, ActionLayout
 from ctm_gym.envs.task import Task
 from ctm_gym.files import csv_text
+
+from .marginal import MarginalCosts
 
 
 def plan_csv(task: Task, actions: Action) -> str:
@@ -24,3 +26,15 @@ def plan_csv(task: Task, actions: Action) -> str:
         rows.append([moment, *(f"{value:.7g}" for value in (*settings, *ratios))])
     header = ["time (s)", *(name + unit for name, unit in zip(layout.names, units, strict=True))]
     return csv_text(header, rows)
+
+
+def marginal_csv(task: Task, found: MarginalCosts) -> str:
+    """One row for each step: each source's marginal cost, and κ where a merging cell has any."""
+    unit = f"({task.objective.unit} per veh)"
+    header = [f"arrival:{name} {unit}" for name in found.sources]
+    header += [f"priority:{name} {unit}" for name in found.merging]
+    rows = (
+        [f"{step * task.cells.time_step:.12g}", *("" if np.isnan(n) else f"{n:z.6g}" for n in row)]
+        for step, row in enumerate(np.hstack([found.inflow, found.priorities]))
+    )
+    return csv_text(["time (s)", *header], rows)

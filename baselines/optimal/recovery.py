@@ -53,6 +53,7 @@ def recover(task: Task, solution: Solution, dust: float) -> Controls:
         outflow = np.where(free, most, outflow)
         unaided = _unaided_outflow(batch, ratios)
         idle = _all_at_junction(cells, np.abs(unaided - outflow) <= dust)
+        idle &= not solution.supply_margin  # a junction that holds traffic back has no margin
         outflow = np.where(idle, unaided, outflow)
         alpha = _quotient(outflow, np.where(road.is_source, capacity, demand), 1.0)
         largest = np.zeros(cells.count)

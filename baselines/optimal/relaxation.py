@@ -22,6 +22,7 @@ class Solution(NamedTuple):
     """A solver's answer, in vehicles and steps."""
 
     solver: str
+    supply_margin: float
     cost: float
     tolerance: float  # by how much a cost may differ from this one and count as equal
     volume: Floats  # (T, N) x
@@ -36,7 +37,7 @@ class Relaxation:
     def __init__(self, task: Task, conditions: Conditions, supply_margin: float = 0.0) -> None:
         cells, road = task.cells, task.cells.road
         steps, count = cells.steps, cells.count
-        self._task = task
+        self._task, self._supply_margin = task, supply_margin
         self.size = steps * count
 
         to_outflow, to_turns = _flow_maps(task)
@@ -99,7 +100,9 @@ class Relaxation:
         gross = float(np.sum(volume @ weights.volume - outflow @ weights.outflow))
         tolerance = 1e-6 * abs(cost) + 1e-7 * (gross + self._unit)
         price = -self._unit * self._conservation.dual_value.reshape(steps, -1)
-        return Solution(solver, cost, tolerance, volume, outflow, turn_flow, price)
+        return Solution(
+            solver, self._supply_margin, cost, tolerance, volume, outflow, turn_flow, price
+        )
 
 
 def _limits(

@@ -25,8 +25,8 @@ class OpenLoop(Memoryless):
 
     def __init__(self, task: Task, actions: Action) -> None:
         super().__init__(task)
-        self._actions = actions
+        self.actions = actions
         self._layout = task.observations
 
     def _act(self, observations: Observation) -> Action:
-        return self._actions.take(self._layout.step_of(observations), axis=0, mode="clip")
+        return self.actions.take(self._layout.step_of(observations), axis=0, mode="clip")

@@ -95,6 +95,27 @@ def test_the_table_shows_a_users_own_policy_and_its_prints_stay_off_the_output(r
     assert "chatter" not in out
 
 
+def test_bounds_and_marginal_costs_print_as_tables_and_as_json(run, answer):
+    line = "bounds como-steady --perturb offset=1"
+    found = answer(line)
+    assert found["bounds"]["l1"]["values"][:3] == [0, 1, 2]
+    assert found["bounds"]["log10_lipschitz"]["values"][0] is None
+    assert "no: it is a heuristic" in run(line)[1]
+    assert all(answer("marginal como")["merge_control_premises"].values())
+    assert "c1" in run("marginal como --cost volume --out duals.csv")[1]
+    assert Path("duals.csv").read_text().startswith("time (s),arrival:c1 (veh·steps per veh)")
+
+
+def test_reproduce_sets_published_beside_computed_values(run):
+    code, out, _ = run("reproduce --out paper")
+    summary = json.loads(Path("paper/summary.json").read_text())
+    assert code == 0
+    assert ["1393.5", "1476.38"] in [line.split()[-2:] for line in out.splitlines()]
+    computed = [284.527778, 252, 284.527778, 1958.196759, 1476.383327, 1650.562371]
+    assert [row["computed"] for row in summary["costs"]] == pytest.approx(computed, rel=1e-5)
+    assert len(list(Path("paper").glob("*.png"))) == 5
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -111,6 +132,7 @@ def test_the_table_shows_a_users_own_policy_and_its_prints_stay_off_the_output(r
         ("solve spillback --routing controlled --out plan.csv", "one destination"),
         ("solve como --solver magic --out plan.csv", "unknown solver"),
         ("solve como --out .", "is a folder"),
+        ("bounds como --policy mine:make", "fixed in advance"),
         ("train como --steps 0 --out p", "steps"),
         ("train como --config absent.yaml --out p", "cannot read absent.yaml"),
         ("benchmark como --episodes 0 --out b", "episodes"),

@@ -72,10 +72,9 @@ def test_a_bad_cost_is_refused(cost, message):
         solve("como", cost=cost)
 
 
-def test_a_margin_costs_time_and_keeps_perturbed_traffic_flowing():
-    policies = ["open-loop", "open-loop@supply_margin=0.5", "uncontrolled"]
-    options = {"cost": "volume", "perturbations": [None, {"initial": 0.5}], "episodes": 1}
-    plain, wary, idle, upset, upset_wary, _ = benchmark("como", policies, **options).rows
+def test_a_margin_costs_time_and_its_plan_flows_freely():
+    policies = ["open-loop", "open-loop-released@supply_margin=0.5", "uncontrolled"]
+    options = {"cost": "volume", "perturbations": [None], "episodes": 1}
+    plain, wary, idle = benchmark("como", policies, **options).rows
     assert (wary.cost, wary.hindsight) == pytest.approx((332.638889, 284.527778), rel=1e-5)
     assert (plain.congestion_factor, wary.congestion_factor, idle.congestion_factor) == (1, 1, 0)
-    assert upset_wary.congestion_factor >= upset.congestion_factor

@@ -1,0 +1,137 @@
+"""The commands that apply the rest of the paper: bounds, marginal costs and its studies."""
+
+import math
+import textwrap
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Option
+
+from ctm_gym.envs.task import build_task
+from ctm_gym.files import check_output, write_files
+from ctm_gym.scenario.series import Floats
+
+from . import options
+from .printing import print_facts, print_json, print_table, working
+
+_BOUNDS = {
+    "l1": "Proposition 3 (ℓ1)",
+    "equilibrium": "Proposition 4 (equilibria)",
+    "minimum": "their minimum",
+    "overload": "overload heuristic",
+    "log10_lipschitz": "Lipschitz (log10)",
+}
+
+
+def _listed(values: Floats | None) -> list[float | None] | None:
+    """Values for JSON, which has no infinity or NaN."""
+    return None if values is None else [n if math.isfinite(n) else None for n in values.tolist()]
+
+
+def bounds(
+    scenario: options.Scenario,
+    perturb: options.Perturb = None,
+    policy: Annotated[
+        str, Option(help="uncontrolled, open-loop or open-loop-released.")
+    ] = "open-loop-released",
+    seed: Annotated[int, Option(help="The episode's seed.")] = 0,
+    routing: options.Routing = "fixed",
+    junctions: options.Junctions = "fifo",
+    cost: options.Cost = "travel_time",
+    as_json: options.Json = False,
+) -> None:
+    """Bound how far a perturbation moves traffic, beside the simulated deviation."""
+    task = build_task(scenario, routing, junctions, cost)
+    with working("Solving and simulating"):
+        from ..optimal.bounds import robustness_bounds
+
+        perturbation = options.one_perturbation(perturb)
+        found = robustness_bounds(task, perturbation, policy=policy, seed=seed)
+    scalars = ("cost_change", "congestion_factor", "largest_free_flow_inflow", "overload_inflow")
+    facts = {name: getattr(found, name) for name in scalars}
+    each = {name: getattr(found, name) for name in _BOUNDS}
+    if as_json:
+        details = {
+            name: {"values": _listed(b.values), "premises_held": b.premises_held, "unmet": b.unmet}
+            for name, b in each.items()
+        }
+        run = {"policy": policy, "seed": seed, "deviation": _listed(found.deviation)}
+        print_json({**task.options(), **run, **facts, "bounds": details})
+        return
+    rows = [["simulated deviation", "", f"{found.deviation.max():,.2f}"]]
+    for name, bound in each.items():
+        peak = "absent" if bound.values is None else f"{bound.values.max():,.2f}"
+        rows.append(
+            [_BOUNDS[name], "no: " + "; ".join(bound.unmet) if bound.unmet else "yes", peak]
+        )
+    print_table(["", "premises held", "peak (veh)"], [rows], left=2)
+    print()
+    units = (f" {task.objective.unit}", "", " veh per step", " veh per step")
+    print_facts(
+        {
+            name.replace("_", " "): f"{value:z,.5g}{unit}"
+            for (name, value), unit in zip(facts.items(), units, strict=True)
+            if value is not None
+        }
+    )
+
+
+def marginal(
+    scenario: options.Scenario,
+    out: Annotated[Path | None, Option(help="A CSV file for the values at every step.")] = None,
+    routing: options.Routing = "fixed",
+    junctions: options.Junctions = "fifo",
+    cost: options.Cost = "travel_time",
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> None:
+    """Find what one more vehicle costs everyone, and who should go first at each merge."""
+    task = build_task(scenario, routing, junctions, cost)
+    if out is not None:
+        check_output(out, folder=False, overwrite=overwrite)
+    with working("Solving"):
+        from ..optimal.export import marginal_csv
+        from ..optimal.marginal import marginal_costs
+        from ..optimal.premises import merge_control_premises
+
+        found, premises = marginal_costs(task), merge_control_premises(task)
+    if out is not None:
+        write_files({out: marginal_csv(task, found)})
+    if as_json:
+        tables: dict[str, Any] = {
+            "inflow": dict(zip(found.sources, map(_listed, found.inflow.T), strict=True)),
+            "priorities": dict(zip(found.merging, map(_listed, found.priorities.T), strict=True)),
+        }
+        print_json({**task.options(), **tables, "merge_control_premises": premises})
+        return
+    rows = [
+        [name, f"{np.argmax(costs) * task.cells.time_step:g}", f"{costs.max():z.4g}"]
+        for name, costs in zip(found.sources, found.inflow.T, strict=True)
+    ]
+    print_table(["source", "dearest at (s)", f"{task.objective.unit} per veh"], [rows], left=1)
+    print("\nOnly the cells before a merge need control if all of these hold (Proposition 2):")
+    print_facts({name.replace("_", " "): "yes" if met else "no" for name, met in premises.items()})
+
+
+def reproduce(
+    out: Annotated[Path, Option(help="A folder for the tables and figures.")],
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> None:
+    """Rerun the three studies of Como, Lovisari and Savla."""
+    with working("Running the studies"):
+        from ..paper import reproduction
+
+        summary = reproduction.reproduce(out, overwrite=overwrite)
+    if as_json:
+        print_json(summary)
+        return
+    costs = [(f"{row['cost']} cost, {row['scheme']}", row) for row in summary["costs"]]
+    onsets = [(f"overload from Δλ, {row['junctions']}", row) for row in summary["overload_onsets"]]
+    groups = (
+        [[name, f"{row['published']:g}", f"{row['computed']:.2f}"] for name, row in rows]
+        for rows in (costs, onsets)
+    )
+    print_table(["", "published", "computed"], groups, left=1)
+    print(f"\n{textwrap.fill(summary['reason'], 80)}\n\nTables and figures are in {out}.")

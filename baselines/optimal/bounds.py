@@ -1,0 +1,230 @@
+"""The paper's bounds on how far a perturbation moves traffic under open-loop controls."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ctm_gym import InputError
+from ctm_gym.envs.actions import Action
+from ctm_gym.envs.perturbation import PerturbationLike
+from ctm_gym.envs.task import Conditions, Task, build_task
+from ctm_gym.model.costs import CostLike
+from ctm_gym.scenario.load import ScenarioLike
+from ctm_gym.scenario.series import Floats
+
+from ..policies.lookup import Maker, built_in
+from ..policies.open_loop import OpenLoop
+from .equilibria import FrozenRoad
+from .plan import replay
+from .premises import is_monotone, turns_are_independent
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """A bound at the start of each step.
+
+    Attributes:
+        values: (steps,) vehicles, or None if the bound does not exist here.
+        unmet: the premises that did not hold. With any, the values guarantee nothing.
+    """
+
+    values: Floats | None = field(repr=False)
+    unmet: tuple[str, ...]
+
+    @property
+    def premises_held(self) -> bool:
+        """Whether the deviation is sure to stay under `values`."""
+        return not self.unmet
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """The simulated deviation beside each bound on it.
+
+    Attributes:
+        deviation: (steps,) the ℓ1 distance in vehicles between perturbed and nominal traffic.
+        cost_change: the perturbed cost minus the nominal one.
+        congestion_factor: the least γ of the perturbed episode.
+        l1: Proposition 3.
+        equilibrium: Proposition 4.
+        minimum: the lesser of those two; if only one's premises held, that one.
+        overload: the paper's heuristic estimate, which is never a guarantee.
+        log10_lipschitz: the decimal logarithm of the bound from a Lipschitz constant.
+        largest_free_flow_inflow: λ̂ in vehicles per step, on a road with one source.
+        overload_inflow: the inflow, likewise, beyond which the queue grows for ever.
+    """
+
+    deviation: Floats = field(repr=False)
+    cost_change: float
+    congestion_factor: float
+    l1: Bound
+    equilibrium: Bound
+    minimum: Bound
+    overload: Bound
+    log10_lipschitz: Bound
+    largest_free_flow_inflow: float | None
+    overload_inflow: float | None
+
+
+def robustness_bounds(
+    scenario: ScenarioLike | Task,
+    perturbation: PerturbationLike,
+    *,
+    policy: str = "open-loop-released",
+    seed: int = 0,
+    routing: str = "fixed",
+    junctions: str = "fifo",
+    cost: CostLike = "travel_time",
+) -> Bounds:
+    """Bound, and simulate, the effect of one perturbed episode under an open-loop `policy`."""
+    task = build_task(scenario, routing, junctions, cost)
+    task.perturbed(perturbation).conditions(seed)  # a bad one is refused before the solve
+    if built_in(policy) is None:
+        raise InputError(
+            f"the bounds are for controls fixed in advance, not {policy!r}. "
+            "Use uncontrolled, open-loop or open-loop-released."
+        )
+    made = Maker(task).make(policy)
+    idle = np.tile(task.actions.encode(), (task.cells.steps, 1))
+    return Study(task, made.actions if isinstance(made, OpenLoop) else idle).bounds(
+        perturbation, seed
+    )
+
+
+class _Run(NamedTuple):
+    conditions: Conditions
+    cost: float
+    volumes: Floats  # (T, N)
+    congestion: Floats  # (T,)
+
+
+class Study:
+    """One sequence of actions on one task, to be met by any number of perturbations."""
+
+    def __init__(self, task: Task, actions: Action) -> None:
+        self._task, self._actions = task, actions
+        self._alpha = np.array([task.actions.decode(action)[0] for action in actions])
+        self._frozen = FrozenRoad(task, actions[-1])
+        self._nominal = self._run(None, 0)
+        tables = actions, task.cells.capacity.values, task.cells.turning_ratios.values
+        self._is_steady = all(np.allclose(table, table[:1], 0, 1e-12) for table in tables)
+
+    def bounds(self, perturbation: PerturbationLike, seed: int = 0) -> Bounds:
+        """All the bounds for the episode of `seed` under `perturbation`."""
+        nominal, run = self._nominal, self._run(perturbation, seed)
+        l1, equilibrium = self._l1(run), self._through_equilibria(run)
+        minimum = _lesser(l1, equilibrium)
+        return Bounds(
+            np.abs(run.volumes - nominal.volumes).sum(axis=1),
+            run.cost - nominal.cost,
+            float(run.congestion.min()),
+            l1,
+            equilibrium,
+            minimum,
+            self._overload(run, minimum),
+            self._lipschitz(run, l1),
+            *self._thresholds,
+        )
+
+    def _run(self, perturbation: PerturbationLike | None, seed: int) -> _Run:
+        task = self._task.perturbed(perturbation)
+        played = replay(task, self._actions, seed)
+        return _Run(task.conditions(seed), played.cost, played.volumes, played.congestion)
+
+    @cached_property
+    def _thresholds(self) -> tuple[float | None, float | None]:
+        if len(self._task.cells.road.sources) != 1:
+            return None, None
+        largest = self._frozen.largest_inflow
+        return largest(lambda found: found.flows_freely), largest(lambda _: True)
+
+    def _gaps(self, run: _Run) -> tuple[Floats, Floats]:
+        """How far the initial volumes (N,) and the inflows (T, S) are from the nominal ones."""
+        given, nominal = run.conditions, self._nominal.conditions
+        return np.abs(given.initial - nominal.initial), np.abs(given.inflow - nominal.inflow)
+
+    def _capacity_unmet(self, run: _Run) -> tuple[str, ...]:
+        same = np.array_equal(run.conditions.capacity, self._nominal.conditions.capacity)
+        return () if same else ("the perturbation changes a capacity",)
+
+    def _monotone(self, low: Floats, high: Floats) -> Floats:
+        capacity = self._nominal.conditions.capacity[:, self._task.cells.road.link]
+        return np.asarray(is_monotone(self._task, self._alpha, capacity, low, high))
+
+    def _l1(self, run: _Run) -> Bound:
+        nominal, (initial, inflow) = self._nominal, self._gaps(run)
+        values = initial.sum() + np.concatenate([[0.0], np.cumsum(inflow.sum(axis=1))[:-1]])
+        # In free flow both episodes follow one monotone map, whatever lies between them.
+        free = (nominal.congestion == 1) & (run.congestion == 1)
+        low, high = np.sort([nominal.volumes, run.volumes], axis=0)
+        broken = np.flatnonzero(~np.logical_or(free, self._monotone(low, high))[:-1])
+        unmet = self._capacity_unmet(run)
+        if broken.size:
+            unmet += (f"step {broken[0]} is congested and may not be monotone",)
+        return Bound(values, unmet)
+
+    def _through_equilibria(self, run: _Run) -> Bound:
+        if not self._is_steady:
+            return Bound(None, ("no equilibrium: controls, ratios or capacities vary in time",))
+        nominal, (initial_gap, inflow_gap) = self._nominal, self._gaps(run)
+        initial, inflow, gap = (
+            nominal.conditions.initial,
+            nominal.conditions.inflow,
+            inflow_gap.max(axis=0),
+        )
+        upper = self._frozen.equilibrium(inflow.max(axis=0) + gap)
+        lower = self._frozen.equilibrium(np.maximum(inflow.min(axis=0) - gap, 0.0))
+        if upper is None or lower is None:
+            return Bound(None, ("no equilibrium: an extreme inflow overloads the road",))
+        starts = initial + initial_gap, np.maximum(initial - initial_gap, 0.0)
+        value = _distance(upper.volume, lower.volume) + _distance(*starts)
+        value += min(_distance(lower.volume, x) + _distance(upper.volume, x) for x in starts)
+        free = upper.flows_freely and lower.flows_freely
+        free = free and min(nominal.congestion.min(), run.congestion.min()) == 1
+        unmet = self._capacity_unmet(run)
+        if not free and not self._monotone(np.zeros(1), self._task.cells.road.jam_volume).all():
+            unmet += ("traffic is congested, and steps may not be monotone",)
+        return Bound(np.full(len(inflow), value), unmet)
+
+    def _overload(self, run: _Run, minimum: Bound) -> Bound:
+        nominal, largest = self._nominal.conditions.inflow, self._thresholds[0]
+        if largest is None or np.ptp(nominal) > 1e-9 or np.ptp(run.conditions.inflow) > 1e-9:
+            return Bound(None, ("it needs one source with constant inflows",))
+        excess, values = float(run.conditions.inflow[0, 0]) - largest, minimum.values
+        if excess > 0:
+            edge = self._run({"offset": largest - float(nominal[0, 0])}, 0)
+            edge = edge._replace(
+                conditions=edge.conditions._replace(initial=run.conditions.initial)
+            )
+            below = _lesser(self._l1(edge), self._through_equilibria(edge)).values
+            assert below is not None  # the ℓ1 bound always has values
+            values = below + excess * np.arange(len(nominal))
+        return Bound(values, ("it is a heuristic",))
+
+    def _lipschitz(self, run: _Run, l1: Bound) -> Bound:
+        road, (initial, inflow) = self._task.cells.road, self._gaps(run)
+        constant = 2 * (road.free_rate.max() + road.wave_rate.max())
+        steps = np.arange(len(inflow))
+        # e^(Lt) (initial + Σ e^(−Ls) added), where each step's gap adds (1 − e^(−L)) / L of itself.
+        with np.errstate(divide="ignore"):
+            added = np.log(inflow.sum(axis=1) * -np.expm1(-constant) / constant) - constant * steps
+            terms = np.concatenate([[np.log(initial.sum())], added[:-1]])
+        values = (np.logaddexp.accumulate(terms) + constant * steps) / np.log(10)
+        unmet = self._capacity_unmet(run)
+        if not unmet and l1.unmet and not turns_are_independent(self._task):
+            unmet = ("a congested FIFO diverge can exceed the Lipschitz constant",)
+        return Bound(values, unmet)
+
+
+def _distance(one: Floats, other: Floats) -> float:
+    return float(np.abs(one - other).sum())
+
+
+def _lesser(*bounds: Bound) -> Bound:
+    chosen = [bound for bound in bounds if bound.premises_held] or [
+        bound for bound in bounds if bound.values is not None
+    ]
+    values = np.min([bound.values for bound in chosen if bound.values is not None], axis=0)
+    return Bound(values, tuple(dict.fromkeys(text for bound in chosen for text in bound.unmet)))

@@ -1,0 +1,67 @@
+"""Equilibria under constant inflows and controls, found by running the model until it settles."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ctm_gym.envs.actions import Action
+from ctm_gym.envs.task import Task
+from ctm_gym.model.step import Traffic, advance
+from ctm_gym.scenario.series import Floats
+
+_PATIENCE = 100  # crossings of the road, after which an equilibrium counts as absent
+_CHECK_EVERY = 25
+_SETTLED = 1e-9  # vehicles per step
+
+
+class Equilibrium(NamedTuple):
+    """A state that a step leaves as it is."""
+
+    volume: Floats  # (N,)
+    flows_freely: bool
+
+
+class FrozenRoad:
+    """A task's road, with the controls, ratios and capacities of its last step held for ever."""
+
+    def __init__(self, task: Task, action: Action) -> None:
+        cells, last = task.cells, task.cells.steps - 1
+        self._task = task
+        self._alpha = np.empty((cells.count, 1))
+        self._ratios = cells.turning_ratios.base[:, None].copy()
+        self._capacity = cells.capacity.at(last)[:, None]
+        task.actions.apply(task.actions.checked(action, None), last, self._alpha, self._ratios)
+
+    def equilibrium(self, inflow: Floats) -> Equilibrium | None:
+        """The equilibrium that an empty road reaches under `inflow` (S,), or None."""
+        task, road = self._task, self._task.cells.road
+        traffic = Traffic.empty(road, 1)
+        physics = road, task.junctions, task.objective.weights, traffic
+        given = self._alpha, self._ratios, self._capacity, inflow[:, None].copy()
+        volume, earlier = traffic.volume, np.zeros_like(traffic.volume)
+        crossing = float(np.sum(1 / road.free_rate))  # steps to pass through every cell
+        for _ in range(int(_PATIENCE * (crossing + 10) / _CHECK_EVERY)):
+            for _ in range(_CHECK_EVERY):
+                # Half steps have the same equilibria, and cannot swing around one for ever.
+                before = volume.copy()
+                advance(*physics, *given)
+                change = volume - before
+                volume -= change / 2
+            moving = np.abs(change[:, 0]) > _SETTLED
+            if not moving.any():
+                return Equilibrium(traffic.volume[:, 0], bool(traffic.congestion[0] == 1))
+            if np.all(road.is_source[moving]) and np.allclose(change, earlier, 1e-9, 1e-12):
+                break  # the road has settled, and queues grow at a steady rate
+            earlier = change
+        return None
+
+    def largest_inflow(self, accepts: Callable[[Equilibrium], bool]) -> float:
+        """The largest inflow at a lone source with an equilibrium that `accepts` takes."""
+        road = self._task.cells.road
+        low, high = 0.0, float(self._capacity[road.link[road.sources[0]], 0])
+        for _ in range(16):
+            middle = (low + high) / 2
+            found = self.equilibrium(np.array([middle]))
+            low, high = (middle, high) if found and accepts(found) else (low, middle)
+        return low

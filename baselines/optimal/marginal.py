@@ -1,0 +1,69 @@
+"""The relaxation's duals, as marginal costs and merge priorities."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ctm_gym.envs.task import Task, build_task
+from ctm_gym.model.costs import CostLike
+from ctm_gym.scenario.load import ScenarioLike
+from ctm_gym.scenario.series import Floats
+
+from .relaxation import Relaxation
+from .solvers import Attempts
+
+_TRICKLE = 1e-3
+"""Vehicles per step. Where none arrive, the dual can be any number below the cost of one more;
+a trickle at every source pins it to that cost."""
+
+
+@dataclass(frozen=True, eq=False)
+class MarginalCosts:
+    """Sensitivities of the optimum, in the cost's own unit per vehicle.
+
+    Attributes:
+        sources: the links of the columns of `inflow`.
+        inflow: (steps, sources) what one more arrival in a step costs everyone.
+        merging: the cells of the columns of `priorities`: those that enter a merge.
+        priorities: (steps, merging) κ, what is saved by moving one of a cell's vehicles on in a
+            step; NaN where the cell is empty. At a merge the higher κ goes first.
+    """
+
+    sources: tuple[str, ...]
+    inflow: Floats = field(repr=False)
+    merging: tuple[str, ...]
+    priorities: Floats = field(repr=False)
+
+
+def marginal_costs(
+    scenario: ScenarioLike | Task,
+    *,
+    routing: str = "fixed",
+    junctions: str = "fifo",
+    cost: CostLike = "travel_time",
+) -> MarginalCosts:
+    """Solve the relaxation for the nominal inflows, and read its duals."""
+    task = build_task(scenario, routing, junctions, cost).perturbed(None)
+    cells, road = task.cells, task.cells.road
+    nominal = task.conditions(0)
+    solution = Attempts(
+        Relaxation(task, nominal._replace(inflow=nominal.inflow + _TRICKLE))
+    ).first()
+    # What a step moves shows in the next step's volumes, and nothing counts after the last.
+    price = np.vstack([solution.price[1:], np.zeros(cells.count)])
+    entries = np.diff(road.first_entry)
+    merging = np.unique(road.turn_from[entries[road.turn_to] > 1])
+    ratios = cells.turning_ratios.table()
+    priorities = np.empty((cells.steps, len(merging)))
+    for column, cell in enumerate(merging):
+        turns = slice(road.first_turn[cell], road.first_turn[cell + 1])
+        ahead = price[:, road.turn_to[turns]]
+        onward = (ahead * ratios[:, turns]).sum(axis=1) if task.routing == "fixed" else ahead.min(1)
+        occupied = solution.volume[:, cell] > _TRICKLE / 100
+        priorities[:, column] = np.where(occupied, price[:, cell] - onward, np.nan)
+    return MarginalCosts(
+        tuple(cells.names[cell] for cell in road.sources),
+        price[:, road.sources],
+        tuple(cells.names[cell] for cell in merging),
+        priorities,
+    )

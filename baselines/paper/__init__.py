@@ -1,0 +1,1 @@
+"""The three numerical studies of Como, Lovisari and Savla."""

@@ -1,0 +1,86 @@
+"""Draw the paper's figures."""
+
+import io
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from ..evaluation.figure import COLOURS
+from .studies import MARGINS, OFFSETS, PUBLISHED_ONSETS, Robustness, Scheme, Tradeoff
+
+_OFFSET = "extra inflow Δλ (veh per step)"
+
+
+def _png(figure: Figure, title: str, columns: int) -> bytes:
+    for axes in figure.axes:
+        axes.grid(alpha=0.3)
+    entries = {
+        label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+    figure.suptitle(title)
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=120)
+    return image.getvalue()
+
+
+def trajectories(cost: str, found: dict[str, Scheme]) -> bytes:
+    """The volumes of cells 1 to 4 under each scheme."""
+    figure = Figure(figsize=(9, 6.5), layout="constrained")
+    for cell, axes in enumerate(figure.subplots(2, 2).flat):
+        for (name, scheme), colour, style in zip(
+            found.items(), COLOURS, ("-", "-.", "--"), strict=False
+        ):
+            axes.plot(scheme.volumes[:, cell], style, color=colour, label=name, linewidth=2)
+        axes.set(title=f"cell {cell + 1}", xlabel="time (10 s steps)", ylabel="volume (veh)")
+    return _png(figure, f"como: trajectories under the {cost} cost", 3)
+
+
+def perturbation(rule: str, found: Robustness) -> bytes:
+    """The deviation and its bounds, each summed over the episode, against the extra inflow."""
+    figure = Figure(figsize=(11, 5.2), layout="constrained")
+    near, far = figure.subplots(1, 2)
+    simulated = np.array([each.deviation.sum() for each in found.bounds])
+    near.plot(OFFSETS, simulated, color="black", label="simulated", linewidth=2)
+    far.plot(OFFSETS[1:], np.log10(simulated[1:]), color="black", linewidth=2)
+    for name, label, colour in (
+        ("l1", "Proposition 3", COLOURS[0]),
+        ("equilibrium", "Proposition 4", COLOURS[2]),
+        ("overload", "their minimum, then the overload heuristic", COLOURS[1]),
+    ):
+        bounds = [getattr(each, name) for each in found.bounds]
+        totals = np.array([np.nan if b.values is None else b.values.sum() for b in bounds])
+        held = np.array([bound.premises_held for bound in bounds])
+        near.plot(OFFSETS, totals, "--", color=colour, label=label)
+        near.plot(OFFSETS[held], totals[held], "o", color=colour, markersize=4)
+    near.plot([], [], "o", color="grey", markersize=4, label="premises held")
+    near.axvline(found.onset, color="grey", label="onset of overload")
+    near.axvline(PUBLISHED_ONSETS[rule], color="grey", linestyle=":", label="published onset")
+    logs = [np.asarray(each.log10_lipschitz.values) * np.log(10) for each in found.bounds[1:]]
+    lipschitz = np.logaddexp.reduce(logs, axis=1) / np.log(10)
+    far.plot(OFFSETS[1:], lipschitz, "--", color=COLOURS[3], label="Lipschitz bound")
+    near.set(xlabel=_OFFSET, ylabel="summed deviation (veh·steps)")
+    near.set_ylim(bottom=0)
+    far.set(xlabel=_OFFSET, ylabel="log₁₀ of summed deviation (veh·steps)")
+    return _png(figure, f"como-steady, {rule} junctions, released FNC plan", 4)
+
+
+def margins(points: list[Tradeoff]) -> bytes:
+    """Cost and congestion factor against the extra inflow, for each supply margin."""
+    figure = Figure(figsize=(10, 7.5), layout="constrained")
+    colours = colormaps["viridis"](np.linspace(0, 0.9, len(MARGINS)))
+    rows = figure.subplots(2, 2, sharey="col")
+    for controls, (left, right) in zip(("literal", "open meter"), rows, strict=True):
+        for margin, colour, marker in zip(MARGINS, colours, "os^Dvx", strict=True):
+            own = [point for point in points if point[:2] == (controls, margin)]
+            offsets = [point.offset for point in own]
+            for axes, measure in ((left, "cost"), (right, "congestion_factor")):
+                values = [getattr(point, measure) for point in own]
+                axes.plot(offsets, values, color=colour, marker=marker, ms=4, label=f"ε = {margin}")
+        title = "literal plan" if controls == "literal" else "with the meter open where idle"
+        left.set(title=title, xlabel=_OFFSET, ylabel="volume cost (veh·steps)")
+        right.set(title=title, xlabel=_OFFSET, ylabel="congestion factor γ (1 is free flow)")
+    return _png(figure, "como: FNC plans with a supply margin ε", len(MARGINS))

@@ -1,0 +1,102 @@
+"""Compute the paper's studies on the shipped scenarios."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ctm_gym.envs.actions import Action
+from ctm_gym.envs.task import Task, build_task
+from ctm_gym.scenario.series import Floats
+
+from ..optimal.bounds import Bounds, Study
+from ..optimal.plan import Plan, replay, solve_task
+
+# The cost tables and the onsets of overload, as printed in arXiv 1509.06189.
+PUBLISHED_COSTS = {
+    "volume": {"no control": 281.6, "DTA": 246.0, "FNC": 281.6},
+    "quadratic": {"no control": 1930.5, "DTA": 1393.5, "FNC": 1595.7},
+}
+PUBLISHED_ONSETS = {"fifo": 0.8, "non-fifo": 2.8}
+
+OFFSETS = np.linspace(0.0, 5.0, 26)
+MARGINS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5)
+MARGIN_OFFSETS = np.linspace(0.0, 3.0, 13)
+
+
+class Scheme(NamedTuple):
+    """One way to run `como` under one cost."""
+
+    cost: float
+    volumes: Floats  # (T, N)
+
+
+class Robustness(NamedTuple):
+    """`como-steady` under one junction rule, at each of `OFFSETS`."""
+
+    bounds: list[Bounds]
+    onset: float  # the offset beyond which it overloads
+    literal_onset: float
+
+
+class Tradeoff(NamedTuple):
+    """One point of the study of the supply margin."""
+
+    controls: str
+    supply_margin: float
+    offset: float
+    cost: float
+    congestion_factor: float
+
+
+def schemes(cost: str) -> dict[str, Scheme]:
+    """No control and the two optima on `como`."""
+    task = build_task("como", cost=cost)
+    idle = replay(task, [task.actions.encode()] * task.cells.steps)
+    found = {"no control": Scheme(idle.cost, idle.volumes)}
+    for name, routing in (("DTA", "controlled"), ("FNC", "fixed")):
+        plan = solve_task(build_task("como", routing, cost=cost))
+        found[name] = Scheme(plan.optimum, plan.volumes)
+    return found
+
+
+def robustness() -> dict[str, Robustness]:
+    """The released FNC plan under more inflow. As in the paper, both rules get the same plan."""
+    plan, found = solve_task(build_task("como-steady", cost="volume")), {}
+    for rule in PUBLISHED_ONSETS:
+        task = build_task("como-steady", junctions=rule, cost="volume")
+        study = Study(task, plan.released_actions)
+        bounds = [study.bounds({"offset": float(offset)}) for offset in OFFSETS]
+        onsets = (
+            max((each.overload_inflow or 0.0) - float(task.cells.inflow[0, 0]), 0.0)
+            for each in (bounds[0], Study(task, plan.actions).bounds({}))
+        )
+        found[rule] = Robustness(bounds, *onsets)
+    return found
+
+
+def _open_meter(task: Task, plan: Plan) -> Action:
+    """The literal plan, with its meter open in the steps in which it holds nobody back.
+
+    A literal meter lets no extra vehicle in, so γ stays 1. Fully released controls leave the
+    closure to the junction, so γ is 0. Only in between does the margin show.
+    """
+    (source,) = task.cells.road.sources
+    demand = plan.volumes[:, source] * task.cells.road.free_rate[source]
+    actions = plan.actions.copy()
+    actions[plan.outflows[:, source] >= demand - 1e-4, source] = 1.0
+    return actions
+
+
+def tradeoff() -> Iterator[Tradeoff]:
+    """FNC plans with each margin on `como`, under more inflow."""
+    task = build_task("como", cost="volume")
+    for margin in MARGINS:
+        plan = solve_task(task, margin)
+        for controls, actions in (
+            ("literal", plan.actions),
+            ("open meter", _open_meter(task, plan)),
+        ):
+            for offset in MARGIN_OFFSETS.tolist():
+                run = replay(task.perturbed({"offset": offset}), actions)
+                yield Tradeoff(controls, margin, offset, run.cost, float(run.congestion.min()))
