@@ -60,7 +60,7 @@ def print_results(results: "Results") -> None:
     setup = results.setup
     print(
         f"{setup['scenario']}, {setup['routing']} routing: {setup['cost_name']} in "
-        f"{setup['cost_unit']}, mean ± 95% interval over {setup['episodes']} episodes\n"
+        f"{setup['cost_unit']}, mean ± 95% interval over {setup['episodes']} episode(s)\n"
     )
     largest = max(abs(summary.cost.mean) for summary in results.summaries)
     decimals = min(max(4 - math.floor(math.log10(largest or 1)), 1), 6)

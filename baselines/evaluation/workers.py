@@ -1,10 +1,13 @@
 """Run independent jobs in this process or in several."""
 
 import multiprocessing
+import pickle
 import signal
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, TypeVar
+
+from ctm_gym import InputError
 
 _Result = TypeVar("_Result")
 
@@ -16,6 +19,13 @@ def run_jobs(
     if workers == 1 or len(jobs) < 2:
         yield from (function(*job) for job in jobs)
         return
+    try:
+        pickle.dumps(jobs[0])
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise InputError(
+            f"the task cannot be sent to workers ({error}). Define your cost function at the top "
+            "level of a module, or use one worker."
+        ) from None
     # Forking is unsafe once torch or a solver has started threads.
     pool = ProcessPoolExecutor(
         min(workers, len(jobs)), multiprocessing.get_context("spawn"), _die_on_interrupt

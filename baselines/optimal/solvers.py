@@ -23,7 +23,7 @@ SOLVERS = ("auto", *_SETTINGS)
 
 # In cells × steps. Simplex leaves no dust, and is as quick as the others on small programs.
 # PIQP is the quickest on those of middle size, and stalls on large ones.
-_SMALL, _LARGE = 1_000, 10_000
+_SMALL, _LARGE, _HUGE = 1_000, 10_000, 100_000
 
 
 class Attempts:
@@ -33,6 +33,12 @@ class Attempts:
         check_choice("solver", solver := str(solver).lower(), SOLVERS)
         self._relaxation = relaxation
         self._failures: list[str] = []
+        if relaxation.size > _HUGE:
+            warnings.warn(
+                f"This program has {relaxation.size:,} cells × steps, and may take hours to solve. "
+                "A shorter duration or a longer step makes it smaller.",
+                stacklevel=2,
+            )
         self._named = solver != "auto"
         if self._named:
             self._order = [solver]

@@ -94,3 +94,9 @@ def test_earlier_results_are_kept_unless_asked(tmp_path):
         benchmark("como", ["uncontrolled"], episodes=1, out=tmp_path)
     benchmark("como", ["uncontrolled"], episodes=1, out=tmp_path, overwrite=True)
     assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_a_cost_that_workers_cannot_import_is_refused():
+    options = {"perturbations": NOISE, "episodes": 2, "workers": 2}
+    with pytest.raises(InputError, match="top level of a module"):
+        benchmark("como", ["uncontrolled"], cost=lambda volume, outflow: volume, **options)
