@@ -1,10 +1,47 @@
-"""A progress bar on standard error."""
+"""Progress on standard error."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+from rich.text import Text
+
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+_QUIET_SECONDS = 10.0
+
+
+def report(state: str) -> None:
+    """Say where a long solve stands, to the bar or status line that is on show, if any."""
+    if listener := _listener.get():
+        listener(state)
+
+
+@contextmanager
+def _listening(listener: Callable[[str], None]) -> Iterator[None]:
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+@contextmanager
+def status_line(title: str) -> Iterator[None]:
+    """Show `title` and all that is reported: live on a terminal, and now and then in a log."""
+    console, last = Console(stderr=True, markup=False, highlight=False), time.monotonic()
+
+    def show(state: str) -> None:
+        nonlocal last
+        status.update(Text(f"{title}: {state}"))
+        if not console.is_terminal and time.monotonic() > last + _QUIET_SECONDS:
+            console.print(f"{title}: {state}")
+            last = time.monotonic()
+
+    with console.status(Text(title)) as status, _listening(show):
+        yield
 
 
 @contextmanager
@@ -16,7 +53,8 @@ def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[int]
     if shown:
         bar.start()
     try:
-        yield lambda amount: bar.advance(task, amount)
+        with _listening(lambda state: bar.update(task, description=f"{title} ({state})")):
+            yield lambda amount: bar.update(task, advance=amount, description=title)
     finally:
         if shown:
             bar.stop()

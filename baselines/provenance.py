@@ -7,6 +7,7 @@ _PACKAGES = (
     "gymnasium",
     "numpy",
     "numba",
+    "scipy",
     "cvxpy",
     "clarabel",
     "highspy",

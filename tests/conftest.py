@@ -1,6 +1,10 @@
+import os
+
 import pytest
 
 from ctm_baselines import train
+
+os.environ["CTM_GYM_CACHE"] = "off"  # tests solve afresh, and leave the user's cache alone
 
 QUICK = {"num_envs": 8, "batch_size": 100, "validations": 2, "validation_episodes": 8}
 

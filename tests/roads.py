@@ -106,6 +106,24 @@ def curved_road(seed, exits=None):
     return scenario
 
 
+def random_problem(seed):
+    """Arguments of `solve` that run through all that the Riccati solver covers."""
+    controlled, rng = seed % 3 == 1, np.random.default_rng([seed, 2])
+    scenario = (curved_road if seed % 4 == 0 else random_road)(seed, exits=int(controlled))
+    for entry in scenario["links"]:
+        if entry.get("diagram") == "greenshields":
+            del entry["diagram"]
+        if entry["from"].startswith("in") and rng.random() < 0.3:
+            entry["storage"] = 20
+    return {
+        "scenario": scenario,
+        "routing": "controlled" if controlled else "fixed",
+        "junctions": "non-fifo" if seed % 7 == 0 else "fifo",
+        "cost": COSTS[seed % 5],
+        "supply_margin": 0.2 if seed % 11 == 0 else 0.0,
+    }
+
+
 def random_action(env, rng):
     """Mostly open, with exact zeros and ones among the entries."""
     return np.clip(rng.normal(0.6, 1.0, env.action_space.shape), -1, 1).astype(np.float32)

@@ -25,6 +25,7 @@ Cost = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace output that already exists.")]
+Cache = Annotated[bool, Option(help="Reuse and keep solved programs on disk.")]
 Perturb = Annotated[
     list[str] | None, Option(metavar="NAME=VALUE", help=f"May be repeated. {_SETTINGS}")
 ]

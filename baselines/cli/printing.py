@@ -12,6 +12,8 @@ from rich.table import Table
 
 from ctm_gym.files import json_text
 
+from ..progress import status_line
+
 if TYPE_CHECKING:
     from ..evaluation.results import Results
     from ..evaluation.statistics import Estimate
@@ -19,12 +21,12 @@ if TYPE_CHECKING:
 
 @contextmanager
 def working(status: str | None = None) -> Iterator[None]:
-    """Keep whatever users' code prints off standard output, and show `status` on a terminal."""
+    """Keep whatever users' code prints off standard output, and show `status`."""
     with redirect_stdout(sys.stderr):
         if status is None:
             yield
         else:
-            with Console(stderr=True).status(status):
+            with status_line(status):
                 yield
 
 

@@ -45,6 +45,7 @@ def simulate(
     routing: options.Routing = "fixed",
     junctions: options.Junctions = "fifo",
     cost: options.Cost = "travel_time",
+    cache: options.Cache = True,
     as_json: options.Json = False,
 ) -> None:
     """Run one episode, and print its cost and its vehicle count."""
@@ -54,7 +55,7 @@ def simulate(
     task = build_task(scenario, routing, junctions, cost, options.one_perturbation(perturb))
     check_whole("the seed", seed, 0)
     with working("Simulating"):
-        maker = Maker(task)
+        maker = Maker(task, cache)
         made = maker.make(policy)
         maker.env.action_space.seed(seed)
         episode = play(task, made, seed, policy)
@@ -73,7 +74,7 @@ def solve(
     supply_margin: Annotated[
         float, Option(help="The share of each cell's supply that the plan leaves unused.")
     ] = 0.0,
-    solver: Annotated[str, Option(help="One of auto, clarabel, highs, piqp.")] = "auto",
+    solver: Annotated[str, Option(help="One of auto, riccati, clarabel, highs, piqp.")] = "auto",
     out: Annotated[Path | None, Option(help="A CSV file for the plan's controls.")] = None,
     released: Annotated[
         bool, Option("--released", help="In that file, open the controls that make no difference.")
@@ -81,6 +82,7 @@ def solve(
     routing: options.Routing = "fixed",
     junctions: options.Junctions = "fifo",
     cost: options.Cost = "travel_time",
+    cache: options.Cache = True,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
@@ -94,19 +96,41 @@ def solve(
         from ..optimal.export import plan_csv
         from ..optimal.plan import solve_task
 
-        plan = solve_task(task, supply_margin, solver)
+        plan = solve_task(task, supply_margin, solver, cache)
     if out is not None:
         write_files({out: plan_csv(task, plan.released_actions if released else plan.actions)})
-    costs = {key: getattr(plan, key) for key in ("optimum", "replay_cost", "uncontrolled_cost")}
+    costs = {
+        key: getattr(plan, key)
+        for key in ("optimum", "lower_bound", "replay_cost", "uncontrolled_cost")
+    }
     if as_json:
-        how = {"tight": plan.tight, "solver": plan.solver, "seconds": plan.seconds}
+        how = {"gap": plan.gap, "tight": plan.tight, "solver": plan.solver, "seconds": plan.seconds}
         print_json({**task.options(), "supply_margin": supply_margin, **costs, **how})
     else:
         print_facts(
             {key.replace("_", " "): f"{n:z,.7g} {task.objective.unit}" for key, n in costs.items()}
+            | {"gap": f"{plan.gap:.0e}"}
             | {"tight": "yes" if plan.tight else "no: the replay misses the optimum"}
             | {"solver": f"{plan.solver}, {plan.seconds:.1f} s"}
         )
+
+
+def cache_(
+    clear: Annotated[bool, Option("--clear", help="Delete every entry.")] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Show or clear the cache of solved programs."""
+    from ..optimal import cache
+
+    if clear:
+        cache.clear()
+    folder, sizes = cache.folder(), [path.stat().st_size for path in cache.entries()]
+    if as_json:
+        print_json({"folder": folder and str(folder), "entries": len(sizes), "bytes": sum(sizes)})
+    elif folder is None:
+        print(f"The cache is off, as {cache.VARIABLE} says.")
+    else:
+        print(f"{folder}: {len(sizes):,} entries, {sum(sizes) / 1e6:,.1f} MB")
 
 
 def import_(

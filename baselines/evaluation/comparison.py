@@ -13,7 +13,9 @@ from ctm_gym.model.costs import CostLike
 from ctm_gym.scenario.load import ScenarioLike
 
 from ..errors import SolverError
+from ..optimal.plan import Optimum
 from ..optimal.plan import hindsight as solve_hindsight
+from ..optimal.solvers import choose
 from ..policies.lookup import Maker, PolicyLike, built_in
 from ..progress import progress_bar
 from ..provenance import versions
@@ -27,7 +29,7 @@ from .workers import run_jobs
 DEFAULT_POLICIES = ("uncontrolled", "open-loop", "open-loop-released")
 
 _Played = dict[tuple[str, str, int], Episode]  # by policy, perturbation and seed
-_Optima = dict[tuple[str, int], tuple[float, float]]  # cost and tolerance
+_Optima = dict[tuple[str, int], Optimum]  # by perturbation and seed
 
 
 def benchmark(
@@ -42,6 +44,7 @@ def benchmark(
     seed: int = 0,
     hindsight: bool = True,
     workers: int = 1,
+    cache: bool = True,
     out: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -55,6 +58,7 @@ def benchmark(
         perturbations: the levels to run through, each as for the environment.
         hindsight: whether to solve each episode's optimum, which gives the regret.
         workers: the number of processes that solve those optima.
+        cache: whether to look for plans and optima on disk, and to keep them there.
         out: a folder for episodes.csv, summary.json and cost.png.
         overwrite: whether to write into a folder that is not empty.
         progress: whether to show progress bars.
@@ -67,9 +71,11 @@ def benchmark(
     sources = _labelled(policies)
     if out is not None:
         check_output(Path(out), folder=True, overwrite=overwrite)
+    if hindsight:
+        choose(task)  # refuses a program that is too large, before any episode
 
-    played = _play_all(task, sources, levels, seeds, progress)
-    optima = _solve_all(levels, seeds, workers, progress) if hindsight else {}
+    played = _play_all(Maker(task, cache), sources, levels, seeds, progress)
+    optima = _solve_all(levels, seeds, workers, cache, progress) if hindsight else {}
     setup = task.options() | {
         "policies": list(sources),
         "perturbations": {level.label: level.task.perturbation._asdict() for level in levels},
@@ -77,6 +83,7 @@ def benchmark(
         "episodes": len(seeds),
         "hindsight": bool(hindsight),
         "hindsight_is_reachable": task.optimum_is_reachable,
+        "hindsight_gap": max((optimum.gap for optimum in optima.values()), default=None),
         "versions": versions(),
     }
     rows = tuple(
@@ -108,13 +115,13 @@ def _labelled(policies: Sequence[PathLike] | Mapping[str, PolicyLike]) -> dict[s
 
 
 def _play_all(
-    task: Task, sources: dict[str, PolicyLike], levels: list[Level], seeds: range, progress: bool
+    maker: Maker, sources: dict[str, PolicyLike], levels: list[Level], seeds: range, progress: bool
 ) -> _Played:
     def is_built_in(label: str) -> bool:
         return built_in(sources[label]) is not None
 
     # Users' policies go first, so that a fault in one shows before any long solve.
-    maker, played = Maker(task), {}
+    played = {}
     policies = {label: maker.make(sources[label]) for label in sources if not is_built_in(label)}
     with progress_bar("Episodes", len(sources) * len(levels) * len(seeds), progress) as advance:
         for label in sorted(sources, key=is_built_in):
@@ -127,29 +134,30 @@ def _play_all(
     return played
 
 
-def _solve_all(levels: list[Level], seeds: range, workers: int, progress: bool) -> _Optima:
+def _solve_all(
+    levels: list[Level], seeds: range, workers: int, cache: bool, progress: bool
+) -> _Optima:
     """One solve for each distinct episode: where nothing is random, all seeds share one."""
     distinct = [
-        (level, seed)
+        (level, seed, cache)
         for level in levels
         for seed in (seeds if level.task.perturbation.is_random else seeds[:1])
     ]
     optima: _Optima = {}
     with progress_bar("Hindsight", len(distinct), progress) as advance:
         answers = run_jobs(_optimum, distinct, workers)
-        for (level, seed), answer in zip(distinct, answers, strict=True):
+        for (level, seed, _), answer in zip(distinct, answers, strict=True):
             for each in [seed] if level.task.perturbation.is_random else seeds:
                 optima[level.label, each] = answer
             advance(1)
     return optima
 
 
-def _optimum(level: Level, seed: int) -> tuple[float, float]:
+def _optimum(level: Level, seed: int, cache: bool) -> Optimum:
     try:
-        solution = solve_hindsight(level.task, seed)
+        return solve_hindsight(level.task, seed, cache)
     except SolverError as error:
         raise SolverError(f"hindsight for {level.label}, seed {seed}: {error}") from None
-    return solution.cost, solution.tolerance
 
 
 def _row(policy: str, label: str, seed: int, played: _Played, optima: _Optima) -> Row:
@@ -157,7 +165,7 @@ def _row(policy: str, label: str, seed: int, played: _Played, optima: _Optima) -
     rest = episode.vehicles.remaining, episode.congestion_factor
     if not optima:
         return Row(policy, label, seed, episode.cost, None, None, *rest)
-    best, tolerance = optima[label, seed]
+    best, tolerance, _ = optima[label, seed]
     if episode.cost < best - 10 * tolerance:
         raise SolverError(
             f"{policy} cost {episode.cost:.9g} under {label}, seed {seed}, which is below the "

@@ -9,7 +9,7 @@ from ctm_gym.model.costs import CostLike
 from ctm_gym.scenario.load import ScenarioLike
 from ctm_gym.scenario.series import Floats
 
-from .relaxation import Relaxation
+from .solution import Problem
 from .solvers import Attempts
 
 _TRICKLE = 1e-3
@@ -46,9 +46,7 @@ def marginal_costs(
     task = build_task(scenario, routing, junctions, cost).perturbed(None)
     cells, road = task.cells, task.cells.road
     nominal = task.conditions(0)
-    solution = Attempts(
-        Relaxation(task, nominal._replace(inflow=nominal.inflow + _TRICKLE))
-    ).first()
+    solution = Attempts(Problem(task, nominal._replace(inflow=nominal.inflow + _TRICKLE))).first()
     # What a step moves shows in the next step's volumes, and nothing counts after the last.
     price = np.vstack([solution.price[1:], np.zeros(cells.count)])
     entries = np.diff(road.first_entry)

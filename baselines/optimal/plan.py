@@ -16,9 +16,10 @@ from ctm_gym.model.costs import CostLike
 from ctm_gym.scenario.load import ScenarioLike
 from ctm_gym.scenario.series import Floats
 
+from .cache import Entry, cached
 from .recovery import Controls, approximate, recover
-from .relaxation import Relaxation, Solution
-from .solvers import Attempts
+from .solution import ACCURACY, Problem, Solution
+from .solvers import Attempts, choose
 
 # Both run from large to small, and the first value that leaves the cost where it was is kept.
 _IMPATIENCE = (1e-4, 1e-5, 1e-6, 1e-7)
@@ -31,11 +32,13 @@ class Plan:
 
     Attributes:
         optimum: the value of the convex program.
+        lower_bound: what the duals prove that no plan can beat.
+        gap: the relative width of the interval that is certain to hold the true optimum.
         replay_cost: the cost of `actions` in the environment.
         uncontrolled_cost: the cost of no control.
         tight: whether both replays cost the optimum.
         solver: the solver that found the optimum.
-        seconds: the time that all this took.
+        seconds: the time that all this took, which is next to none if it was cached.
         actions: (steps, entries) the controls of Proposition 1.
         released_actions: the same, with α = 1 wherever the control makes no difference.
         volumes: (steps, cells) vehicles at the start of each step of the replay.
@@ -43,6 +46,8 @@ class Plan:
     """
 
     optimum: float
+    lower_bound: float
+    gap: float
     replay_cost: float
     uncontrolled_cost: float
     tight: bool
@@ -62,28 +67,45 @@ def solve(
     cost: CostLike = "travel_time",
     supply_margin: float = 0.0,
     solver: str = "auto",
+    cache: bool = True,
 ) -> Plan:
     """Find the optimal plan, and measure its replay.
 
     Args:
         scenario, routing, junctions, cost: as for the environment.
         supply_margin: ε, the share of each cell's supply that the plan leaves unused.
-        solver: ``"clarabel"``, ``"highs"``, ``"piqp"``, or ``"auto"`` to fall back.
+        solver: ``"riccati"``, ``"clarabel"``, ``"highs"``, ``"piqp"``, or ``"auto"`` to fall back.
+        cache: whether to look for the plan on disk, and to keep it there.
 
     Raises:
-        SolverError: if no solver's answer passes the checks.
+        SolverError: if no solver's answer passes the checks, or the program is too large.
     """
-    return solve_task(build_task(scenario, routing, junctions, cost), supply_margin, solver)
+    return solve_task(build_task(scenario, routing, junctions, cost), supply_margin, solver, cache)
 
 
-def hindsight_optimum(env: object, seed: int) -> float:
+def hindsight_optimum(env: object, seed: int, *, cache: bool = True) -> float:
     """The least cost possible in the episode that ``env.reset(seed=seed)`` starts."""
-    return hindsight(task_of(env), seed).cost
+    return hindsight(task_of(env), seed, cache).cost
 
 
-def hindsight(task: Task, seed: int) -> Solution:
-    """The solution for the inflows, capacities and initial vehicles that `seed` draws."""
-    return Attempts(Relaxation(task, task.conditions(seed))).first()
+class Optimum(NamedTuple):
+    """A solution's value and accuracy."""
+
+    cost: float
+    tolerance: float
+    gap: float
+
+
+def hindsight(task: Task, seed: int, cache: bool = True) -> Optimum:
+    """The optimum for the inflows, capacities and initial vehicles that `seed` draws."""
+    choose(task)  # refuses a program that is too large, before its draws are made
+    problem = Problem(task, task.conditions(seed))
+
+    def compute() -> Entry:
+        solution = Attempts(problem).first()
+        return {name: getattr(solution, name) for name in Optimum._fields}
+
+    return Optimum(**cached(problem, "hindsight", compute, cache))
 
 
 class Replay(NamedTuple):
@@ -109,28 +131,40 @@ def replay(task: Task, actions: Iterable[Action], seed: int = 0) -> Replay:
     return Replay(cost, np.array(volumes), np.array(outflows), np.array(congestion))
 
 
-def solve_task(task: Task, supply_margin: float = 0.0, solver: str = "auto") -> Plan:
+def solve_task(
+    task: Task, supply_margin: float = 0.0, solver: str = "auto", cache: bool = True
+) -> Plan:
     """The plan for a task's nominal conditions, whatever its perturbation."""
     started = time.perf_counter()
     if not isinstance(supply_margin, int | float) or not 0 <= supply_margin < 1:
         raise InputError(f"the supply margin must be from 0 to below 1, not {supply_margin!r}")
     task = task.perturbed(None)
-    attempts = Attempts(Relaxation(task, task.conditions(0), supply_margin), solver)
-    find = _follow if task.optimum_is_reachable else partial(_approach, supply_margin, solver)
-    optimum, controls = find(task, attempts)
-    played = replay(task, controls.literal)
-    return Plan(
-        optimum=optimum.cost,
-        replay_cost=played.cost,
-        uncontrolled_cost=replay(task, [task.actions.encode()] * task.cells.steps).cost,
-        tight=_miss(task, optimum, controls) <= 10,
-        solver=optimum.solver,
-        seconds=time.perf_counter() - started,
-        actions=controls.literal,
-        released_actions=controls.released,
-        volumes=played.volumes,
-        outflows=played.outflows,
+    choose(task, solver)
+    problem = Problem(task, task.conditions(0), float(supply_margin))
+    entry = cached(problem, f"plan by {solver}", partial(_plan, problem, solver), cache)
+    return Plan(**entry, seconds=time.perf_counter() - started)
+
+
+def _plan(problem: Problem, solver: str) -> Entry:
+    task = problem.task
+    find = (
+        _follow if task.optimum_is_reachable else partial(_approach, problem.supply_margin, solver)
     )
+    optimum, controls = find(task, Attempts(problem, solver))
+    played = replay(task, controls.literal)
+    return {
+        "optimum": optimum.cost,
+        "lower_bound": min(optimum.bound, optimum.cost),
+        "gap": optimum.gap,
+        "replay_cost": played.cost,
+        "uncontrolled_cost": replay(task, [task.actions.encode()] * task.cells.steps).cost,
+        "tight": _miss(task, optimum, controls) <= 10,
+        "solver": optimum.solver,
+        "actions": controls.literal,
+        "released_actions": controls.released,
+        "volumes": played.volumes,
+        "outflows": played.outflows,
+    }
 
 
 def _miss(task: Task, optimum: Solution, controls: Controls) -> float:
@@ -160,9 +194,7 @@ def _approach(
     """
     bound = attempts.first()
     fifo = replace(task, junctions=task.junctions._replace(fifo=1.0))
-    plans = [
-        _follow(fifo, Attempts(Relaxation(fifo, task.conditions(0), supply_margin), solver))[1]
-    ]
+    plans = [_follow(fifo, Attempts(Problem(fifo, task.conditions(0), supply_margin), solver))[1]]
     if not supply_margin:
         idle = np.tile(task.actions.encode(), (task.cells.steps, 1))
         moving = next(_tie_broken(attempts, bound))
@@ -185,7 +217,7 @@ def _tie_broken(attempts: Attempts, optimum: Solution) -> Iterator[Solution]:
     makes its plan needlessly poor under perturbation.
     """
     for impatience in _IMPATIENCE:
-        moving = next(attempts.answers(impatience), None)
+        moving = next(attempts.answers(impatience, ACCURACY / 1000), None)
         if moving is not None and moving.cost <= optimum.cost + optimum.tolerance / 2:
             yield moving
     yield optimum

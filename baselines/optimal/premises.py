@@ -46,13 +46,16 @@ def merge_control_premises(
     """The premises of Proposition 2. If all hold, only the cells before a merge need control."""
     task = build_task(scenario, routing, junctions, cost)
     road, links = task.cells.road, task.scenario.links
-    linear, square, moving = task.objective.weights
+    linear, square, moving, overflow, _ = task.objective.weights
     rates = np.concatenate([road.free_rate, road.wave_rate[~road.is_source]])
     ratios = task.cells.turning_ratios.values
     entering = Counter(link.to_node for link in links)
     return {
         "cost_is_total_volume": bool(
-            linear[0] > 0 and np.ptp(linear) == 0 and not square.any() and not moving.any()
+            linear[0] > 0
+            and np.ptp(linear) == 0
+            and not (square + overflow).any()
+            and not moving.any()
         ),
         "routing_is_fixed_and_constant": task.routing == "fixed"
         and bool(np.allclose(ratios, ratios[:1], 0, 1e-12)),

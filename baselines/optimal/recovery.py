@@ -18,7 +18,7 @@ from ctm_gym.model.cells import Cells
 from ctm_gym.model.step import Traffic, advance, demand_and_supply
 from ctm_gym.scenario.series import Floats
 
-from .relaxation import Solution
+from .solution import Solution, quotient
 
 
 class Controls(NamedTuple):
@@ -55,7 +55,7 @@ def recover(task: Task, solution: Solution, dust: float) -> Controls:
         idle = _all_at_junction(cells, np.abs(unaided - outflow) <= dust)
         idle &= not solution.supply_margin  # a junction that holds traffic back has no margin
         outflow = np.where(idle, unaided, outflow)
-        alpha = _quotient(outflow, np.where(road.is_source, capacity, demand), 1.0)
+        alpha = quotient(outflow, np.where(road.is_source, capacity, demand), 1.0)
         largest = np.zeros(cells.count)
         np.maximum.at(largest, cells.road.turn_from, ratios)
         weights = _rounded(ratios[routed] / largest[cells.road.turn_from[routed]], False)
@@ -81,7 +81,7 @@ def approximate(task: Task, solution: Solution, dust: float) -> Controls:
         )
         sending, used = solution.outflow[step].copy(), ratios > 0
         np.maximum.at(sending, road.turn_from[used], solution.turn_flow[step, used] / ratios[used])
-        alpha = _quotient(sending, np.where(road.is_source, capacity, demand), 1.0)
+        alpha = quotient(sending, np.where(road.is_source, capacity, demand), 1.0)
         free = sending >= np.minimum(demand, capacity) - dust
         literal.append(task.actions.encode(alpha))
         released.append(task.actions.encode(np.where(free, 1.0, alpha)))
@@ -108,17 +108,10 @@ def _all_at_junction(cells: Cells, flags: NDArray[np.bool_]) -> NDArray[np.bool_
     return ~np.isin(junction, junction[~flags])
 
 
-def _quotient(above: Floats, below: Floats, otherwise: Floats | float) -> Floats:
-    """``above / below``, at most 1, or `otherwise` where `below` is zero."""
-    result = np.broadcast_to(otherwise, above.shape).astype(np.float64)
-    np.divide(np.minimum(above, below), below, out=result, where=below > 0)
-    return result
-
-
 def _fitting(cells: Cells, flows: Floats, supply: Floats) -> Floats:
     """The part of each turn's flow that its downstream cell has room for."""
     bound = np.bincount(cells.road.turn_to, flows, cells.count).astype(np.float64)
-    return _quotient(supply, bound, 1.0)[cells.road.turn_to]
+    return quotient(supply, bound, 1.0)[cells.road.turn_to]
 
 
 def _fit_outflow(cells: Cells, wanted: Floats, ratios: Floats, supply: Floats) -> Floats:
@@ -138,7 +131,7 @@ def _fit_routes(
         return np.bincount(cells.road.turn_from, flows, cells.count).astype(np.float64)
 
     def shares(flows: Floats, otherwise: Floats) -> Floats:
-        return _quotient(flows, total(flows)[cells.road.turn_from], otherwise)
+        return quotient(flows, total(flows)[cells.road.turn_from], otherwise)
 
     equal = 1.0 / np.diff(cells.road.first_turn)[cells.road.turn_from]
     ratios = shares(np.where(planned > dust, planned, 0.0), equal)

@@ -6,53 +6,39 @@ vector runs over all steps at once, step-major, so no Python code loops over tim
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 from ctm_gym import InputError
-from ctm_gym.envs.task import Conditions, Task
+from ctm_gym.envs.task import Task
 from ctm_gym.model.cells import Indices, Road
 from ctm_gym.scenario.series import Floats
 
-
-class Solution(NamedTuple):
-    """A solver's answer, in vehicles and steps."""
-
-    solver: str
-    supply_margin: float
-    cost: float
-    tolerance: float  # by how much a cost may differ from this one and count as equal
-    volume: Floats  # (T, N) x
-    outflow: Floats  # (T, N) z
-    turn_flow: Floats  # (T, E) f
-    price: Floats  # (T, N) ζ, what one more vehicle in a cell at the start of a step costs
+from .flows import flow_maps, ratio_map, turn_origins
+from .solution import Flows, Problem, Solution, certify, cost_unit
 
 
 class Relaxation:
     """The FNC program under fixed routing, and the DTA program under controlled routing."""
 
-    def __init__(self, task: Task, conditions: Conditions, supply_margin: float = 0.0) -> None:
+    def __init__(self, problem: Problem) -> None:
+        task, conditions, supply_margin = self._problem = problem
         cells, road = task.cells, task.cells.road
         steps, count = cells.steps, cells.count
-        self._task, self._supply_margin = task, supply_margin
-        self.size = steps * count
 
-        to_outflow, to_turns = _flow_maps(task)
-        entering = _over_time(_selection(road.turn_to, count).T, steps)
+        to_outflow, to_inflow, to_turns = flow_maps(task)
         flows = cp.Variable(to_outflow.shape[1], nonneg=True)
-        volume = cp.Variable(self.size)
-        outflow, inflow = to_outflow @ flows, (entering @ to_turns) @ flows
+        volume = cp.Variable(problem.size)
+        outflow, inflow = to_outflow @ flows, to_inflow @ flows
         self._volume, self._outflow = volume, outflow
         self._flows, self._to_turns = flows, to_turns
 
         # What a cell holds is what it had a step before, plus what was added from outside.
-        added = np.zeros((steps, count))
-        added[0] = conditions.initial
-        added[1:, road.sources] = conditions.inflow[:-1]
-        previous = sparse.eye_array(self.size, k=-count, format="csr")
+        added = conditions.added(road)
+        previous = sparse.eye_array(problem.size, k=-count, format="csr")
         capacity = conditions.capacity[:, road.link].ravel()
         self._conservation = volume == previous @ (volume + inflow - outflow) + added.ravel()
         self._constraints = [self._conservation]
@@ -64,19 +50,18 @@ class Relaxation:
         for where, supply in limits(~road.is_source, rising=False):
             self._constraints.append(inflow[where] <= (1.0 - supply_margin) * supply)
         if not task.optimum_is_reachable:  # each turn may carry up to its part of the demand
-            routed = _ratio_map(task)
+            routed = ratio_map(task)
             diverges = np.diff(road.first_turn) > 1
             for where, demand in limits(diverges, rising=True):
                 part = routed[:, where].tocsr()
-                turns = np.flatnonzero(np.isin(_turn_origins(task), where))
+                turns = np.flatnonzero(np.isin(turn_origins(task), where))
                 self._constraints.append(to_turns[turns] @ flows <= part[turns] @ demand)
 
-        self._cost, self._unit = _total_cost(task, volume, outflow)
+        self._cost, self._unit = _total_cost(task, volume, outflow), cost_unit(task)
         self._progress = np.repeat(np.arange(steps, 0, -1.0), count) @ outflow
-        program = self.problem()
-        self.is_linear, self.is_conic = program.is_lp(), not program.is_qp()
+        self.is_conic = not self.program().is_qp()
 
-    def problem(self, impatience: float = 0.0) -> Any:
+    def program(self, impatience: float = 0.0) -> Any:
         """The program. `impatience` is the reward for moving a vehicle on one step sooner."""
         objective = self._cost / self._unit
         if impatience:
@@ -88,21 +73,14 @@ class Relaxation:
         worst = np.max([np.max(constraint.violation()) for constraint in self._constraints])
         return float(worst / max(np.max(self._volume.value), 1.0))
 
-    def solution(self, solver: str) -> Solution:
+    def solution(self, solver: str, duality_gap: float) -> Solution:
         """The last answer. Its cost is the task's own, without the reward for impatience."""
-        task = self._task
-        steps, cost = task.cells.steps, float(self._cost.value)
-        volume = np.maximum(self._volume.value, 0.0).reshape(steps, -1)
-        outflow = np.maximum(self._outflow.value, 0.0).reshape(steps, -1)
-        turn_flow = np.maximum(self._to_turns @ self._flows.value, 0.0).reshape(steps, -1)
-        # A delay near zero is the difference of two large terms, and only as exact as they are.
-        weights = task.objective.weights
-        gross = float(np.sum(volume @ weights.volume - outflow @ weights.outflow))
-        tolerance = 1e-6 * abs(cost) + 1e-7 * (gross + self._unit)
+        steps = self._problem.task.cells.steps
+        values = self._volume.value, self._outflow.value, self._to_turns @ self._flows.value
+        flows = Flows(*(np.maximum(each, 0.0).reshape(steps, -1) for each in values))
         price = -self._unit * self._conservation.dual_value.reshape(steps, -1)
-        return Solution(
-            solver, self._supply_margin, cost, tolerance, volume, outflow, turn_flow, price
-        )
+        bound = float(self._cost.value) - self._unit * duality_gap
+        return certify(self._problem, solver, flows, price, bound)
 
 
 def _limits(
@@ -137,15 +115,18 @@ def _limits(
             yield where, cp.multiply(slope, volume[where]) + intercept
 
 
-def _total_cost(task: Task, volume: Any, outflow: Any) -> tuple[Any, float]:
-    """An episode's cost, and the size of its weights: solvers' tolerances suit weights near 1."""
+def _total_cost(task: Task, volume: Any, outflow: Any) -> Any:
+    """An episode's cost."""
     objective, cells = task.objective, task.cells
     if objective.own is None:
-        linear, square, moving = (np.tile(each, cells.steps) for each in objective.weights)
+        tiled = (np.tile(each, cells.steps) for each in objective.weights)
+        linear, square, moving, overflow, storage = tiled
         total = linear @ volume + moving @ outflow
         if square.any():
             total += cp.sum_squares(cp.multiply(np.sqrt(square), volume))
-        return total, max(float(np.abs(each).max()) for each in objective.weights)
+        if (where := np.flatnonzero(overflow)).size:
+            total += overflow[where] @ cp.square(cp.pos(volume[where] - storage[where]))
+        return total
     shape = (cells.steps, cells.count)
     arguments = (cp.reshape(each, shape, order="C") for each in (volume, outflow))
     try:
@@ -157,42 +138,4 @@ def _total_cost(task: Task, volume: Any, outflow: Any) -> tuple[Any, float]:
         ) from error
     if not total.is_convex():
         raise InputError(f"the cost {objective.name} is not convex by cvxpy's rules")
-    return total, objective.scale / float(cells.capacity.base[cells.road.link].sum())
-
-
-def _turn_origins(task: Task) -> Indices:
-    """For each step and turn, the position of the cell that it leaves."""
-    cells = task.cells
-    return (np.arange(cells.steps)[:, None] * cells.count + cells.road.turn_from).ravel()
-
-
-def _ratio_map(task: Task) -> Any:
-    """The matrix R from what cells send to the flows on their turns."""
-    cells = task.cells
-    selection = _selection(_turn_origins(task), cells.steps * cells.count)
-    selection.data *= cells.turning_ratios.table().ravel()
-    selection.eliminate_zeros()
-    return selection
-
-
-def _flow_maps(task: Task) -> tuple[Any, Any]:
-    """Matrices from the program's flow variables to cell outflows and to turn flows."""
-    cells = task.cells
-    steps, turns = cells.steps, len(cells.road.turn_from)
-    if task.routing == "fixed" and task.optimum_is_reachable:  # one variable a cell: f = R z
-        return sparse.eye_array(steps * cells.count, format="csr"), _ratio_map(task)
-    origins = np.concatenate([cells.road.turn_from, cells.sinks])  # one for each turn and each exit
-    return (
-        _over_time(_selection(origins, cells.count).T, steps),
-        _over_time(_selection(np.arange(turns), len(origins)), steps),
-    )
-
-
-def _selection(columns: Any, width: int) -> Any:
-    """The matrix whose row k picks entry ``columns[k]`` of a vector."""
-    rows = np.arange(len(columns))
-    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(rows), width))
-
-
-def _over_time(matrix: Any, steps: int) -> Any:
-    return sparse.kron(sparse.eye_array(steps), matrix, format="csr")
+    return total

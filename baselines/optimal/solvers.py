@@ -1,69 +1,90 @@
-"""Run general solvers on the relaxation, check each answer, and fall back to the next."""
+"""Choose the solvers for a problem, and fall back from each to the next."""
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING
 
-import cvxpy as cp
-
+from ctm_gym import InputError
+from ctm_gym.envs.task import Task
 from ctm_gym.errors import check_choice
 
 from ..errors import SolverError
-from .relaxation import Relaxation, Solution
+from ..progress import report
+from . import memory
+from .riccati.solver import Riccati, covers
+from .solution import ACCURACY, Problem, Solution
 
-# Limits count iterations, not seconds, so that the same solver answers on every machine.
-_SETTINGS: dict[str, dict[str, Any]] = {
-    "clarabel": {"max_iter": 400},
-    "highs": {"qp_iteration_limit": 20_000},
-    "piqp": {"max_iter": 300},
-}
-# Clarabel can stall just short of its default 1e-8, and a cone program has nobody to fall back on.
-_SECOND_TRY = {"max_step_fraction": 0.9, "tol_feas": 1e-7, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}
-SOLVERS = ("auto", *_SETTINGS)
+if TYPE_CHECKING:
+    from .relaxation import Relaxation
 
-# In cells × steps. Simplex leaves no dust, and is as quick as the others on small programs.
-# PIQP is the quickest on those of middle size, and stalls on large ones.
+SOLVERS = ("auto", "riccati", "clarabel", "highs", "piqp")
+
+# In cells × steps. Simplex leaves no dust, and is as quick as the others on small programs. Of the
+# general solvers, PIQP is the quickest on those of middle size, and stalls on large ones.
 _SMALL, _LARGE, _HUGE = 1_000, 10_000, 100_000
+_REMEDY = "a shorter duration or a longer time step"
+
+
+def choose(task: Task, solver: str = "auto") -> list[str]:
+    """The solvers to try, in order. A task that none can take is refused."""
+    check_choice("solver", solver := str(solver).lower(), SOLVERS)
+    cells, weights = task.cells, task.objective.weights
+    size, obstacle = cells.count * cells.steps, covers(task)
+    if solver == "riccati" and obstacle:
+        raise InputError(f"the riccati solver cannot take {obstacle}. Use solver 'auto'.")
+    if solver != "auto":
+        order = [solver]
+    elif cells.road.is_parabolic.any():
+        order = ["clarabel"]  # the only one that takes cones
+    else:
+        simplex = size <= _SMALL and not (weights.squared_volume.any() or weights.overflow.any())
+        order = ["piqp", "clarabel", "highs"] if size <= _LARGE else ["clarabel", "highs", "piqp"]
+        if obstacle:
+            order.sort(key=lambda name: name != "clarabel")
+        else:
+            # Dense blocks lose to a sparse factorisation on a wide network with a short horizon.
+            order.insert(0 if cells.count <= 20 * cells.steps else 1, "riccati")
+            order.sort(key=lambda name: not (simplex and name == "highs"))
+    least = min(memory.needed(task, name) for name in order)
+    if least < 1e8:  # not worth asking the system
+        return order
+    free = memory.available()
+    if least > free:
+        raise SolverError(
+            f"the program has {cells.count:,} cells over {cells.steps:,} steps and needs about "
+            f"{least / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB is free. Use {_REMEDY}; "
+            "a benchmark can also do without the optimum (--no-hindsight)."
+        )
+    return [name for name in order if memory.needed(task, name) <= free]
 
 
 class Attempts:
-    """The solvers to try on one program, and why each that was tried has failed."""
+    """The solvers to try on one problem, and why each that was tried has failed."""
 
-    def __init__(self, relaxation: Relaxation, solver: str = "auto") -> None:
-        check_choice("solver", solver := str(solver).lower(), SOLVERS)
-        self._relaxation = relaxation
+    def __init__(self, problem: Problem, solver: str = "auto") -> None:
+        self.problem = problem
+        self._order = choose(problem.task, solver)
+        self._named = str(solver).lower() != "auto"
         self._failures: list[str] = []
-        if relaxation.size > _HUGE:
-            warnings.warn(
-                f"This program has {relaxation.size:,} cells × steps, and may take hours to solve. "
-                "A shorter duration or a longer step makes it smaller.",
-                stacklevel=2,
-            )
-        self._named = solver != "auto"
-        if self._named:
-            self._order = [solver]
-        elif relaxation.is_conic:
-            self._order = ["clarabel"]  # the only one of the three that takes cones
-        elif relaxation.is_linear and relaxation.size <= _SMALL:
-            self._order = ["highs", "clarabel", "piqp"]
-        elif relaxation.size <= _LARGE:
-            self._order = ["piqp", "clarabel", "highs"]
-        else:
-            self._order = ["clarabel", "highs", "piqp"]
 
-    def answers(self, impatience: float = 0.0) -> Iterator[Solution]:
-        """The answer of each solver in turn that reports an optimum and meets the constraints."""
+    def answers(self, impatience: float = 0.0, aim: float | None = None) -> Iterator[Solution]:
+        """The answer of each solver in turn that passes its checks.
+
+        `aim` is the gap at which the Riccati solver stops. By default that is `ACCURACY`, or far
+        less on a program so small that the further iterations cost next to nothing.
+        """
+        aim = aim or (ACCURACY if self.problem.size > _LARGE else 1e-9)
         for solver in list(self._order):
-            failure = self._run(solver, impatience, _SETTINGS[solver])
-            if failure is not None and solver == "clarabel" and self._relaxation.is_conic:
-                failure = self._run(solver, impatience, _SETTINGS[solver] | _SECOND_TRY)
-            if failure is None:
-                yield self._relaxation.solution(solver)
-            else:
-                self._failures.append(f"{solver} {failure}")
+            try:
+                solution = self._run(solver, impatience, aim)
+            except SolverError as error:
+                self._failures.append(f"{solver} {error}")
                 # The next program on this road is much the same, so this solver goes last.
                 self._order.remove(solver)
                 self._order.append(solver)
+            else:
+                yield solution
 
     def first(self) -> Solution:
         """The first answer that passes the checks."""
@@ -73,20 +94,30 @@ class Attempts:
 
     def error(self) -> SolverError:
         """The error to raise when no answer came."""
-        remedy = "solver 'auto'" if self._named else "a shorter duration or a longer step"
+        remedy = "solver 'auto'" if self._named else _REMEDY
         return SolverError(f"no optimum was found: {'; '.join(self._failures)}. Try {remedy}.")
 
-    def _run(self, solver: str, impatience: float, settings: dict[str, Any]) -> str | None:
-        problem = self._relaxation.problem(impatience)
-        try:
-            with warnings.catch_warnings():
-                # The status says the same, and an inaccurate answer is turned down below.
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                problem.solve(solver=solver.upper(), **settings)
-        except (cp.SolverError, ValueError) as error:
-            return f"stopped with an error ({str(error).split('.')[0]})"
-        if problem.status != cp.OPTIMAL:
-            return f"ended as {problem.status}"
-        if not (violation := self._relaxation.violation()) <= 1e-6:
-            return f"broke a constraint by {violation:.1g} of the largest volume"
-        return None
+    @cached_property
+    def _riccati(self) -> Riccati:
+        return Riccati(self.problem)
+
+    @cached_property
+    def _relaxation(self) -> "Relaxation":
+        from .relaxation import Relaxation  # cvxpy takes a second to load
+
+        if self.problem.size > _HUGE:
+            warnings.warn(
+                f"A general solver may take hours on {self.problem.size:,} cells × steps"
+                + "".join(f" ({failure})" for failure in self._failures)
+                + f". The program gets smaller with {_REMEDY}.",
+                stacklevel=2,
+            )
+        return Relaxation(self.problem)
+
+    def _run(self, solver: str, impatience: float, aim: float) -> Solution:
+        if solver == "riccati":
+            return self._riccati.solve(impatience, aim)
+        from .general import solve_general
+
+        report(solver)
+        return solve_general(self._relaxation, solver, impatience)

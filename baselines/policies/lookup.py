@@ -30,10 +30,11 @@ PolicyLike = PathLike | Policy | Factory
 class Maker:
     """Makes policies for one task, and solves its plan at most once for all of them."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, cache: bool = True) -> None:
         # Policies are made for the nominal task, so that none can look at an episode's draws.
         self.task = task.perturbed(None)
         self.env = CTMEnv(self.task)
+        self._cache = cache
         self._plans: dict[float, Plan] = {}
 
     def plan(self, supply_margin: float) -> "Plan":
@@ -41,7 +42,7 @@ class Maker:
         from ..optimal.plan import solve_task
 
         if supply_margin not in self._plans:
-            self._plans[supply_margin] = solve_task(self.task, supply_margin)
+            self._plans[supply_margin] = solve_task(self.task, supply_margin, cache=self._cache)
         return self._plans[supply_margin]
 
     def make(self, source: PolicyLike) -> Policy:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError, check_choice, check_whole, listing
-from ..model.cells import Cells, build_cells
+from ..model.cells import Cells, Road, build_cells
 from ..model.costs import CostLike, Objective, build_objective
 from ..model.junctions import JunctionRule, parse_junctions
 from ..scenario.load import ScenarioLike, load_scenario
@@ -26,6 +26,13 @@ class Conditions(NamedTuple):
     initial: Floats  # (N,)
     inflow: Floats  # (T, S)
     capacity: Floats  # (T, L)
+
+    def added(self, road: Road) -> Floats:
+        """The vehicles from outside that each step finds in each cell, shape (T, N)."""
+        added = np.zeros((len(self.inflow), len(self.initial)))
+        added[0] = self.initial
+        added[1:, road.sources] = self.inflow[:-1]
+        return added
 
 
 @dataclass(frozen=True, eq=False)

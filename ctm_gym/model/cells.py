@@ -68,6 +68,8 @@ class Cells:
     length: Floats  # (N,) m
     speed: Floats  # (N,) free-flow speed, m/s
     cost_weight: Floats  # (N,)
+    storage: Floats  # (N,) vehicles that a source holds without a penalty; 0 if it has no limit
+    overflow_weight: Floats  # (N,)
     sinks: Indices
     initial: Floats  # (N,)
     inflow: Floats  # (T, S)
@@ -136,6 +138,8 @@ def build_cells(scenario: Scenario) -> Cells:
         length=length,
         speed=speed,
         cost_weight=per_cell("cost_weight"),
+        storage=np.array([link.storage or 0.0 for link in links])[link_of],
+        overflow_weight=per_cell("overflow_weight"),
         sinks=np.flatnonzero(np.diff(first_turn) == 0),
         initial=np.where(is_source, initial, np.minimum(initial, jam_volume)),
         inflow=inflow,

@@ -19,11 +19,21 @@ CostLike = str | OwnCost
 
 
 class Cost(NamedTuple):
-    """A step's cost ψ: the sum over cells of ``volume·x + squared_volume·x² + outflow·z``."""
+    """A step's cost ψ, a sum over cells.
+
+    Each adds ``volume·x + squared_volume·x² + outflow·z + overflow·max(x − storage, 0)²``.
+    """
 
     volume: Floats  # (N,)
     squared_volume: Floats  # (N,)
     outflow: Floats  # (N,)
+    overflow: Floats  # (N,)
+    storage: Floats  # (N,)
+
+    @property
+    def unit(self) -> float:
+        """The size of the weights. Solvers' tolerances suit weights near 1."""
+        return max(float(np.abs(each).max()) for each in self[:3])
 
 
 class Objective(NamedTuple):
@@ -56,18 +66,25 @@ def build_objective(cost: CostLike, cells: Cells) -> Objective:
     """Read a cost's name, a sum such as ``"delay + 0.01*quadratic"``, or a function."""
     flow = cells.capacity.base[cells.road.link]
     volume = flow / cells.road.free_rate
-    table = np.zeros((3, cells.count))
+    table = np.zeros((5, cells.count))
     if callable(cost):
         size = abs(float(own_values(cost, volume[None], flow[None])[0]))
         name = getattr(cost, "__name__", type(cost).__name__)
         return Objective(name, "own units", Cost(*table), cost, size or 1.0)
     terms = _terms(str(cost))
     for name, factor in terms:
-        for row, weight in zip(table, COSTS[name].weights(cells), strict=True):
+        for row, weight in zip(table[:3], COSTS[name].weights(cells), strict=True):
             row += factor * weight * cells.cost_weight
     if not table.any():
         raise InputError("every weight of the cost is zero")
     weights = Cost(*table)
+    # A vehicle that waits costs its volume terms or, under `distance`, the way that it could go.
+    waiting = np.maximum(
+        table[0] + table[1], -table[2] * cells.speed * cells.time_step / cells.length
+    )
+    limited = cells.storage > 0
+    np.divide(cells.overflow_weight * waiting, cells.storage, out=weights.overflow, where=limited)
+    weights.storage[:] = cells.storage
     # The larger of the volume terms and the outflow term, as these cancel in `delay`.
     held = weights.volume @ volume + weights.squared_volume @ volume**2
     units = {COSTS[name].unit for name, _ in terms}

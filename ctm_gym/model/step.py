@@ -177,6 +177,9 @@ def _charge(cost: Cost, traffic: Traffic) -> None:
         linear, square, moving = cost.volume[i], cost.squared_volume[i], cost.outflow[i]
         for b in range(batch):
             total[b] += (linear + square * volume[i, b]) * volume[i, b] + moving * outflow[i, b]
+        overflow, storage = cost.overflow[i], cost.storage[i]
+        for b in range(batch if overflow > 0.0 else 0):
+            total[b] += overflow * max(volume[i, b] - storage, 0.0) ** 2
 
 
 @compiled

@@ -126,6 +126,8 @@ def _links(file: schema.ScenarioFile, series: _SeriesReader) -> Iterator[Link]:
             diagram=values["diagram"],
             merge_priority=values.get("merge_priority"),
             cost_weight=values.get("cost_weight", 1.0),
+            storage=entry.storage,
+            overflow_weight=values.get("overflow_weight", 1.0),
         )
 
 

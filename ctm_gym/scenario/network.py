@@ -46,6 +46,8 @@ class Link:
     diagram: Diagram = "triangular"
     merge_priority: float | None = None  # by default, the number of lanes
     cost_weight: float = 1.0
+    storage: float | None = None  # the vehicles that a source holds without a penalty
+    overflow_weight: float = 1.0
 
     @property
     def crossing_time(self) -> float:
@@ -70,7 +72,7 @@ class Scenario:
         _check_horizon(self)
         _check_cells(self)
         for index, link in enumerate(self.links):
-            _check_traffic(self, link)
+            _check_traffic(self, link, index)
             _check_turns(self, link, index)
 
     @property
@@ -138,9 +140,14 @@ def _check_cells(scenario: Scenario) -> None:
         )
 
 
-def _check_traffic(scenario: Scenario, link: Link) -> None:
+def _check_traffic(scenario: Scenario, link: Link, index: int) -> None:
     if scenario.is_source(link):
         return
+    if link.storage is not None:
+        raise PlacedError(
+            f"link {link.id!r} is no source, so it has no storage: its jam density limits it",
+            ("links", index, "storage"),
+        )
     if link.inflow is not None:
         raise PlacedError(
             f"link {link.id!r} is no source, as another link ends at its node "

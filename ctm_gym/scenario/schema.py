@@ -74,6 +74,7 @@ class LinkValues(Section):
     diagram: Annotated[Diagram | None, BeforeValidator(_diagram)] = None
     merge_priority: Annotated[float | None, _positive(None)] = None
     cost_weight: Count | None = None
+    overflow_weight: Count | None = None
 
 
 class LinkEntry(LinkValues):
@@ -82,6 +83,7 @@ class LinkEntry(LinkValues):
     id: Name
     from_node: Name = Field(alias="from")
     to_node: Name = Field(alias="to")
+    storage: Annotated[float | None, _positive(None)] = None
 
 
 class SeriesEntry(Section):

@@ -48,6 +48,22 @@ def test_costs_add_up_with_their_weights():
     assert (plan.optimum, plan.replay_cost) == pytest.approx((0, 0), abs=1e-6)
 
 
+def test_a_queue_beyond_its_storage_costs_extra_in_reward_and_optimum():
+    # The source sends 5 a step, so it holds 20, 15, 10 and 5, and `main` holds 5 four times.
+    links = link("in", "a", "b", storage=8, overflow_weight=2), link("main", "b", "c")
+    scenario = road(*links, initial_vehicles={"in": 20})
+    expected = pytest.approx(50 + 20 + 2 * (12**2 + 7**2 + 2**2) / 8)
+    assert episode_cost(CTMEnv(scenario, cost="volume")) == expected
+    for solver in ("riccati", "clarabel"):
+        assert solve(scenario, cost="volume", solver=solver).optimum == expected
+
+
+def test_a_cone_program_on_which_clarabel_stalls_at_first_is_solved():
+    options = {"routing": "controlled", "junctions": "fifo=0.4+priority", "cost": "delay"}
+    plan = solve(curved_road(1181, 1), **options)
+    assert plan.replay_cost == pytest.approx(plan.optimum, rel=1e-4)
+
+
 def test_an_own_cost_serves_the_reward_and_the_optimiser():
     plan = solve("como", cost=lambda volume, outflow: cp.square(volume))
     expected = (1958.196759, 1650.562371, 1650.562371)

@@ -79,7 +79,7 @@ def test_hindsight_sees_the_draws_of_its_own_episode():
         assert hindsight_optimum(env, seed) == pytest.approx(episode_cost(env, seed=seed), 1e-7)
 
 
-@pytest.mark.parametrize("solver", ["highs", "clarabel", "piqp"])
+@pytest.mark.parametrize("solver", ["riccati", "highs", "clarabel", "piqp"])
 def test_every_solver_gives_a_plan_that_holds_nobody_back_for_nothing(solver):
     plan = solve("como", cost="volume", solver=solver)
     busier = CTMEnv("como", cost="volume", perturbation={"scale": 1.25})
@@ -88,7 +88,7 @@ def test_every_solver_gives_a_plan_that_holds_nobody_back_for_nothing(solver):
     assert replay_cost(busier, plan.released_actions) == pytest.approx(377.361111, rel=1e-6)
 
 
-@pytest.mark.parametrize("solver", ["clarabel", "piqp"])
+@pytest.mark.parametrize("solver", ["riccati", "clarabel", "piqp"])
 def test_solver_dust_does_not_block_the_junction_before_a_closure(solver):
     plan = solve("como", routing="controlled", cost="volume", solver=solver)
     assert plan.replay_cost == pytest.approx(252, rel=1e-6)
@@ -104,8 +104,9 @@ def test_solver_dust_does_not_block_the_junction_before_a_closure(solver):
         (road(link("ring", "a", "a"), initial_vehicles={"ring": 2}), 2 * 20),
     ],
 )
-def test_degenerate_roads_solve(scenario, optimum, routing):
-    plan = solve(scenario, routing=routing, cost="volume")
+@pytest.mark.parametrize("solver", ["auto", "riccati"])
+def test_degenerate_roads_solve(scenario, optimum, routing, solver):
+    plan = solve(scenario, routing=routing, cost="volume", solver=solver)
     assert (plan.optimum, plan.replay_cost) == pytest.approx((optimum, optimum), abs=1e-6)
     assert plan.tight
 

@@ -1,0 +1,70 @@
+"""Run one of cvxpy's general solvers on the relaxation, and check its answer."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+
+from ..errors import SolverError
+from .relaxation import Relaxation
+from .solution import ACCURACY, Solution
+
+# Limits count iterations, not seconds, so that the same solver answers on every machine.
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "clarabel": {"max_iter": 400},
+    "highs": {"qp_iteration_limit": 20_000},
+    "piqp": {"max_iter": 300},
+}
+# Clarabel can stall just short of its default 1e-8, and a cone program has nobody to fall back on.
+_FURTHER_TRIES = [
+    {"tol_feas": 1e-7, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7} | changes
+    for changes in (
+        {"max_step_fraction": 0.9},
+        {"static_regularization_constant": 1e-7},
+        {"static_regularization_constant": 1e-12},
+    )
+]
+_DUALITY_GAP: dict[str, Callable[[Any], float]] = {
+    "clarabel": lambda raw: raw.obj_val - raw.obj_val_dual,
+    "highs": lambda raw: (
+        raw["info"].primal_dual_objective_error
+        * (1 + 2 * abs(raw["info"].objective_function_value))
+    ),
+    "piqp": lambda raw: raw.info.primal_obj - raw.info.dual_obj,
+}
+_WIDEST_GAP = 10 * ACCURACY
+
+
+def solve_general(relaxation: Relaxation, solver: str, impatience: float) -> Solution:
+    """The answer of `solver`, or a `SolverError` that says why it is no optimum."""
+    tries = [{}, *_FURTHER_TRIES] if solver == "clarabel" and relaxation.is_conic else [{}]
+    for changes in tries[:-1]:
+        try:
+            return _run(relaxation, solver, impatience, _SETTINGS[solver] | changes)
+        except SolverError:
+            continue
+    return _run(relaxation, solver, impatience, _SETTINGS[solver] | tries[-1])
+
+
+def _run(
+    relaxation: Relaxation, solver: str, impatience: float, settings: dict[str, Any]
+) -> Solution:
+    program = relaxation.program(impatience)
+    try:
+        with warnings.catch_warnings():
+            # The status says the same, and an inaccurate answer is turned down below.
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            data, chain, inverse = program.get_problem_data(solver.upper(), solver_opts=settings)
+            raw = chain.solve_via_data(program, data, solver_opts=settings)
+            program.unpack_results(raw, chain, inverse)
+    except (cp.SolverError, ValueError) as error:
+        raise SolverError(f"stopped with an error ({str(error).split('.')[0]})") from None
+    if program.status != cp.OPTIMAL:
+        raise SolverError(f"ended as {program.status}")
+    if not (violation := relaxation.violation()) <= 1e-6:
+        raise SolverError(f"broke a constraint by {violation:.1g} of the largest volume")
+    solution = relaxation.solution(solver, abs(_DUALITY_GAP[solver](raw)))
+    if not solution.gap <= _WIDEST_GAP:
+        raise SolverError(f"left a gap of {solution.gap:.1g}")
+    return solution._replace(bound=-float("inf")) if impatience else solution

@@ -1,0 +1,34 @@
+"""Tell before a solve whether it fits into memory."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from ctm_gym.envs.task import Task
+
+# Bytes for each cell in each step, measured on I-80 with room to spare.
+_RICCATI_VECTORS, _GENERAL = 2_000, 12_000
+
+
+def needed(task: Task, solver: str) -> float:
+    """Roughly the bytes that `solver` takes."""
+    cells = task.cells
+    if solver != "riccati":
+        return float(_GENERAL * cells.count * cells.steps)
+    by_cell = task.routing == "fixed" and task.optimum_is_reachable
+    inputs = cells.count if by_cell else len(cells.road.turn_to) + len(cells.sinks)
+    return float(
+        cells.steps * (8 * inputs * (inputs + cells.count) + _RICCATI_VECTORS * cells.count)
+    )
+
+
+def available() -> float:
+    """The machine's free memory, or the limit of a container or batch job if that is less."""
+    limits = [float(psutil.virtual_memory().available)]
+    with suppress(OSError):
+        group = Path(Path("/proc/self/cgroup").read_text().strip().rpartition(":/")[2])
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):
+                limits.append(float(("/sys/fs/cgroup" / folder / "memory.max").read_text()))
+    return min(limits)

@@ -1,0 +1,1 @@
+"""An interior-point solver whose iterations take time linear in the horizon."""

@@ -1,0 +1,233 @@
+"""The Newton system of a staged program, solved by a Riccati recursion.
+
+The step minimises ``½ wᵀ H w + gᵀ w`` under the dynamics, where H is block diagonal with one block
+``[[Q, Sᵀ], [S, D]]`` for each step. Backward in time, with P the curvature of the cost to go:
+
+    L Lᵀ = D + Bᵀ P B        W = L⁻¹ (S + Bᵀ P)        P ← Q + P − Wᵀ W
+
+Arrays are row-major, so LAPACK sees each as its transpose.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctm_gym.model.cells import Indices
+from ctm_gym.model.compiled import compiled
+from ctm_gym.scenario.series import Floats
+
+from .lapack import dgemv, dpotrf, dsyrk, dtrsm, dtrsv
+
+_LETTERS = np.frombuffer(b"LRNT", dtype=np.uint8)
+_FACTORS = np.array([1.0, -1.0])
+
+
+class Rows(NamedTuple):
+    """A sparse matrix by rows."""
+
+    first: Indices
+    columns: Indices
+    values: Floats
+
+
+class Stages(NamedTuple):
+    """The structure of a program in w = (x, u): T steps of N states, then all the inputs."""
+
+    states: int  # N
+    first_input: Indices  # (T + 1,) step t has the inputs from this one up to the next
+    first_row: Indices  # (T + 1,) the same for the constraints
+    effects: Rows  # Bᵀ: what each input adds to the N states of the next step
+    constraints: Rows  # G, with sorted columns; a row holds at most one state
+
+
+class Factors(NamedTuple):
+    """L and W of every step, end to end."""
+
+    first: Indices  # (T + 1,)
+    values: Floats
+
+    @classmethod
+    def empty(cls, stages: Stages) -> "Factors":
+        """Room for a program's factors."""
+        inputs = np.diff(stages.first_input)
+        first = np.concatenate([[0], np.cumsum(inputs * (inputs + stages.states))])
+        return cls(first, np.empty(first[-1]))
+
+
+@compiled
+def _blocks(stages: Stages, factors: Factors, step: int) -> tuple[Floats, Floats]:
+    inputs = stages.first_input[step + 1] - stages.first_input[step]
+    middle = factors.first[step] + inputs * inputs
+    return (
+        factors.values[factors.first[step] : middle].reshape(inputs, inputs),
+        factors.values[middle : factors.first[step + 1]].reshape(inputs, stages.states),
+    )
+
+
+@compiled
+def _propagate(effects: Rows, start: int, future: Floats, square: Floats, gain: Floats) -> None:
+    """Set `gain` to Bᵀ P, and the upper triangle of `square` to Bᵀ P B."""
+    inputs, states = gain.shape
+    first, columns, values = effects
+    for k in range(inputs):
+        row = gain[k]
+        row[:] = 0.0
+        for entry in range(first[start + k], first[start + k + 1]):
+            source, value = future[columns[entry]], values[entry]
+            for j in range(states):
+                row[j] += value * source[j]
+    for k in range(inputs):
+        for other in range(k + 1):
+            square[other, k] = 0.0
+        for entry in range(first[start + k], first[start + k + 1]):
+            column, value = np.uint64(columns[entry]), values[entry]
+            for other in range(k + 1):
+                square[other, k] += value * gain[other, column]
+
+
+@compiled
+def _add_rows(
+    stages: Stages, step: int, weights: Floats, diagonal: Floats, square: Floats, gain: Floats
+) -> None:
+    """Add Gᵀ diag(weights) G: its Q to `diagonal`, its D to `square` and its S to `gain`."""
+    first, columns, values = stages.constraints
+    all_states = (len(stages.first_row) - 1) * stages.states
+    offset = all_states + stages.first_input[step]
+    for row in range(stages.first_row[step], stages.first_row[step + 1]):
+        begin, end = first[row], first[row + 1]
+        if columns[begin] < all_states:
+            state, scaled = columns[begin] - step * stages.states, weights[row] * values[begin]
+            diagonal[state] += scaled * values[begin]
+            begin += 1
+            for entry in range(begin, end):
+                gain[columns[entry] - offset, state] += scaled * values[entry]
+        for entry in range(begin, end):
+            k, scaled = columns[entry] - offset, weights[row] * values[entry]
+            for other in range(entry, end):
+                square[k, columns[other] - offset] += scaled * values[other]
+
+
+@compiled
+def factorise(
+    stages: Stages, curvature: Floats, weights: Floats, damping: float, factors: Factors
+) -> bool:
+    """Factorise for H = diag(`curvature`) + Gᵀ diag(`weights`) G, or fail through rounding.
+
+    `damping` is the share by which each pivot is raised.
+    """
+    states, letters, numbers = stages.states, _LETTERS.copy(), _FACTORS.copy()
+    lower, right, plain, transposed = letters[0:], letters[1:], letters[2:], letters[3:]
+    one, minus_one = numbers[0:], numbers[1:]
+    m, n, info = np.zeros(1, np.int32), np.full(1, states, np.int32), np.zeros(1, np.int32)
+    future, diagonal = np.zeros((states, states)), np.empty(states)
+    for step in range(len(stages.first_row) - 2, -1, -1):
+        square, gain = _blocks(stages, factors, step)
+        m[0] = len(square)
+        diagonal[:] = curvature[step * states : (step + 1) * states]
+        _propagate(stages.effects, stages.first_input[step], future, square, gain)
+        _add_rows(stages, step, weights, diagonal, square, gain)
+        for j in range(states):
+            future[j, j] = (future[j, j] + diagonal[j]) * (1.0 + damping)
+        if m[0] == 0:
+            continue
+        for k in range(m[0]):
+            square[k, k] *= 1.0 + damping
+        dpotrf(lower.ctypes, m.ctypes, square.ctypes, m.ctypes, info.ctypes)
+        if info[0] != 0:
+            return False
+        # fmt: off
+        dtrsm(right.ctypes, lower.ctypes, transposed.ctypes, plain.ctypes, n.ctypes, m.ctypes,
+              one.ctypes, square.ctypes, m.ctypes, gain.ctypes, n.ctypes)
+        dsyrk(lower.ctypes, plain.ctypes, n.ctypes, m.ctypes, minus_one.ctypes, gain.ctypes,
+              n.ctypes, one.ctypes, future.ctypes, n.ctypes)
+        # fmt: on
+        for i in range(states):
+            for j in range(i):
+                future[i, j] = future[j, i]
+    # LAPACK got bare addresses, so its arguments must stay in use up to here.
+    return bool(letters[0] > 0 and numbers[0] > 0 and n[0] >= 0 and m[0] >= 0)
+
+
+@compiled
+def _pull(effects: Rows, start: int, price: Floats, inputs: Floats) -> None:
+    """Add Bᵀ `price` to one step's `inputs`."""
+    first, columns, values = effects
+    for k in range(len(inputs)):
+        for entry in range(first[start + k], first[start + k + 1]):
+            inputs[k] += values[entry] * price[np.uint64(columns[entry])]
+
+
+@compiled
+def _push(effects: Rows, start: int, inputs: Floats, state: Floats) -> None:
+    """Add B `inputs` to `state`."""
+    first, columns, values = effects
+    for k in range(len(inputs)):
+        for entry in range(first[start + k], first[start + k + 1]):
+            state[np.uint64(columns[entry])] += values[entry] * inputs[k]
+
+
+@compiled
+def _split(stages: Stages, vector: Floats) -> tuple[Floats, Floats]:
+    steps = len(stages.first_row) - 1
+    end = steps * stages.states
+    return vector[:end].reshape(steps, stages.states), vector[end:]
+
+
+@compiled
+def substitute(stages: Stages, factors: Factors, vector: Floats) -> bool:
+    """Turn −g in `vector` into the Newton step."""
+    letters, numbers = _LETTERS.copy(), _FACTORS.copy()
+    lower, plain, transposed = letters[0:], letters[2:], letters[3:]
+    one, minus_one = numbers[0:], numbers[1:]
+    m, n, unit = np.zeros(1, np.int32), np.full(1, stages.states, np.int32), np.ones(1, np.int32)
+    x, u = _split(stages, vector)
+    running, first = np.zeros(stages.states), stages.first_input
+    # fmt: off
+    for step in range(len(x) - 1, -1, -1):
+        square, gain = _blocks(stages, factors, step)
+        inputs, m[0] = u[first[step] : first[step + 1]], len(square)
+        _pull(stages.effects, first[step], running, inputs)
+        running += x[step]
+        if m[0] > 0:
+            dtrsv(lower.ctypes, plain.ctypes, plain.ctypes, m.ctypes, square.ctypes, m.ctypes,
+                  inputs.ctypes, unit.ctypes)
+            dgemv(plain.ctypes, n.ctypes, m.ctypes, minus_one.ctypes, gain.ctypes, n.ctypes,
+                  inputs.ctypes, unit.ctypes, one.ctypes, running.ctypes, unit.ctypes)
+    running[:] = 0.0
+    for step in range(len(x)):
+        square, gain = _blocks(stages, factors, step)
+        inputs, m[0] = u[first[step] : first[step + 1]], len(square)
+        for j in range(len(running)):
+            x[step, j] = running[j]
+        if m[0] > 0:
+            dgemv(transposed.ctypes, n.ctypes, m.ctypes, minus_one.ctypes, gain.ctypes, n.ctypes,
+                  running.ctypes, unit.ctypes, one.ctypes, inputs.ctypes, unit.ctypes)
+            dtrsv(lower.ctypes, transposed.ctypes, plain.ctypes, m.ctypes, square.ctypes, m.ctypes,
+                  inputs.ctypes, unit.ctypes)
+        _push(stages.effects, first[step], inputs, running)
+    # fmt: on
+    # As in `factorise`, this keeps the arguments of BLAS alive.
+    return bool(letters[0] > 0 and numbers[0] > 0 and n[0] >= 0 and m[0] >= 0 and unit[0] > 0)
+
+
+@compiled
+def roll_out(stages: Stages, added: Floats, point: Floats) -> None:
+    """Set the states in `point` to those that its inputs and `added` (T, N) give."""
+    x, u = _split(stages, point)
+    first = stages.first_input
+    for step in range(len(x)):
+        for j in range(stages.states):
+            x[step, j] = added[step, j] + (x[step - 1, j] if step else 0.0)
+        if step:
+            _push(stages.effects, first[step - 1], u[first[step - 1] : first[step]], x[step])
+
+
+@compiled
+def adjoint(stages: Stages, gradient: Floats) -> None:
+    """Turn partial derivatives into total ones, which count all that follows by the dynamics."""
+    x, u = _split(stages, gradient)
+    first = stages.first_input
+    for step in range(len(x) - 2, -1, -1):
+        _pull(stages.effects, first[step], x[step + 1], u[first[step] : first[step + 1]])
+        for j in range(stages.states):
+            x[step, j] += x[step + 1, j]

@@ -1,0 +1,253 @@
+"""The relaxation of relaxation.py as a staged program, less all that can never matter.
+
+A forward pass bounds every volume and flow. It removes the flows that must be zero, which would
+leave the program no interior; the constraints that cannot bind; and the sinks that never hold
+anything back, whose cost is linear in their inflow.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from ctm_gym.envs.task import Conditions, Task
+from ctm_gym.model.cells import Indices, Road
+from ctm_gym.model.compiled import compiled
+from ctm_gym.scenario.series import Floats
+
+from ..flows import flow_maps, ratio_map, turn_origins
+from ..solution import Flows
+from .interior import Program
+from .recursion import Rows, Stages
+
+
+class _Limits(NamedTuple):
+    """Constraints ``flows·u ≤ slope·x[position] + intercept``; a position is a step's cell."""
+
+    flows: Any
+    position: Indices
+    slope: Floats
+    intercept: Floats
+
+
+class _Reach(NamedTuple):
+    """The most that any plan has in each step and cell; each is (T, N)."""
+
+    volume: Floats
+    outflow: Floats
+    inflow: Floats  # if the cell took all that can be sent to it
+
+
+class Staging:
+    """A task's program, and the way between its variables and volumes and flows."""
+
+    def __init__(self, task: Task, conditions: Conditions, supply_margin: float) -> None:
+        cells, road = task.cells, task.cells.road
+        self._task, self._kept_supply = task, 1.0 - supply_margin
+        self._capacity = conditions.capacity[:, road.link]
+        self._added = conditions.added(road)
+        free_routing = task.routing == "controlled"
+        ratios = np.ones(1) if free_routing else cells.turning_ratios.table()
+        ratios = np.ascontiguousarray(np.broadcast_to(ratios, (cells.steps, len(road.turn_to))))
+        self._reach = reach = _Reach(*np.zeros((3, cells.steps, cells.count)))
+        _bound(road, ratios, self._capacity, self._added, reach)
+        self._passive = self._passive_sinks()
+        self._kept = np.setdiff1d(np.arange(cells.count), self._passive)
+
+        maps = flow_maps(task)
+        most = maps[0].T @ reach.outflow.ravel()
+        usable = most > 0
+        usable &= maps[1].T @ (self._capacity == 0).ravel() == 0
+        usable &= maps[0].T @ np.tile(np.isin(np.arange(cells.count), self._kept), cells.steps) > 0
+        if not task.optimum_is_reachable:
+            usable &= maps[2].T @ (ratios == 0).ravel() == 0
+        self._to_outflow, self._to_inflow, self._to_turns = (m[:, usable].tocsr() for m in maps)
+        self._most = most[usable]
+        self._first_input = _starts(usable.reshape(cells.steps, -1).sum(axis=1))
+        self._constrain()
+
+    def program(self, impatience: float) -> Program:
+        """The program, with costs over the size of their weights."""
+        cost, steps = self._task.objective.weights, self._task.cells.steps
+        moving, price = self._sink_prices(impatience)
+        later = np.vstack([price[1:], np.zeros(price.shape[1])])
+        on_flows = self._to_outflow.T @ moving.ravel() + self._to_inflow.T @ later.ravel()
+        return Program(
+            stages=self._stages,
+            matrix=self._matrix,
+            limit=self._limit,
+            give=self._give,
+            added=np.ascontiguousarray(self._added[:, self._kept]),
+            linear=np.concatenate([np.tile(cost.volume[self._kept] / cost.unit, steps), on_flows]),
+            curvature=np.tile(2 * cost.squared_volume[self._kept] / cost.unit, steps),
+            constant=float(np.sum(price * self._added)),
+            most=self._most,
+        )
+
+    def inputs(self, outflow: Floats, turn_flow: Floats) -> Floats:
+        """The program's inputs for outflows (T, N) and turn flows (T, E)."""
+        if self._task.routing == "fixed" and self._task.optimum_is_reachable:
+            return np.asarray(self._to_outflow.T @ outflow.ravel())
+        leaving = np.zeros_like(outflow)
+        leaving[:, self._task.cells.sinks] = outflow[:, self._task.cells.sinks]
+        return np.asarray(
+            self._to_turns.T @ turn_flow.ravel() + self._to_outflow.T @ leaving.ravel()
+        )
+
+    def traffic(self, point: Floats) -> Flows:
+        """The trajectory at a point of the program."""
+        steps, passive = self._task.cells.steps, self._passive
+        states, inputs = np.split(np.maximum(point, 0.0), [steps * len(self._kept)])
+        outflow, inflow, turn_flow = (
+            (matrix @ inputs).reshape(steps, -1)
+            for matrix in (self._to_outflow, self._to_inflow, self._to_turns)
+        )
+        volume = np.empty_like(outflow)
+        volume[:, self._kept] = states.reshape(steps, -1)
+        rate, arriving = self._task.cells.road.free_rate[passive], self._added[:, passive]
+        arriving[1:] += inflow[:-1, passive]
+        volume[:, passive] = _fade(np.ascontiguousarray(arriving), rate)
+        outflow[:, passive] = rate * volume[:, passive]
+        return Flows(volume, outflow, turn_flow)
+
+    def prices(self, of_states: Floats, impatience: float) -> Floats:
+        """The price (T, N) of a vehicle in every cell, from those of the program's states."""
+        price = self._sink_prices(impatience)[1]
+        price[:, self._kept] = of_states.reshape(len(price), -1)
+        return price
+
+    def _sink_prices(self, impatience: float) -> tuple[Floats, Floats]:
+        """What an outflow costs, and what a vehicle in a passive sink costs until it has left."""
+        cost, cells, passive = self._task.objective.weights, self._task.cells, self._passive
+        moving = cost.outflow / cost.unit - impatience * np.arange(cells.steps, 0, -1.0)[:, None]
+        rate, price = cells.road.free_rate[passive], np.zeros_like(moving)
+        each_step = cost.volume[passive] / cost.unit + rate * moving[:, passive]
+        price[:, passive] = _fade(np.ascontiguousarray(each_step[::-1]), rate)[::-1]
+        return moving, price
+
+    def _passive_sinks(self) -> Indices:
+        """The sinks with a linear cost that never refuse a vehicle and never reach capacity."""
+        cells, road, cost = self._task.cells, self._task.cells.road, self._task.objective.weights
+        sinks = cells.sinks[~road.is_source[cells.sinks] & (cost.squared_volume[cells.sinks] == 0)]
+        sinks = np.setdiff1d(sinks, road.piece_cell)
+        arriving, capacity = self._added[:, sinks], self._capacity[:, sinks]
+        arriving[1:] += self._reach.inflow[:-1, sinks]
+        volume = _fade(np.ascontiguousarray(arriving), road.free_rate[sinks])
+        supply = np.minimum(road.wave_rate[sinks] * (road.jam_volume[sinks] - volume), capacity)
+        fits = self._reach.inflow[:, sinks] <= self._kept_supply * supply
+        flows_freely = road.free_rate[sinks] * volume <= capacity
+        return np.extract((fits & flows_freely).all(axis=0), sinks)
+
+    def _limits(self) -> Iterator[_Limits]:
+        """Demands, supplies and, where turns have flows of their own, each turn's part."""
+        task, road, reach = self._task, self._task.cells.road, self._reach
+        capacity, everywhere = self._capacity.ravel(), np.arange(self._capacity.size)
+        by_cell = everywhere.reshape(self._capacity.shape)
+        demands: list[tuple[Indices, Floats, Floats]] = []
+        supplies: list[tuple[Indices, Floats, Floats]] = []
+        steps = np.ones(len(by_cell))
+        for cell, rise, height in _lines(road):
+            if cell not in self._passive:
+                side = demands if rise > 0 else supplies
+                side.append((by_cell[:, cell], rise * steps, height * steps))
+        where = by_cell[:, self._kept].ravel()
+        capped = where[capacity[where] < (road.free_rate * reach.volume).ravel()[where]]
+        demands.append((capped, np.zeros(len(capped)), capacity[capped]))
+        capped = where[capacity[where] * self._kept_supply < reach.inflow.ravel()[where]]
+        supplies.append((capped, np.zeros(len(capped)), capacity[capped]))
+
+        where, slope, intercept = map(np.concatenate, zip(*demands, strict=True))
+        yield _Limits(self._to_outflow[where], where, slope, intercept)
+        if not task.optimum_is_reachable:
+            parts = ratio_map(task)[:, where].tocoo()
+            turn, line = (index[parts.data < 1] for index in parts.coords)
+            ratio = parts.data[parts.data < 1]
+            origin = turn_origins(task)[turn]
+            yield _Limits(
+                self._to_turns[turn], origin, ratio * slope[line], ratio * intercept[line]
+            )
+        where, slope, intercept = map(np.concatenate, zip(*supplies, strict=True))
+        slope, intercept = self._kept_supply * slope, self._kept_supply * intercept
+        binds = reach.inflow.ravel()[where] > slope * reach.volume.ravel()[where] + intercept
+        where = where[binds]
+        yield _Limits(self._to_inflow[where], where, slope[binds], intercept[binds])
+
+    def _constrain(self) -> None:
+        cells, cost = self._task.cells, self._task.objective.weights
+        count, inputs = cells.count, len(self._most)
+        state_of = np.full((cells.steps, count), -1)
+        states = cells.steps * len(self._kept)
+        state_of[:, self._kept] = np.arange(states).reshape(cells.steps, -1)
+        origin = self._to_outflow.T.tocsr().indices
+        signs = _Limits(-sparse.eye_array(inputs, format="csr"), origin, *np.zeros((2, inputs)))
+        over = np.flatnonzero((cost.overflow > 0) & (self._reach.volume > cost.storage))
+        nothing = sparse.csr_array((len(over), inputs))
+        stores = _Limits(nothing, over, -np.ones(len(over)), cost.storage[over % count])
+        parts = [stores, signs, *self._limits()]
+        flows = sparse.vstack([part.flows for part in parts], format="csr")
+        position, slope, limit = map(np.concatenate, list(zip(*parts, strict=True))[1:])
+        give = np.zeros(len(limit))
+        give[: len(over)] = cost.unit / (2 * cost.overflow[over % count])
+        # A limit on flows that are all gone is met by any state that the dynamics can reach.
+        needed = np.flatnonzero((np.diff(flows.indptr) > 0) | (give > 0))
+        order = needed[np.argsort(position[needed] // count, kind="stable")]
+        entries = (-slope[order], (np.arange(len(order)), state_of.ravel()[position[order]]))
+        on_states = sparse.csr_array(entries, shape=(len(order), states))
+        self._matrix = sparse.hstack([on_states, flows[order]], format="csr")
+        self._matrix.eliminate_zeros()
+        self._matrix.sort_indices()
+        self._limit, self._give = limit[order], give[order]
+        effects = (self._to_inflow - self._to_outflow)[np.flatnonzero(state_of >= 0)].T.tocsr()
+        self._stages = Stages(
+            len(self._kept),
+            self._first_input,
+            _starts(np.bincount(position[order] // count, minlength=cells.steps)),
+            _rows(effects)._replace(columns=effects.indices.astype(np.int64) % len(self._kept)),
+            _rows(self._matrix),
+        )
+
+
+def _lines(road: Road) -> Iterator[tuple[int, float, float]]:
+    """Each cell's sloping lines: those that rise limit demand, and those that fall, supply."""
+    for cell, (free, wave) in enumerate(zip(road.free_rate, road.wave_rate, strict=True)):
+        yield cell, free, 0.0
+        if not road.is_source[cell]:
+            yield cell, -wave, wave * road.jam_volume[cell]
+    for cell, (slope, intercept) in zip(road.piece_cell, road.pieces, strict=True):
+        if slope > 0 or not road.is_source[cell]:
+            yield cell, slope, intercept
+
+
+def _starts(counts: NDArray[Any]) -> Indices:
+    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+
+
+def _rows(matrix: Any) -> Rows:
+    return Rows(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
+
+
+@compiled
+def _fade(arriving: Floats, rate: Floats) -> Floats:
+    """Running sums down each column, of which each step loses the share `rate`."""
+    total = arriving.copy()
+    for step in range(1, len(total)):
+        for j in range(len(rate)):
+            total[step, j] += (1.0 - rate[j]) * total[step - 1, j]
+    return total
+
+
+@compiled
+def _bound(road: Road, ratios: Floats, capacity: Floats, added: Floats, reach: _Reach) -> None:
+    volume, outflow, inflow = reach
+    steps, cells = volume.shape
+    for t in range(steps):
+        for i in range(cells):
+            most = added[t, i]
+            if t > 0:
+                most += volume[t - 1, i] + min(inflow[t - 1, i], capacity[t - 1, i])
+            volume[t, i] = most if road.is_source[i] else min(most, road.jam_volume[i])
+            outflow[t, i] = min(road.free_rate[i] * volume[t, i], capacity[t, i])
+        for turn, j in enumerate(road.turn_to):
+            inflow[t, j] += ratios[t, turn] * outflow[t, road.turn_from[turn]]

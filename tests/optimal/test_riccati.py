@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+from roads import I80, curved_road, link, needs_i80, random_problem, road
+
+from ctm_baselines import solve
+from ctm_baselines.optimal.riccati.interior import iterates
+from ctm_baselines.optimal.riccati.staging import Staging
+from ctm_baselines.optimal.solution import Problem
+from ctm_baselines.optimal.solvers import Attempts
+from ctm_baselines.progress import _listening
+from ctm_gym import InputError, import_scenario
+from ctm_gym.envs.task import build_task
+
+
+def problem_of(supply_margin=0.0, **options):
+    task = build_task(**options)
+    return Problem(task, task.conditions(0), supply_margin)
+
+
+@pytest.mark.parametrize("seed", range(36))
+def test_the_optimum_is_that_of_cvxpy(seed):
+    problem = problem_of(**random_problem(seed))
+    ours, reference = (Attempts(problem, name).first() for name in ("riccati", "clarabel"))
+    assert ours.cost == pytest.approx(reference.cost, rel=1e-6)
+    assert ours.gap <= 1e-6
+
+
+@pytest.mark.parametrize("seed", range(1, 11))
+def test_every_iterate_proves_a_true_bound_even_from_a_bad_start(seed):
+    problem = problem_of(**random_problem(seed))
+    reference = Attempts(problem, "clarabel").first()
+    program = Staging(*problem).program(0.0)
+    start = np.random.default_rng(seed).random(len(program.most)) * program.most
+    bounds = [each.bound for each, _ in zip(iterates(program, start, 1.0), range(45), strict=False)]
+    best = max(bounds) * problem.task.objective.weights.unit
+    assert reference.cost - 1e-3 * reference.scale < best <= reference.cost + 1e-7 * reference.scale
+
+
+def test_a_sink_that_never_binds_is_left_out_and_still_counted():
+    links = (
+        link("in", "a", "b"),
+        link("main", "b", "c"),
+        link("out", "c", "d", length="300 m", lanes=4),
+    )
+    problem = problem_of(scenario=road(*links, inflows={"in": "2500 veh/h"}), cost="delay")
+    assert Staging(*problem).program(0.0).stages.states == 2
+    ours, reference = (Attempts(problem, name).first() for name in ("riccati", "highs"))
+    assert ours.cost == pytest.approx(reference.cost, rel=1e-7)
+    assert ours.price[5, 2] == pytest.approx(reference.price[5, 2], abs=1e-9)
+
+
+def test_what_it_cannot_take_is_named():
+    with pytest.raises(InputError, match="cannot take Greenshields"):
+        solve(curved_road(0), solver="riccati")
+
+
+def test_a_solve_reports_its_progress_and_stops_on_an_interrupt():
+    heard = []
+
+    def listen(state):
+        heard.append(state)
+        if len(heard) == 3:
+            raise KeyboardInterrupt
+
+    with _listening(listen), pytest.raises(KeyboardInterrupt):
+        solve("spillback")
+    assert [state.split(",")[0] for state in heard] == [f"iteration {k}" for k in range(3)]
+
+
+@needs_i80
+@pytest.mark.filterwarnings("ignore:Lengthened")
+def test_an_hour_of_i80():
+    plan = solve(import_scenario(I80, time_step="10s", start="15:00", end="16:00"))
+    assert (plan.solver, plan.tight) == ("riccati", True)
+    assert plan.optimum == pytest.approx(1946.119, rel=2e-6)
+    assert plan.lower_bound <= 1946.1192 <= plan.replay_cost + 1e-4
