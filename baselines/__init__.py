@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from .optimal.premises import merge_control_premises
     from .policies.interface import Policy
     from .policies.lookup import make_policy
-    from .training.ppo import train
+    from .training.run import train
+    from .training.tuning import tune
     from .training.vec_env import CTMVecEnv
 
 _MODULES = {
@@ -32,7 +33,8 @@ _MODULES = {
     "merge_control_premises": "optimal.premises",
     "robustness_bounds": "optimal.bounds",
     "solve": "optimal.plan",
-    "train": "training.ppo",
+    "train": "training.run",
+    "tune": "training.tuning",
 }
 
 __all__ = [
@@ -49,6 +51,7 @@ __all__ = [
     "robustness_bounds",
     "solve",
     "train",
+    "tune",
 ]
 
 

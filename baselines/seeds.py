@@ -1,7 +1,8 @@
 """The separate ranges of episode seeds for evaluation, validation and training.
 
 evaluation   0 up to 2**61       the seeds that users type
-validation   2**61 up to 2**62   to choose among a run's checkpoints
+validation   from 2**61          to choose among a run's checkpoints
+tuning       from 3 × 2**60      to choose a controller's gains
 training     2**62 up to 2**63   which also holds every episode that follows another
 """
 
@@ -10,6 +11,7 @@ from ctm_gym.envs.draws import DERIVED_SEEDS
 from ctm_gym.errors import check_whole
 
 _VALIDATION = DERIVED_SEEDS // 2
+_TUNING = _VALIDATION * 3 // 2
 _MOST_ENVS = 2**24
 
 
@@ -24,6 +26,11 @@ def evaluation_seeds(first: int, count: int) -> range:
 def validation_seeds(count: int) -> range:
     """The seeds on which every training run judges its checkpoints."""
     return range(_VALIDATION, _VALIDATION + count)
+
+
+def tuning_seeds(count: int) -> range:
+    """The seeds on which every candidate of a tuning run is tried."""
+    return range(_TUNING, _TUNING + count)
 
 
 def training_seeds(run_seed: int, count: int) -> range:

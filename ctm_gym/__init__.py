@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface; the modules below are internal.
 """
 
+from .envs.observations import State
 from .envs.registration import register_environments as _register_environments
 from .envs.single import CTMEnv
 from .envs.vector import CTMVectorEnv
@@ -16,6 +17,7 @@ __all__ = [
     "CTMVectorEnv",
     "InputError",
     "Scenario",
+    "State",
     "import_scenario",
     "load_scenario",
     "shipped_scenarios",

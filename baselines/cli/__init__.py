@@ -1,5 +1,6 @@
 """The ctm-gym command: it parses, calls and prints."""
 
+import shlex
 import sys
 import warnings
 from typing import Any
@@ -9,7 +10,7 @@ import typer
 from ctm_gym import InputError
 
 from ..errors import PolicyError, SolverError
-from . import analysis, learning, roads
+from . import analysis, comparing, learning, roads
 
 app = typer.Typer(
     help="Freeway traffic control, measured against its exact optimum.",
@@ -22,7 +23,8 @@ app.command()(roads.scenarios)
 app.command()(roads.simulate)
 app.command()(roads.solve)
 app.command()(learning.train)
-app.command()(learning.benchmark)
+app.command()(learning.tune)
+app.command()(comparing.benchmark)
 app.command("import")(roads.import_)
 app.command("cache")(roads.cache_)
 app.command()(analysis.bounds)
@@ -32,10 +34,11 @@ app.command()(analysis.reproduce)
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Bad input exits with status 2, and other known failures with 1."""
+    typed = shlex.join(["ctm-gym", *(sys.argv[1:] if arguments is None else arguments)])
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            app(arguments, prog_name="ctm-gym")
+            app(arguments, prog_name="ctm-gym", obj=typed)
         except (InputError, PolicyError, SolverError, OSError, MemoryError) as error:
             print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
             sys.exit(2 if isinstance(error, InputError) else 1)

@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from typer import Option
+from typer import Context, Option
 
-from ctm_gym.envs.task import build_task
 from ctm_gym.files import check_output, write_files
 from ctm_gym.scenario.series import Floats
 
@@ -30,19 +29,22 @@ def _listed(values: Floats | None) -> list[float | None] | None:
 
 
 def bounds(
+    context: Context,
     scenario: options.Scenario,
     perturb: options.Perturb = None,
     policy: Annotated[
         str, Option(help="uncontrolled, open-loop or open-loop-released.")
     ] = "open-loop-released",
     seed: Annotated[int, Option(help="The episode's seed.")] = 0,
-    routing: options.Routing = "fixed",
+    routing: options.Routing = None,
     junctions: options.Junctions = "fifo",
     cost: options.Cost = "travel_time",
+    actuators: options.Actuators = None,
+    control_interval: options.ControlInterval = None,
     as_json: options.Json = False,
 ) -> None:
     """Bound how far a perturbation moves traffic, beside the simulated deviation."""
-    task = build_task(scenario, routing, junctions, cost)
+    task = options.task(context)
     with working("Solving and simulating"):
         from ..optimal.bounds import robustness_bounds
 
@@ -78,16 +80,19 @@ def bounds(
 
 
 def marginal(
+    context: Context,
     scenario: options.Scenario,
     out: Annotated[Path | None, Option(help="A CSV file for the values at every step.")] = None,
-    routing: options.Routing = "fixed",
+    routing: options.Routing = None,
     junctions: options.Junctions = "fifo",
     cost: options.Cost = "travel_time",
+    actuators: options.Actuators = None,
+    control_interval: options.ControlInterval = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
     """Find what one more vehicle costs everyone, and who should go first at each merge."""
-    task = build_task(scenario, routing, junctions, cost)
+    task = options.task(context)
     if out is not None:
         check_output(out, folder=False, overwrite=overwrite)
     with working("Solving"):

@@ -1,44 +1,67 @@
-"""The commands that train policies and compare them."""
+"""The commands that train and tune policies."""
 
-import sys
 import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
-from ctm_gym.envs.task import build_task
+from typer import Context, Option
 
 from . import options
-from .printing import print_facts, print_json, print_results, working
+from .printing import print_facts, print_json, working
 
 
 def train(
+    context: Context,
     scenario: options.Scenario,
     out: Annotated[Path, Option(help="The policy folder to write.")],
     perturb: options.Perturb = None,
+    algorithm: Annotated[str | None, Option(help="ppo, the default; sac; or es.")] = None,
+    base: Annotated[
+        str | None, Option(help="A built-in or tuned policy, whose actions the network corrects.")
+    ] = None,
+    imitation_episodes: Annotated[
+        int | None, Option(help="Hindsight plans to imitate before learning.")
+    ] = None,
     steps: Annotated[int | None, Option(help="Environment steps, if not the settings'.")] = None,
     seed: Annotated[int, Option(help="The training seed.")] = 0,
-    config: Annotated[Path | None, Option(help="A YAML file of settings to change.")] = None,
-    routing: options.Routing = "fixed",
+    config: Annotated[
+        str | None, Option(help="A YAML file of settings to change, or a shipped one's name.")
+    ] = None,
+    resume: Annotated[bool, Option("--resume", help="Go on with an unfinished run.")] = False,
+    tensorboard: Annotated[Path | None, Option(help="A folder for TensorBoard's logs.")] = None,
+    routing: options.Routing = None,
     junctions: options.Junctions = "fifo",
     cost: options.Cost = "travel_time",
+    actuators: options.Actuators = None,
+    control_interval: options.ControlInterval = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
-    """Train a policy with PPO."""
-    task = build_task(scenario, routing, junctions, cost, options.one_perturbation(perturb))
+    """Train a policy with PPO, SAC or an evolution strategy."""
+    task = options.task(context).perturbed(options.one_perturbation(perturb))
     with working():
-        from ..training import ppo
+        from ..training import run
 
-        result = ppo.train(
-            task, out, seed=seed, steps=steps, config=config, overwrite=overwrite, progress=True
+        result = run.train(
+            task,
+            out,
+            algorithm=algorithm,
+            base=base,
+            imitation_episodes=imitation_episodes,
+            steps=steps,
+            config=config,
+            seed=seed,
+            resume=resume,
+            tensorboard=tensorboard,
+            overwrite=overwrite,
+            progress=True,
+            command=context.obj,
         )
     if result.best_step == 0:
         warnings.warn(
-            "Training never improved on its start, so the saved policy is that start. "
-            "Try more --steps, or other settings with --config.",
+            "Learning never improved on its start, so the saved policy is that start. Ramp "
+            "metering is best learned on top of a rule: try --base pi-alinea --algorithm es.",
             stacklevel=1,
         )
     if as_json:
@@ -53,47 +76,48 @@ def train(
         )
 
 
-def benchmark(
+def tune(
+    context: Context,
     scenario: options.Scenario,
     policy: Annotated[
-        list[str] | None,
-        Option(help=f"May be repeated: {options.POLICY_HELP} By default, the first three."),
-    ] = None,
-    perturb: options.PerturbGrid = None,
-    episodes: Annotated[int, Option(help="Episodes for each policy and perturbation.")] = 100,
-    seed: Annotated[int, Option(help="The first episode's seed.")] = 0,
-    hindsight: Annotated[bool, Option(help="Solve each episode's optimum, for regret.")] = True,
-    workers: Annotated[int, Option(help="Processes that solve those optima.")] = 1,
-    cache: options.Cache = True,
-    out: Annotated[Path | None, Option(help="A folder for the rows, summary and figure.")] = None,
-    routing: options.Routing = "fixed",
+        str, Option(help="A built-in policy. Settings given, as in alinea@reach=500, stay fixed.")
+    ],
+    out: Annotated[Path | None, Option(help="A policy folder to write.")] = None,
+    perturb: options.Perturb = None,
+    trials: Annotated[int | None, Option(help="Settings to try: 600, or 20 for mpc.")] = None,
+    episodes: Annotated[int | None, Option(help="Episodes for each: 64, or 4 for mpc.")] = None,
+    seed: Annotated[int, Option(help="The seed of the search.")] = 0,
+    routing: options.Routing = None,
     junctions: options.Junctions = "fifo",
     cost: options.Cost = "travel_time",
+    actuators: options.Actuators = None,
+    control_interval: options.ControlInterval = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
-    """Compare policies on the same perturbed episodes, beside each episode's optimum."""
-    task = build_task(scenario, routing, junctions, cost)
-    grid = options.perturbation_grid(perturb)
+    """Find a built-in policy's best gains for a road."""
+    task = options.task(context).perturbed(options.one_perturbation(perturb))
     with working():
-        from ..evaluation import comparison
+        from ..training import tuning
 
-        results = comparison.benchmark(
+        result = tuning.tune(
             task,
-            policy or comparison.DEFAULT_POLICIES,
-            perturbations=grid,
+            policy,
+            out=out,
+            trials=trials,
             episodes=episodes,
             seed=seed,
-            hindsight=hindsight,
-            workers=workers,
-            cache=cache,
-            out=out,
             overwrite=overwrite,
             progress=True,
+            command=context.obj,
         )
     if as_json:
-        print_json(results.as_dict())
+        print_json({**task.options(), "out": out and str(out), "seed": seed, **asdict(result)})
     else:
-        print_results(results)
-    if out is not None:
-        print(f"Wrote episodes.csv, summary.json and cost.png to {out}.", file=sys.stderr)
+        print_facts(
+            {
+                "policy": result.policy,
+                "tuning cost": f"{result.cost:z,.6g} {task.objective.unit}",
+                "with default settings": f"{result.default_cost:z,.6g} {task.objective.unit}",
+            }
+        )

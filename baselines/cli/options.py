@@ -3,22 +3,31 @@
 from itertools import product
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from ctm_gym import InputError
 from ctm_gym.envs.perturbation import RULES, PerturbationLike
-from ctm_gym.envs.task import ROUTINGS
+from ctm_gym.envs.task import ROUTINGS, Task, build_task
 from ctm_gym.model.costs import COSTS
 from ctm_gym.model.junctions import JUNCTIONS_HELP
 
 POLICY_HELP = (
-    "uncontrolled, open-loop, open-loop-released, a policy folder, or module:factory. "
-    "A replay takes a margin, as in open-loop@supply_margin=0.1."
+    "uncontrolled, open-loop, open-loop-released, alinea, pi-alinea, hero, back-pressure, mpc, "
+    "pretrained, a policy folder, or module:factory. Settings follow, as in alinea@gain=0.3."
 )
 _SETTINGS = f"Settings: {', '.join(RULES)}. LOW:HIGH is drawn anew in each episode."
 
 Scenario = Annotated[str, Argument(help="A shipped scenario's name, or a scenario file.")]
-Routing = Annotated[str, Option(help=f"One of {', '.join(ROUTINGS)}.")]
+Routing = Annotated[
+    str | None,
+    Option(
+        help=f"One of {', '.join(ROUTINGS)}. Fixed, unless the scenario has routable junctions."
+    ),
+]
+Actuators = Annotated[
+    str | None, Option(metavar="all", help="An actuator on every cell, in place of the scenario's.")
+]
+ControlInterval = Annotated[str | None, Option(help="How long an action holds, such as 60s.")]
 Junctions = Annotated[str, Option(help=f"One of {JUNCTIONS_HELP}.")]
 Cost = Annotated[
     str, Option(help=f"One of {', '.join(COSTS)}; or a sum such as delay+0.01*volume.")
@@ -33,6 +42,12 @@ PerturbGrid = Annotated[
     list[str] | None,
     Option(metavar="NAME=A,B,...", help=f"Levels to compare; several form a grid. {_SETTINGS}"),
 ]
+
+
+def task(context: Context) -> Task:
+    """The task that a command's scenario and options describe."""
+    names = "scenario", "routing", "junctions", "cost", "actuators", "control_interval"
+    return build_task(**{name: context.params[name] for name in names})
 
 
 def perturbation_grid(options: list[str] | None) -> list[PerturbationLike]:

@@ -4,11 +4,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from ctm_gym import InputError, import_scenario, load_scenario, shipped_scenarios
-from ctm_gym.envs.task import build_task
-from ctm_gym.errors import check_whole
+from ctm_gym.envs.task import Task
+from ctm_gym.errors import check_whole, listing
 from ctm_gym.files import check_output, write_files
 from ctm_gym.scenario.network import Scenario
 
@@ -38,13 +38,16 @@ def scenarios(as_json: options.Json = False) -> None:
 
 
 def simulate(
+    context: Context,
     scenario: options.Scenario,
     policy: Annotated[str, Option(help=options.POLICY_HELP)] = "uncontrolled",
     perturb: options.Perturb = None,
     seed: Annotated[int, Option(help="The episode's seed.")] = 0,
-    routing: options.Routing = "fixed",
+    routing: options.Routing = None,
     junctions: options.Junctions = "fifo",
     cost: options.Cost = "travel_time",
+    actuators: options.Actuators = None,
+    control_interval: options.ControlInterval = None,
     cache: options.Cache = True,
     as_json: options.Json = False,
 ) -> None:
@@ -52,7 +55,7 @@ def simulate(
     from ..evaluation.episodes import play
     from ..policies.lookup import Maker
 
-    task = build_task(scenario, routing, junctions, cost, options.one_perturbation(perturb))
+    task = options.task(context).perturbed(options.one_perturbation(perturb))
     check_whole("the seed", seed, 0)
     with working("Simulating"):
         maker = Maker(task, cache)
@@ -70,6 +73,7 @@ def simulate(
 
 
 def solve(
+    context: Context,
     scenario: options.Scenario,
     supply_margin: Annotated[
         float, Option(help="The share of each cell's supply that the plan leaves unused.")
@@ -79,15 +83,17 @@ def solve(
     released: Annotated[
         bool, Option("--released", help="In that file, open the controls that make no difference.")
     ] = False,
-    routing: options.Routing = "fixed",
+    routing: options.Routing = None,
     junctions: options.Junctions = "fifo",
     cost: options.Cost = "travel_time",
+    actuators: options.Actuators = None,
+    control_interval: options.ControlInterval = None,
     cache: options.Cache = True,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
     """Find the optimal plan, and replay it through the environment."""
-    task = build_task(scenario, routing, junctions, cost)
+    task = options.task(context)
     if out is not None:
         check_output(out, folder=False, overwrite=overwrite)
     elif released:
@@ -104,15 +110,27 @@ def solve(
         for key in ("optimum", "lower_bound", "replay_cost", "uncontrolled_cost")
     }
     if as_json:
-        how = {"gap": plan.gap, "tight": plan.tight, "solver": plan.solver, "seconds": plan.seconds}
+        how = {
+            "gap": plan.gap,
+            "tight": plan.tight,
+            "solver": plan.solver,
+            "seconds": plan.seconds,
+            "optimum_is_reachable": task.optimum_is_reachable,
+        }
         print_json({**task.options(), "supply_margin": supply_margin, **costs, **how})
     else:
         print_facts(
             {key.replace("_", " "): f"{n:z,.7g} {task.objective.unit}" for key, n in costs.items()}
             | {"gap": f"{plan.gap:.0e}"}
-            | {"tight": "yes" if plan.tight else "no: the replay misses the optimum"}
+            | {"tight": "yes" if plan.tight else f"no: {_why_not_tight(task)}"}
             | {"solver": f"{plan.solver}, {plan.seconds:.1f} s"}
         )
+
+
+def _why_not_tight(task: Task) -> str:
+    if task.optimum_is_reachable:
+        return "the replay misses the optimum"
+    return f"with {listing(task.unreachable_because)}, the optimum is only a lower bound"
 
 
 def cache_(
@@ -139,13 +157,20 @@ def import_(
     out: Annotated[Path, Option(help="The scenario file; CSV files of series go beside it.")],
     start: Annotated[str | None, Option(help="A time of day, such as 15:00.")] = None,
     end: Annotated[str | None, Option(help="A time of day, such as 16:00.")] = None,
+    control_interval: options.ControlInterval = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
     """Convert a real freeway's file into a scenario file."""
     size = _size(
         import_scenario(
-            path, time_step=time_step, start=start, end=end, out=out, overwrite=overwrite
+            path,
+            time_step=time_step,
+            start=start,
+            end=end,
+            control_interval=control_interval,
+            out=out,
+            overwrite=overwrite,
         )
     )
     if as_json:

@@ -8,16 +8,17 @@ import numpy as np
 
 from ctm_gym import InputError
 from ctm_gym.envs.actions import Action
-from ctm_gym.envs.perturbation import PerturbationLike
+from ctm_gym.envs.perturbation import NOMINAL, PerturbationLike
 from ctm_gym.envs.task import Conditions, Task, build_task
 from ctm_gym.model.costs import CostLike
 from ctm_gym.scenario.load import ScenarioLike
 from ctm_gym.scenario.series import Floats
 
-from ..policies.lookup import Maker, built_in
+from ..policies.built_in import FIXED_IN_ADVANCE, built_in
+from ..policies.lookup import Maker
 from ..policies.open_loop import OpenLoop
 from .equilibria import FrozenRoad
-from .plan import replay
+from .plan import idle_actions, replay
 from .premises import is_monotone, turns_are_independent
 
 
@@ -74,20 +75,20 @@ def robustness_bounds(
     *,
     policy: str = "open-loop-released",
     seed: int = 0,
-    routing: str = "fixed",
+    routing: str | None = None,
     junctions: str = "fifo",
     cost: CostLike = "travel_time",
 ) -> Bounds:
     """Bound, and simulate, the effect of one perturbed episode under an open-loop `policy`."""
     task = build_task(scenario, routing, junctions, cost)
     task.perturbed(perturbation).conditions(seed)  # a bad one is refused before the solve
-    if built_in(policy) is None:
+    if (built_in(policy) or [""])[0] not in FIXED_IN_ADVANCE:
         raise InputError(
             f"the bounds are for controls fixed in advance, not {policy!r}. "
             "Use uncontrolled, open-loop or open-loop-released."
         )
     made = Maker(task).make(policy)
-    idle = np.tile(task.actions.encode(), (task.cells.steps, 1))
+    idle = idle_actions(task)
     return Study(task, made.actions if isinstance(made, OpenLoop) else idle).bounds(
         perturbation, seed
     )
@@ -105,9 +106,10 @@ class Study:
 
     def __init__(self, task: Task, actions: Action) -> None:
         self._task, self._actions = task, actions
-        self._alpha = np.array([task.actions.decode(action)[0] for action in actions])
+        held = np.repeat([task.controls(action, 0)[0] for action in actions], task.hold, axis=0)
+        self._alpha = held[: task.cells.steps]
         self._frozen = FrozenRoad(task, actions[-1])
-        self._nominal = self._run(None, 0)
+        self._nominal = self._run(NOMINAL, 0)
         tables = actions, task.cells.capacity.values, task.cells.turning_ratios.values
         self._is_steady = all(np.allclose(table, table[:1], 0, 1e-12) for table in tables)
 
@@ -147,6 +149,8 @@ class Study:
 
     def _capacity_unmet(self, run: _Run) -> tuple[str, ...]:
         same = np.array_equal(run.conditions.capacity, self._nominal.conditions.capacity)
+        if self._task.cells.road.drop.any():
+            return ("a link has a capacity drop",)
         return () if same else ("the perturbation changes a capacity",)
 
     def _monotone(self, low: Floats, high: Floats) -> Floats:
@@ -194,7 +198,7 @@ class Study:
             return Bound(None, ("it needs one source with constant inflows",))
         excess, values = float(run.conditions.inflow[0, 0]) - largest, minimum.values
         if excess > 0:
-            edge = self._run({"offset": largest - float(nominal[0, 0])}, 0)
+            edge = self._run(NOMINAL | {"offset": largest - float(nominal[0, 0])}, 0)
             edge = edge._replace(
                 conditions=edge.conditions._replace(initial=run.conditions.initial)
             )

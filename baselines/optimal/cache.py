@@ -73,8 +73,14 @@ def cached(problem: Problem, what: str, compute: Callable[[], Entry], use: bool)
 
 def _key(problem: Problem, what: str) -> str:
     task = problem.task
-    parts = what, task.cells, task.routing, task.junctions, task.objective.weights, *problem[1:]
-    digest = hashlib.sha256(_code())
+    operation = task.wiring, task.hold, task.operating_limits
+    parts = what, task.cells, operation, task.junctions, task.objective.weights, *problem[1:]
+    return fingerprint(_code(), *parts)
+
+
+def fingerprint(*parts: Any) -> str:
+    """A hash of arrays, tuples, dataclasses and plain values."""
+    digest = hashlib.sha256()
     for piece in _pieces(parts):
         digest.update(piece)
     return digest.hexdigest()

@@ -28,10 +28,8 @@ class FrozenRoad:
     def __init__(self, task: Task, action: Action) -> None:
         cells, last = task.cells, task.cells.steps - 1
         self._task = task
-        self._alpha = np.empty((cells.count, 1))
-        self._ratios = cells.turning_ratios.base[:, None].copy()
+        self._alpha, self._ratios = (each[:, None].copy() for each in task.controls(action, last))
         self._capacity = cells.capacity.at(last)[:, None]
-        task.actions.apply(task.actions.checked(action, None), last, self._alpha, self._ratios)
 
     def equilibrium(self, inflow: Floats) -> Equilibrium | None:
         """The equilibrium that an empty road reaches under `inflow` (S,), or None."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctm_gym.envs.actions import Action, ActionLayout
+from ctm_gym.envs.actions import Action
 from ctm_gym.envs.task import Task
 from ctm_gym.files import csv_text
 
@@ -10,22 +10,23 @@ from .marginal import MarginalCosts
 
 
 def plan_csv(task: Task, actions: Action) -> str:
-    """One row for each step: veh/h at meters, km/h at speed limits, and ratios at diverges."""
-    cells, road = task.cells, task.cells.road
-    layout = ActionLayout(cells, [link.id for link in task.scenario.links], controlled=True)
-    units = [" (veh/h)" if source else " (km/h)" for source in road.is_source]
-    units += [" (ratio)"] * len(layout.turns)
+    """One row for each action: veh/h at meters, km/h at speed limits, and ratios at diverges."""
+    cells, road, wiring = task.cells, task.cells.road, task.wiring
+    driven = wiring.cells[np.unique(wiring.entry, return_index=True)[1]]  # a cell of each actuator
+    units = [" (veh/h)" if source else " (km/h)" for source in road.is_source[driven]]
+    header = [name + unit for name, unit in zip(task.actions.names, units, strict=False)]
+    turns = np.flatnonzero(np.diff(road.first_turn)[road.turn_from] > 1)
+    ids = np.array([link.id for link in task.scenario.links])[road.link]
+    header += [f"route:{ids[road.turn_from[k]]}>{ids[road.turn_to[k]]} (ratio)" for k in turns]
     rows = []
-    for step, action in enumerate(actions):
-        alpha, ratios = task.actions.decode(action, step)
-        if task.routing == "fixed":
-            ratios = cells.turning_ratios.at(step)[layout.turns]
+    for step, action in zip(range(0, cells.steps, task.hold), actions, strict=True):
+        alpha, ratios = task.controls(action, step)
+        ratios[wiring.turns] = task.actions.decode(action, step)[1]  # as advised
         per_hour = cells.capacity.at(step)[road.link] * 3600 / cells.time_step
         settings = alpha * np.where(road.is_source, per_hour, cells.speed * 3.6)
         moment = f"{step * cells.time_step:.12g}"
-        rows.append([moment, *(f"{value:.7g}" for value in (*settings, *ratios))])
-    header = ["time (s)", *(name + unit for name, unit in zip(layout.names, units, strict=True))]
-    return csv_text(header, rows)
+        rows.append([moment, *(f"{value:.7g}" for value in (*settings[driven], *ratios[turns]))])
+    return csv_text(["time (s)", *header], rows)
 
 
 def marginal_csv(task: Task, found: MarginalCosts) -> str:

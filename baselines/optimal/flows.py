@@ -1,12 +1,51 @@
-"""The flow variables of the relaxation, as sparse matrices over all steps at once, step-major."""
+"""The flow variables of the relaxation, as sparse matrices over all steps at once, step-major.
 
-from typing import Any
+A cell has one variable, its outflow, which splits by the turning ratios. A routed cell has one
+for each way out: the traffic that is advised to go there, of which only those who comply do.
+Where turns are free of each other (see `Task.turns_are_free`), every turn has its own.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ctm_gym.envs.task import Task
 from ctm_gym.model.cells import Indices
+from ctm_gym.scenario.series import Floats
+
+
+class FlowMaps(NamedTuple):
+    """What the M variables of each step stand for."""
+
+    origin: Indices  # (M,) the cell that each leaves
+    turn: Indices  # (M,) the turn that each is for, or −1 for a cell's whole outflow
+    to_outflow: Any
+    to_inflow: Any
+    to_turns: Any
+
+
+def flow_maps(task: Task) -> FlowMaps:
+    """The matrices from the variables to cell outflows, cell inflows and turn flows."""
+    cells, road = task.cells, task.cells.road
+    steps, turns = cells.steps, len(road.turn_from)
+    heeding = np.ones(turns) if task.turns_are_free else task.wiring.compliance
+    own = np.flatnonzero(heeding)
+    whole = np.setdiff1d(np.arange(cells.count), road.turn_from[own])
+    origin = np.concatenate([whole, road.turn_from[own]])
+    turn = np.concatenate([np.full(len(whole), -1), own])
+    to_outflow = _over_time(origin, np.arange(len(origin)), 1.0, (cells.count, len(origin)), steps)
+    places = len(whole) + np.arange(len(own))
+    to_turns = _over_time(own, places, heeding[own], (turns, len(origin)), steps)
+    to_turns += share_map(task, (1 - heeding) * cells.turning_ratios.table()) @ to_outflow
+    entering = _over_time(road.turn_to, np.arange(turns), 1.0, (cells.count, turns), steps)
+    return FlowMaps(origin, turn, to_outflow, entering @ to_turns, to_turns)
+
+
+def largest_shares(task: Task) -> Floats:
+    """The greatest turning ratio (T, E) that any action can give each turn."""
+    heeding = task.wiring.compliance
+    return heeding + (1 - heeding) * task.cells.turning_ratios.table()
 
 
 def turn_origins(task: Task) -> Indices:
@@ -15,34 +54,21 @@ def turn_origins(task: Task) -> Indices:
     return (np.arange(cells.steps)[:, None] * cells.count + cells.road.turn_from).ravel()
 
 
-def ratio_map(task: Task) -> Any:
-    """The matrix R from what cells send to the flows on their turns."""
-    cells = task.cells
-    picking = _selection(turn_origins(task), cells.steps * cells.count)
-    picking.data *= cells.turning_ratios.table().ravel()
-    picking.eliminate_zeros()
-    return picking
+def share_map(task: Task, shares: Floats) -> Any:
+    """The matrix from what cells send to the flows on their turns, at `shares` (T, E)."""
+    shape = shares.size, task.cells.steps * task.cells.count
+    matrix = sparse.csr_array(
+        (shares.flatten(), turn_origins(task), np.arange(shape[0] + 1)), shape
+    )
+    matrix.eliminate_zeros()
+    return matrix
 
 
-def flow_maps(task: Task) -> tuple[Any, Any, Any]:
-    """Matrices from the program's flow variables to cell outflows, cell inflows and turn flows."""
-    cells, road = task.cells, task.cells.road
-    steps, turns = cells.steps, len(road.turn_from)
-    if task.routing == "fixed" and task.optimum_is_reachable:  # one variable a cell: f = R z
-        to_outflow, to_turns = sparse.eye_array(steps * cells.count, format="csr"), ratio_map(task)
-    else:
-        origins = np.concatenate([road.turn_from, cells.sinks])  # one for each turn and each exit
-        to_outflow = _over_time(_selection(origins, cells.count).T, steps)
-        to_turns = _over_time(_selection(np.arange(turns), len(origins)), steps)
-    entering = _over_time(_selection(road.turn_to, cells.count).T, steps)
-    return to_outflow, entering @ to_turns, to_turns
-
-
-def _selection(columns: Any, width: int) -> Any:
-    """The matrix whose row k picks entry ``columns[k]`` of a vector."""
-    rows = np.arange(len(columns))
-    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(rows), width))
-
-
-def _over_time(matrix: Any, steps: int) -> Any:
-    return sparse.kron(sparse.eye_array(steps), matrix, format="csr")
+def _over_time(
+    rows: Indices, columns: Indices, values: Floats | float, shape: tuple[int, int], steps: int
+) -> Any:
+    """The block diagonal matrix with one copy of a sparse matrix for each step."""
+    step = np.arange(steps)[:, None]
+    places = (step * shape[0] + rows).ravel(), (step * shape[1] + columns).ravel()
+    entries = np.tile(np.broadcast_to(values, rows.shape), steps)
+    return sparse.csr_array((entries, places), shape=(steps * shape[0], steps * shape[1]))

@@ -38,12 +38,12 @@ class MarginalCosts:
 def marginal_costs(
     scenario: ScenarioLike | Task,
     *,
-    routing: str = "fixed",
+    routing: str | None = None,
     junctions: str = "fifo",
     cost: CostLike = "travel_time",
 ) -> MarginalCosts:
     """Solve the relaxation for the nominal inflows, and read its duals."""
-    task = build_task(scenario, routing, junctions, cost).perturbed(None)
+    task = build_task(scenario, routing, junctions, cost).nominal()
     cells, road = task.cells, task.cells.road
     nominal = task.conditions(0)
     solution = Attempts(Problem(task, nominal._replace(inflow=nominal.inflow + _TRICKLE))).first()
@@ -56,7 +56,10 @@ def marginal_costs(
     for column, cell in enumerate(merging):
         turns = slice(road.first_turn[cell], road.first_turn[cell + 1])
         ahead = price[:, road.turn_to[turns]]
-        onward = (ahead * ratios[:, turns]).sum(axis=1) if task.routing == "fixed" else ahead.min(1)
+        heeding = task.wiring.compliance[turns.start]
+        onward = (1 - heeding) * (ahead * ratios[:, turns]).sum(axis=1) + heeding * ahead.min(
+            axis=1
+        )
         occupied = solution.volume[:, cell] > _TRICKLE / 100
         priorities[:, column] = np.where(occupied, price[:, cell] - onward, np.nan)
     return MarginalCosts(

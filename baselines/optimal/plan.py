@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctm_gym import CTMEnv, InputError
+from ctm_gym import InputError
 from ctm_gym.envs.actions import Action
+from ctm_gym.envs.batch import Batch
 from ctm_gym.envs.single import task_of
 from ctm_gym.envs.task import Task, build_task
 from ctm_gym.model.costs import CostLike
@@ -17,6 +18,7 @@ from ctm_gym.scenario.load import ScenarioLike
 from ctm_gym.scenario.series import Floats
 
 from .cache import Entry, cached
+from .limited import USUAL_SHAPING, fit, shaped, shapings
 from .recovery import Controls, approximate, recover
 from .solution import ACCURACY, Problem, Solution
 from .solvers import Attempts, choose
@@ -39,7 +41,7 @@ class Plan:
         tight: whether both replays cost the optimum.
         solver: the solver that found the optimum.
         seconds: the time that all this took, which is next to none if it was cached.
-        actions: (steps, entries) the controls of Proposition 1.
+        actions: (decisions, entries) the controls of Proposition 1, as far as the actuators go.
         released_actions: the same, with α = 1 wherever the control makes no difference.
         volumes: (steps, cells) vehicles at the start of each step of the replay.
         outflows: (steps, cells) vehicles that leave in each step of the replay.
@@ -60,9 +62,9 @@ class Plan:
 
 
 def solve(
-    scenario: ScenarioLike,
+    scenario: ScenarioLike | Task,
     *,
-    routing: str = "fixed",
+    routing: str | None = None,
     junctions: str = "fifo",
     cost: CostLike = "travel_time",
     supply_margin: float = 0.0,
@@ -108,27 +110,37 @@ def hindsight(task: Task, seed: int, cache: bool = True) -> Optimum:
     return Optimum(**cached(problem, "hindsight", compute, cache))
 
 
+def hindsight_actions(task: Task, seed: int) -> Action:
+    """The released actions of a plan that knows all that the episode of `seed` will meet."""
+    problem = Problem(task, task.conditions(seed))
+    if task.operating_limits:
+        problem = shaped(problem, USUAL_SHAPING)
+        return fit(problem, Attempts(problem).first()).released
+    follow = approximate if task.turns_are_free else recover
+    return follow(problem, Attempts(problem).first(_IMPATIENCE[1]), _DUST[1]).released
+
+
 class Replay(NamedTuple):
     """An episode under a fixed sequence of actions."""
 
     cost: float
     volumes: Floats  # (T, N)
     outflows: Floats  # (T, N)
-    congestion: Floats  # (T,) γ
+    congestion: Floats  # (T,) γ, the least in each step's control interval
 
 
 def replay(task: Task, actions: Iterable[Action], seed: int = 0) -> Replay:
-    """Send actions through the ordinary environment."""
-    env = CTMEnv(task)
-    env.reset(seed=seed)
-    cost, volumes, outflows, congestion = 0.0, [], [], []
+    """Send actions through the environment's own loop."""
+    batch = Batch(task, 1, record=True)
+    batch.reset([seed])
+    cost, histories, congestion = 0.0, [], []
     for action in actions:
-        volumes.append(env.volumes)
-        info = env.step(action)[4]
-        cost += info["cost"]
-        congestion.append(info["congestion_factor"])
-        outflows.append(env.outflows)
-    return Replay(cost, np.array(volumes), np.array(outflows), np.array(congestion))
+        batch.step(action, single=True)
+        histories.append(np.array(batch.history())[:, :, 0])
+        cost += float(batch.totals[0, 0])
+        congestion += [batch.totals[3, 0]] * histories[-1].shape[1]
+    volumes, outflows = np.concatenate(histories, axis=1)
+    return Replay(cost, volumes, outflows, np.array(congestion))
 
 
 def solve_task(
@@ -138,7 +150,7 @@ def solve_task(
     started = time.perf_counter()
     if not isinstance(supply_margin, int | float) or not 0 <= supply_margin < 1:
         raise InputError(f"the supply margin must be from 0 to below 1, not {supply_margin!r}")
-    task = task.perturbed(None)
+    task = task.nominal()
     choose(task, solver)
     problem = Problem(task, task.conditions(0), float(supply_margin))
     entry = cached(problem, f"plan by {solver}", partial(_plan, problem, solver), cache)
@@ -146,18 +158,24 @@ def solve_task(
 
 
 def _plan(problem: Problem, solver: str) -> Entry:
-    task = problem.task
-    find = (
-        _follow if task.optimum_is_reachable else partial(_approach, problem.supply_margin, solver)
-    )
-    optimum, controls = find(task, Attempts(problem, solver))
+    task, attempts = problem.task, Attempts(problem, solver)
+    if task.optimum_is_reachable:
+        optimum, controls = _follow(attempts)
+    else:
+        optimum = attempts.first()
+        plans = (
+            _limited(problem, solver) if task.operating_limits else _near(attempts, optimum, solver)
+        )
+        if not problem.supply_margin:
+            plans.append(Controls(idle_actions(task), idle_actions(task)))
+        controls = min(plans, key=lambda each: replay(task, each.released).cost)
     played = replay(task, controls.literal)
     return {
         "optimum": optimum.cost,
         "lower_bound": min(optimum.bound, optimum.cost),
         "gap": optimum.gap,
         "replay_cost": played.cost,
-        "uncontrolled_cost": replay(task, [task.actions.encode()] * task.cells.steps).cost,
+        "uncontrolled_cost": replay(task, idle_actions(task)).cost,
         "tight": _miss(task, optimum, controls) <= 10,
         "solver": optimum.solver,
         "actions": controls.literal,
@@ -167,16 +185,21 @@ def _plan(problem: Problem, solver: str) -> Entry:
     }
 
 
+def idle_actions(task: Task) -> Action:
+    """No control, for a whole episode."""
+    return np.tile(task.actions.encode(), (task.decisions, 1))
+
+
 def _miss(task: Task, optimum: Solution, controls: Controls) -> float:
     """How far the worse of the two replays is from the optimum, in tolerances."""
     return max(abs(replay(task, each).cost - optimum.cost) for each in controls) / optimum.tolerance
 
 
-def _follow(task: Task, attempts: Attempts) -> tuple[Solution, Controls]:
+def _follow(attempts: Attempts) -> tuple[Solution, Controls]:
     """The first controls whose replays cost the optimum, or else those that come nearest."""
     tried = []
-    for optimum, controls in _candidates(task, attempts):
-        tried.append((_miss(task, optimum, controls), optimum, controls))
+    for optimum, controls in _candidates(attempts):
+        tried.append((_miss(attempts.problem.task, optimum, controls), optimum, controls))
         if tried[-1][0] <= 1:
             break
     if not tried:
@@ -184,30 +207,32 @@ def _follow(task: Task, attempts: Attempts) -> tuple[Solution, Controls]:
     return min(tried, key=lambda each: each[0])[1:]
 
 
-def _approach(
-    supply_margin: float, solver: str, task: Task, attempts: Attempts
-) -> tuple[Solution, Controls]:
-    """A lower bound, with the cheapest of three plans, as no plan need reach it.
+def _limited(problem: Problem, solver: str) -> list[Controls]:
+    """Plans for a road with operating limits."""
+    programs = (shaped(problem, shaping) for shaping in shapings(problem.task))
+    return [fit(program, Attempts(program, solver).first()) for program in programs]
+
+
+def _near(attempts: Attempts, bound: Solution, solver: str) -> list[Controls]:
+    """Plans for turns that are free of each other, as no plan need reach their bound.
 
     The FIFO plan flows freely, so it costs the same under any junction rule. It alone keeps a
-    supply margin. The others are no control, and the bound's own solution as far as α can go.
+    supply margin. The other is the bound's own solution, as far as α can go.
     """
-    bound = attempts.first()
-    fifo = replace(task, junctions=task.junctions._replace(fifo=1.0))
-    plans = [_follow(fifo, Attempts(Problem(fifo, task.conditions(0), supply_margin), solver))[1]]
-    if not supply_margin:
-        idle = np.tile(task.actions.encode(), (task.cells.steps, 1))
-        moving = next(_tie_broken(attempts, bound))
-        plans += [approximate(task, moving, _DUST[1]), Controls(idle, idle)]
-    return bound, min(plans, key=lambda controls: _miss(task, bound, controls))
+    problem = attempts.problem
+    fifo = replace(problem.task, junctions=problem.task.junctions._replace(fifo=1.0))
+    plans = [_follow(Attempts(problem._replace(task=fifo), solver))[1]]
+    if not problem.supply_margin:
+        plans.append(approximate(problem, next(_tie_broken(attempts, bound)), _DUST[1]))
+    return plans
 
 
-def _candidates(task: Task, attempts: Attempts) -> Iterator[tuple[Solution, Controls]]:
+def _candidates(attempts: Attempts) -> Iterator[tuple[Solution, Controls]]:
     """An optimum with controls that may reach it, the most desirable first."""
     for optimum in attempts.answers():
         for solution in _tie_broken(attempts, optimum):
             for dust in _DUST:
-                yield optimum, recover(task, solution, dust)
+                yield optimum, recover(attempts.problem, solution, dust)
 
 
 def _tie_broken(attempts: Attempts, optimum: Solution) -> Iterator[Solution]:

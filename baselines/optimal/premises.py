@@ -39,7 +39,7 @@ def is_monotone(
 def merge_control_premises(
     scenario: ScenarioLike | Task,
     *,
-    routing: str = "fixed",
+    routing: str | None = None,
     junctions: str = "fifo",
     cost: CostLike = "travel_time",
 ) -> dict[str, bool]:
@@ -61,7 +61,10 @@ def merge_control_premises(
         and bool(np.allclose(ratios, ratios[:1], 0, 1e-12)),
         "diverges_are_fifo": task.junctions.fifo == 1,
         "diagrams_are_linear_with_one_slope": bool(
-            not road.is_parabolic.any() and not road.piece_cell.size and np.ptp(rates) < 1e-9
+            not road.is_parabolic.any()
+            and not road.piece_cell.size
+            and not road.drop.any()
+            and np.ptp(rates) < 1e-9
         ),
         "no_node_both_merges_and_diverges": not any(
             entering[link.to_node] > 1 and len(task.scenario.downstream(link)) > 1 for link in links

@@ -12,13 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctm_gym.envs.actions import Action
-from ctm_gym.envs.batch import Batch
-from ctm_gym.envs.task import Task
 from ctm_gym.model.cells import Cells
 from ctm_gym.model.step import Traffic, advance, demand_and_supply
 from ctm_gym.scenario.series import Floats
 
-from .solution import Solution, quotient
+from .solution import Problem, Solution, quotient
 
 
 class Controls(NamedTuple):
@@ -28,19 +26,24 @@ class Controls(NamedTuple):
     released: Action  # α = 1 wherever the control makes no difference to the plan
 
 
-def recover(task: Task, solution: Solution, dust: float) -> Controls:
-    """The actions that follow `solution`, in which `dust` vehicles or fewer count as none."""
+def recover(
+    problem: Problem, solution: Solution, dust: float, steps: int | None = None
+) -> Controls:
+    """The actions that follow `solution`, for all steps or the first few.
+
+    `dust` vehicles or fewer count as none.
+    """
+    task, conditions, _ = problem
     cells, road = task.cells, task.cells.road
     routed = task.actions.turns
-    literal = np.empty((cells.steps, len(task.actions.names)), dtype=np.float32)
+    literal = np.empty((steps or cells.steps, len(task.actions.names)), dtype=np.float32)
     released = np.empty_like(literal)
-    batch = Batch(task, 1)
-    batch.reset([0])
-    for step, planned in enumerate(solution.outflow):
-        link_capacity = batch.draws.capacity[:, 0]
+    volume = conditions.initial
+    for step, planned in enumerate(solution.outflow[:steps]):
+        link_capacity = conditions.capacity[step]
         capacity = link_capacity[road.link]
         planned_demand, _ = demand_and_supply(road, solution.volume[step], link_capacity)
-        demand, supply = demand_and_supply(road, batch.traffic.volume[:, 0], link_capacity)
+        demand, supply = demand_and_supply(road, volume, link_capacity)
         most = np.minimum(demand, capacity)
         free = planned >= np.minimum(planned_demand, capacity) - dust
         wanted = np.where(free, most, np.minimum(planned, most))
@@ -51,7 +54,7 @@ def recover(task: Task, solution: Solution, dust: float) -> Controls:
             outflow = _fit_outflow(cells, wanted, ratios, supply)
         free &= outflow >= most * (1 - 1e-6)
         outflow = np.where(free, most, outflow)
-        unaided = _unaided_outflow(batch, ratios)
+        unaided = _after(problem, step, volume, np.ones(cells.count), ratios).outflow[:, 0]
         idle = _all_at_junction(cells, np.abs(unaided - outflow) <= dust)
         idle &= not solution.supply_margin  # a junction that holds traffic back has no margin
         outflow = np.where(idle, unaided, outflow)
@@ -62,19 +65,20 @@ def recover(task: Task, solution: Solution, dust: float) -> Controls:
         literal[step] = np.concatenate([_rounded(alpha, outflow >= most), weights])
         released[step] = literal[step]
         released[step, : cells.count][free | idle] = 1.0
-        batch.step(literal[step : step + 1])
+        volume = _after(problem, step, volume, *task.controls(literal[step], step)).volume[:, 0]
     return Controls(literal, released)
 
 
-def approximate(task: Task, solution: Solution, dust: float) -> Controls:
+def approximate(problem: Problem, solution: Solution, dust: float) -> Controls:
     """Actions for a solution that none can follow, as a diverge has one α for all its turns.
 
     Each cell sends enough for its busiest turn, and the junction holds back the others.
     """
+    task = problem.task
     cells, road = task.cells, task.cells.road
     literal, released = [], []
     for step, volume in enumerate(solution.volume):
-        link_capacity, ratios = cells.capacity.at(step), cells.turning_ratios.at(step)
+        link_capacity, ratios = problem.conditions.capacity[step], cells.turning_ratios.at(step)
         capacity, demand = (
             link_capacity[road.link],
             demand_and_supply(road, volume, link_capacity)[0],
@@ -88,15 +92,15 @@ def approximate(task: Task, solution: Solution, dust: float) -> Controls:
     return Controls(np.array(literal), np.array(released))
 
 
-def _unaided_outflow(batch: Batch, ratios: Floats) -> Floats:
-    """The outflows of the coming step if every α were 1."""
-    task, draws = batch.task, batch.draws
-    trial = Traffic.empty(task.cells.road, 1)
-    trial.volume[:] = batch.traffic.volume
-    alpha, routes = np.ones_like(trial.volume), ratios[:, None].copy()
-    physics = task.cells.road, task.junctions, task.objective.weights
-    advance(*physics, trial, alpha, routes, draws.capacity, draws.inflow)
-    return trial.outflow[:, 0]
+def _after(problem: Problem, step: int, volume: Floats, alpha: Floats, ratios: Floats) -> Traffic:
+    """The traffic after one step from `volume` under these controls."""
+    task, conditions, _ = problem
+    traffic = Traffic.empty(task.cells.road, 1)
+    traffic.volume[:, 0] = volume
+    given = alpha, ratios, conditions.capacity[step], conditions.inflow[step]
+    columns = (each.reshape(-1, 1).copy() for each in given)
+    advance(task.cells.road, task.junctions, task.objective.weights, traffic, *columns)
+    return traffic
 
 
 def _all_at_junction(cells: Cells, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -17,7 +17,7 @@ from ctm_gym.envs.task import Task
 from ctm_gym.model.cells import Indices, Road
 from ctm_gym.scenario.series import Floats
 
-from .flows import flow_maps, ratio_map, turn_origins
+from .flows import flow_maps, largest_shares, share_map, turn_origins
 from .solution import Flows, Problem, Solution, certify, cost_unit
 
 
@@ -29,7 +29,7 @@ class Relaxation:
         cells, road = task.cells, task.cells.road
         steps, count = cells.steps, cells.count
 
-        to_outflow, to_inflow, to_turns = flow_maps(task)
+        *_, to_outflow, to_inflow, to_turns = flow_maps(task)
         flows = cp.Variable(to_outflow.shape[1], nonneg=True)
         volume = cp.Variable(problem.size)
         outflow, inflow = to_outflow @ flows, to_inflow @ flows
@@ -49,8 +49,8 @@ class Relaxation:
             self._constraints.append(outflow[where] <= demand)
         for where, supply in limits(~road.is_source, rising=False):
             self._constraints.append(inflow[where] <= (1.0 - supply_margin) * supply)
-        if not task.optimum_is_reachable:  # each turn may carry up to its part of the demand
-            routed = ratio_map(task)
+        if task.turns_are_free:  # each turn may carry up to its part of the demand
+            routed = share_map(task, largest_shares(task))
             diverges = np.diff(road.first_turn) > 1
             for where, demand in limits(diverges, rising=True):
                 part = routed[:, where].tocsr()

@@ -5,10 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ctm_gym.envs.task import Conditions, Task
-from ctm_gym.model.costs import own_values
+from ctm_gym.model.cells import Road
+from ctm_gym.model.compiled import compiled
+from ctm_gym.model.costs import Cost, own_values
 from ctm_gym.model.junctions import JunctionRule
-from ctm_gym.model.step import Traffic, advance, demand_and_supply
+from ctm_gym.model.step import Traffic, advance, diagrams
 from ctm_gym.scenario.series import Floats
+
+from .flows import largest_shares
 
 ACCURACY = 1e-6
 """The share of their scale by which two costs may differ and count as equal."""
@@ -94,31 +98,52 @@ def follow(problem: Problem, plan: Flows | None) -> Flows:
     The result is feasible in the relaxation, whatever the solver's errors. Where that gives each
     turn a flow of its own, the simulator is told each turn's share, and holds back no other.
     """
-    task, (initial, inflow, link_capacity), _ = problem
-    road, origin = task.cells.road, task.cells.road.turn_from
-    by_turn = plan is not None and (task.routing == "controlled" or not task.optimum_is_reachable)
-    rule = JunctionRule(0.0 if by_turn else 1.0, False)
-    traffic, ratios = Traffic.empty(road, 1), task.cells.turning_ratios.table()
-    traffic.volume[:, 0] = initial
-    shape = len(ratios), len(initial)
-    found = Flows(np.empty(shape), np.empty(shape), np.empty_like(ratios))
-    alpha = np.ones(len(initial))
-    for step, (shares, capacity) in enumerate(zip(ratios, link_capacity, strict=True)):
-        found.volume[step] = traffic.volume[:, 0]
-        if plan is not None:
-            demand, _ = demand_and_supply(road, found.volume[step], capacity)
-            full = np.where(road.is_source, capacity[road.link], demand)
-            alpha = quotient(plan.outflow[step], full, 1.0)
-            if by_turn:
-                alpha[origin] = 1.0
-                most = np.minimum(demand, capacity[road.link])
-                if task.routing == "controlled":
-                    most, shares = np.maximum(most, plan.outflow[step]), np.ones_like(shares)
-                shares = np.minimum(shares, quotient(plan.turn_flow[step], most[origin], 0.0))
-        columns = (each.reshape(-1, 1).copy() for each in (alpha, shares, capacity, inflow[step]))
-        advance(road, rule, task.objective.weights, traffic, *columns)
-        found.outflow[step], found.turn_flow[step] = traffic.outflow[:, 0], traffic.turn_flow[:, 0]
+    task, conditions, _ = problem
+    cells, road = task.cells, task.cells.road._replace(drop=np.zeros(task.cells.count))
+    by_turn = plan is not None and (task.turns_are_free or bool(task.wiring.turns.size))
+    shares = largest_shares(task) if by_turn else cells.turning_ratios.table()
+    shape = cells.steps, cells.count
+    found = Flows(np.empty(shape), np.empty(shape), np.empty_like(shares))
+    wanted = Flows(*(np.full_like(each, np.inf) for each in found)) if plan is None else plan
+    traffic = Traffic.empty(road, 1)
+    traffic.volume[:, 0] = conditions.initial
+    physics = road, JunctionRule(0.0 if by_turn else 1.0, False), task.objective.weights, traffic
+    _follow(*physics, conditions.inflow, conditions.capacity, shares, wanted, found)
     return found
+
+
+@compiled
+def _follow(
+    road: Road,
+    rule: JunctionRule,
+    cost: Cost,
+    traffic: Traffic,
+    inflows: Floats,
+    capacities: Floats,
+    shares: Floats,
+    plan: Flows,
+    found: Flows,
+) -> None:
+    alpha, demand = np.ones_like(traffic.volume), traffic.sending
+    for step in range(len(shares)):
+        inflow, capacity = (
+            inflows[step].copy().reshape(-1, 1),
+            capacities[step].copy().reshape(-1, 1),
+        )
+        ratios = shares[step].copy().reshape(-1, 1)
+        diagrams(road, traffic.volume, capacity, demand, traffic.supply)
+        for i in range(len(alpha)):
+            found.volume[step, i], limit = traffic.volume[i, 0], capacity[road.link[i], 0]
+            full, sent = limit if road.is_source[i] else demand[i, 0], plan.outflow[step, i]
+            alpha[i, 0] = sent / full if sent < full else 1.0
+            for turn in range(road.first_turn[i], road.first_turn[i + 1] * (rule.fifo == 0.0)):
+                alpha[i, 0], most = 1.0, max(min(demand[i, 0], limit), sent, 1e-300)
+                ratios[turn, 0] = min(ratios[turn, 0], plan.turn_flow[step, turn] / most)
+        advance(road, rule, cost, traffic, alpha, ratios, capacity, inflow)
+        for i in range(len(alpha)):
+            found.outflow[step, i] = traffic.outflow[i, 0]
+        for turn in range(len(ratios)):
+            found.turn_flow[step, turn] = traffic.turn_flow[turn, 0]
 
 
 def quotient(above: Floats, below: Floats, otherwise: Floats | float) -> Floats:

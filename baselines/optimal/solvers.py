@@ -86,9 +86,9 @@ class Attempts:
             else:
                 yield solution
 
-    def first(self) -> Solution:
+    def first(self, impatience: float = 0.0, aim: float | None = None) -> Solution:
         """The first answer that passes the checks."""
-        for solution in self.answers():
+        for solution in self.answers(impatience, aim):
             return solution
         raise self.error()
 

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,12 @@ import safetensors.numpy
 
 from ctm_gym import InputError
 from ctm_gym.envs.task import Task
+from ctm_gym.errors import listing
 from ctm_gym.files import json_text, read_bytes, read_text, write_files
 from ctm_gym.scenario.documents import Document
 
 from ..provenance import versions
+from .interface import Rule
 from .learned import Layer, Learned
 
 FORMAT = 1
@@ -33,6 +35,7 @@ class _LinkRecord(pydantic.BaseModel):
     id: str
     leads_to: list[str]
     values: dict[str, float]
+    diagram: str
 
 
 class _Record(pydantic.BaseModel):
@@ -45,17 +48,26 @@ class _Record(pydantic.BaseModel):
     time_step: float
     steps: int
     links: list[_LinkRecord]
-    weights_sha256: str
-    training: dict[str, Any]
+    steps_per_action: int
+    actuators: dict[str, list[float]]  # each entry of an action, with its range or compliance
+    detectors: list[str] | None
+    base: str | None = None
+    weights_sha256: str | None = None
+    training: dict[str, Any] = {}
 
 
-def _describe(task: Task, weights_sha256: str, training: Mapping[str, Any]) -> _Record:
-    scenario = task.scenario
+def _describe(task: Task) -> _Record:
+    if task.observation is not None:
+        raise InputError("a policy folder reads the standard observation, and not one of your own")
+    scenario, wiring = task.scenario, task.wiring
+    ranges = np.column_stack([wiring.low, wiring.low + wiring.span]).round(9).tolist()
+    ranges += wiring.compliance[wiring.turns, None].tolist()
     links = [
         _LinkRecord(
             id=link.id,
             leads_to=[way.id for way in scenario.downstream(link)],
             values={name: getattr(link, name) for name in _LINK_VALUES},
+            diagram=link.diagram if isinstance(link.diagram, str) else "points",
         )
         for link in scenario.links
     ]
@@ -67,27 +79,37 @@ def _describe(task: Task, weights_sha256: str, training: Mapping[str, Any]) -> _
         time_step=scenario.time_step,
         steps=scenario.steps,
         links=links,
-        weights_sha256=weights_sha256,
-        training=dict(training),
+        steps_per_action=task.hold,
+        actuators=dict(zip(task.actions.names, ranges, strict=True)),
+        detectors=list(scenario.detectors.links) if scenario.detectors else None,
     )
 
 
-def save_policy(folder: Path, policy: Learned, task: Task, training: Mapping[str, Any]) -> None:
-    """Write `policy`, the task that it fits, and how it was trained."""
+def save_policy(
+    folder: Path, task: Task, base: str | None, layers: Sequence[Layer], training: Mapping[str, Any]
+) -> None:
+    """Write a built-in `base`, a network or both, with their task and their origin."""
     tensors = {
         f"{index}.{part}": np.ascontiguousarray(values)
-        for index, layer in enumerate(policy.layers)
+        for index, layer in enumerate(layers)
         for part, values in layer._asdict().items()
     }
     weights = safetensors.numpy.save(tensors)
-    record = _describe(task, hashlib.sha256(weights).hexdigest(), training)
-    settings = {"format": FORMAT, "versions": versions(), **record.model_dump()}
-    write_files({folder / WEIGHTS: weights, folder / SETTINGS: json_text(settings)})
+    checksum = hashlib.sha256(weights).hexdigest() if layers else None
+    own = {"base": base, "weights_sha256": checksum, "training": dict(training)}
+    settings = {"format": FORMAT, "versions": versions(), **_describe(task).model_dump(), **own}
+    files: dict[Path, str | bytes] = {folder / WEIGHTS: weights} if layers else {}
+    write_files(files | {folder / SETTINGS: json_text(settings)})
 
 
-def load_policy(folder: Path, task: Task) -> Learned:
+def fits(folder: Path, task: Task) -> bool:
+    """Whether the policy in `folder` can act on `task`."""
+    return _misfit(read_record(folder), _describe(task)) is None
+
+
+def load_policy(folder: Path, task: Task, make_base: Callable[[str], Rule]) -> Rule:
     """Read a policy folder, and refuse it if it does not fit `task`."""
-    trained, given = _read_record(folder), _describe(task, "", {})
+    trained, given = read_record(folder), _describe(task)
     if misfit := _misfit(trained, given):
         raise InputError(
             f"the policy in {folder} was trained on {trained.scenario} and does not fit "
@@ -99,10 +121,14 @@ def load_policy(folder: Path, task: Task) -> Learned:
                 f"The policy in {folder} was trained with {what} = {then}, and now meets {now}.",
                 stacklevel=2,
             )
-    return Learned(task, _read_layers(folder / WEIGHTS, trained.weights_sha256, task))
+    if trained.weights_sha256 is None:
+        return make_base(str(trained.base))
+    layers = _read_layers(folder / WEIGHTS, trained.weights_sha256, task, trained.base is not None)
+    return Learned(task, layers, None if trained.base is None else make_base(trained.base))
 
 
-def _read_record(folder: Path) -> _Record:
+def read_record(folder: Path) -> _Record:
+    """The content of policy.json."""
     path = folder / SETTINGS
     if not path.is_file():
         raise InputError(f"{folder} is no policy folder: it has no {SETTINGS}")
@@ -126,17 +152,30 @@ def _misfit(trained: _Record, given: _Record) -> str | None:
             return f"it expects link {then.id!r} in the place of {now.id!r}"
         if then.leads_to != now.leads_to:
             return f"its link {then.id!r} leads to {then.leads_to}, not {now.leads_to}"
+        if then.diagram != now.diagram:
+            return f"its link {then.id!r} has another diagram"
         for name, value in now.values.items():
             if not np.isclose(then.values.get(name, np.nan), value, rtol=1e-6, atol=0):
                 return f"its link {then.id!r} has another {name}"
+    return _other_operation(trained, given)
+
+
+def _other_operation(trained: _Record, given: _Record) -> str | None:
     if not np.isclose(trained.time_step, given.time_step, rtol=1e-9, atol=0):
         return f"its time step is {trained.time_step:g} s, not {given.time_step:g} s"
     if trained.routing != given.routing:
         return f"it needs {trained.routing} routing (--routing {trained.routing})"
+    if trained.steps_per_action != given.steps_per_action:
+        seconds = trained.steps_per_action * trained.time_step
+        return f"its control interval is {seconds:g} s (add @control_interval={seconds:g}s)"
+    if list(trained.actuators.items()) != list(given.actuators.items()):
+        return f"it has other actuators or ranges ({listing(trained.actuators, 4)})"
+    if trained.detectors != given.detectors:
+        return f"it observes {listing(trained.detectors or ['the whole state'], 4)}"
     return None
 
 
-def _read_layers(path: Path, sha256: str, task: Task) -> list[Layer]:
+def _read_layers(path: Path, sha256: str, task: Task, residual: bool) -> list[Layer]:
     data = read_bytes(path)
     if hashlib.sha256(data).hexdigest() != sha256:
         raise InputError(f"{path} is damaged, or is not the file that {SETTINGS} was saved with")
@@ -148,11 +187,11 @@ def _read_layers(path: Path, sha256: str, task: Task) -> list[Layer]:
         ]
     except (safetensors.SafetensorError, KeyError) as error:
         raise InputError(f"{path} holds no network: {error}") from None
-    width = len(task.observations.names)
-    fits = bool(layers)
+    width = len(task.observations.names) + residual * len(task.actions.names)
+    joined = bool(layers)
     for weight, bias in layers:
-        fits = fits and bias.ndim == 1 and weight.shape == (bias.size, width)
+        joined = joined and bias.ndim == 1 and weight.shape == (bias.size, width)
         width = bias.size
-    if not fits or width != len(task.actions.names):
+    if not joined or width != len(task.actions.names):
         raise InputError(f"{path}: the layers do not lead from an observation to an action")
     return layers

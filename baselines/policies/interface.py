@@ -1,4 +1,4 @@
-"""What a policy is, and the base of those that need no memory."""
+"""What a policy is, and the base of the built-in ones."""
 
 from abc import ABC, abstractmethod
 from typing import Any, Protocol
@@ -10,6 +10,7 @@ from ctm_gym import InputError
 from ctm_gym.envs.actions import Action
 from ctm_gym.envs.observations import Observation
 from ctm_gym.envs.task import Task
+from ctm_gym.scenario.series import Floats
 
 
 class Policy(Protocol):
@@ -25,11 +26,13 @@ class Policy(Protocol):
         """The action for an observation, or for each of a batch, and the state to pass back."""
 
 
-class Memoryless(ABC):
-    """A deterministic policy that is a function of the observation alone."""
+class Rule(ABC):
+    """A deterministic policy for one task, with a memory of fixed size for each episode."""
 
-    def __init__(self, task: Task) -> None:
-        self._size = len(task.observations.names)
+    def __init__(self, task: Task, blank: ArrayLike = ()) -> None:
+        self.task = task
+        self.blank = np.asarray(blank, dtype=np.float64)  # the memory at the start
+        self._last = np.empty((0, len(self.blank)))
 
     def predict(
         self,
@@ -37,16 +40,28 @@ class Memoryless(ABC):
         state: Any = None,
         episode_start: NDArray[np.bool_] | None = None,
         deterministic: bool = True,
-    ) -> tuple[Action, None]:
-        """The action for an observation, or for each of a batch."""
-        rows = np.asarray(observation, dtype=np.float32)
-        if rows.ndim not in (1, 2) or rows.shape[-1] != self._size:
+    ) -> tuple[Action, tuple[Floats] | None]:
+        """The action for an observation, or for each of a batch, and the state to pass back.
+
+        A caller who passes no state gets the one that the last call left.
+        """
+        given, size = np.asarray(observation, dtype=np.float32), len(self.task.observations.names)
+        if given.ndim not in (1, 2) or given.shape[-1] != size:
             raise InputError(
-                f"this policy takes observations of {self._size} entries, not shape {rows.shape}"
+                f"this policy takes observations of {size} entries, not shape {given.shape}"
             )
-        actions = self._act(np.atleast_2d(rows))
-        return (actions[0] if rows.ndim == 1 else actions), None
+        rows = np.atleast_2d(given)
+        memory = np.tile(self.blank, (len(rows), 1))
+        earlier = self._last if state is None else state[0]
+        if memory.size and len(earlier) == len(rows):
+            going_on = rows[:, -1] < 1
+            if episode_start is not None:
+                going_on &= ~np.asarray(episode_start, dtype=np.bool_)
+            memory[going_on] = earlier[going_on]
+        actions = self.act(rows, memory)
+        self._last = memory
+        return (actions[0] if given.ndim == 1 else actions), ((memory,) if memory.size else None)
 
     @abstractmethod
-    def _act(self, observations: Observation) -> Action:
-        """New actions (B, entries) for observations (B, entries)."""
+    def act(self, observations: Observation, memory: Floats) -> Action:
+        """New actions (B, entries) for observations (B, entries); updates `memory` (B, K)."""

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from ctm_gym.envs.actions import Action
 from ctm_gym.envs.observations import Observation
 from ctm_gym.envs.task import Task
+from ctm_gym.scenario.series import Floats
 
-from .interface import Memoryless
+from .interface import Rule
 
 
 class Layer(NamedTuple):
@@ -20,17 +21,23 @@ class Layer(NamedTuple):
     bias: NDArray[np.float32]  # (outputs,)
 
 
-class Learned(Memoryless):
-    """Affine layers with tanh between them; the last one's output, clipped, is the action."""
+class Learned(Rule):
+    """Affine layers with tanh between them; the last one's output, clipped, is the action.
 
-    def __init__(self, task: Task, layers: Sequence[Layer]) -> None:
-        super().__init__(task)
-        self.layers = tuple(layers)
+    On top of a `base` policy, the network also reads that policy's action, and adds to it.
+    """
 
-    def _act(self, observations: Observation) -> Action:
+    def __init__(self, task: Task, layers: Sequence[Layer], base: Rule | None = None) -> None:
+        super().__init__(task, base.blank if base else ())
+        self.layers, self.base = tuple(layers), base
         # In float64, the float32 action hardly ever depends on the batch size or the BLAS.
-        signal = observations.astype(np.float64)
-        for weight, bias in self.layers[:-1]:
-            signal = np.tanh(signal @ weight.T + bias)
-        weight, bias = self.layers[-1]
-        return np.clip(signal @ weight.T + bias, -1.0, 1.0).astype(np.float32)
+        self._maps = [(weight.T.astype(np.float64), bias) for weight, bias in self.layers]
+
+    def act(self, observations: Observation, memory: Floats) -> Action:
+        proposed = self.base.act(observations, memory) if self.base else None
+        signal = observations if proposed is None else np.hstack([observations, proposed])
+        for weight, bias in self._maps[:-1]:
+            signal = np.tanh(signal @ weight + bias)
+        weight, bias = self._maps[-1]
+        action = signal @ weight + bias + (0.0 if proposed is None else proposed)
+        return np.asarray(action.clip(-1.0, 1.0), dtype=np.float32)

@@ -6,22 +6,24 @@ import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-from ctm_gym import CTMEnv, InputError
+from ctm_gym import CTMEnv, InputError, shipped_scenarios
 from ctm_gym.envs.single import task_of
 from ctm_gym.envs.task import Task
-from ctm_gym.errors import check_choice, suggestion
+from ctm_gym.errors import listing, suggestion
 from ctm_gym.files import PathLike
-from ctm_gym.scenario.units import number
+from ctm_gym.scenario.load import config_folder
 
 from ..errors import PolicyError
-from .folder import load_policy
-from .interface import Policy
-from .open_loop import OpenLoop, Uncontrolled
+from .built_in import BUILT_IN, built_in, spelled
+from .folder import fits, load_policy, read_record
+from .interface import Policy, Rule
 
 if TYPE_CHECKING:
     from ..optimal.plan import Plan
+
+PRETRAINED = "pretrained"
 
 Factory = Callable[[CTMEnv], Policy]
 PolicyLike = PathLike | Policy | Factory
@@ -32,7 +34,7 @@ class Maker:
 
     def __init__(self, task: Task, cache: bool = True) -> None:
         # Policies are made for the nominal task, so that none can look at an episode's draws.
-        self.task = task.perturbed(None)
+        self.task = task.nominal()
         self.env = CTMEnv(self.task)
         self._cache = cache
         self._plans: dict[float, Plan] = {}
@@ -45,13 +47,51 @@ class Maker:
             self._plans[supply_margin] = solve_task(self.task, supply_margin, cache=self._cache)
         return self._plans[supply_margin]
 
+    def resolved(self, text: str) -> str:
+        """A built-in or tuned policy as a text with all its settings, tuned on a shipped task."""
+        if built_in(text) is None and (folder := Path(text).expanduser()).is_dir():
+            load_policy(folder, self.task, self.rule)  # refuses one that does not fit
+            if (record := read_record(folder)).weights_sha256 is None:
+                text = str(record.base)
+        found = built_in(text)
+        if found is None:
+            raise InputError(
+                f"{text!r} is no built-in or tuned policy. {suggestion(text, BUILT_IN)}"
+            )
+        name, given = found
+        settings = {key: setting.default for key, setting in BUILT_IN[name].settings.items()}
+        if (folder := self._shipped(name)).is_dir() and fits(folder, self.task):
+            settings |= (built_in(read_record(folder).base) or ("", {}))[1]
+        return spelled(name, settings | given)
+
+    def rule(self, text: str) -> Rule:
+        """A built-in policy."""
+        if self.task.observation is not None:
+            raise InputError(f"{text} reads the standard observation, and not one of your own")
+        name, settings = built_in(self.resolved(text)) or ("", {})
+        return BUILT_IN[name].make(self, **settings)
+
+    def _shipped(self, name: str) -> Path:
+        scenario = self.task.scenario.name
+        return (
+            config_folder("policies") / (scenario if scenario in shipped_scenarios() else "") / name
+        )
+
     def make(self, source: PolicyLike) -> Policy:
         """The policy that `source` is, names or makes."""
-        if found := built_in(source):
-            return BUILT_IN[found[0]].make(self, **found[1])
+        if built_in(source):
+            return self.rule(str(source))
+        if source == PRETRAINED and not (source := self._shipped(PRETRAINED)).is_dir():
+            having = sorted(
+                f.parent.name for f in config_folder("policies").glob(f"*/{PRETRAINED}")
+            )
+            raise InputError(
+                f"{self.task.scenario.name} has no pretrained policy; {listing(having)} have. "
+                "Make one with 'ctm-gym train'."
+            )
         if isinstance(source, str | os.PathLike):
             if (folder := Path(source).expanduser()).exists():
-                return load_policy(folder, self.task)
+                return load_policy(folder, self.task, self.rule)
             return self._call(_import_factory(str(source)), str(source))
         if _is_policy(source):
             return source  # type: ignore[return-value]
@@ -69,47 +109,13 @@ class Maker:
         return policy
 
 
-class _BuiltIn(NamedTuple):
-    make: Callable[..., Policy]
-    settings: dict[str, float]  # with their defaults
-
-
-def _replay(actions: str) -> _BuiltIn:
-    def make(maker: Maker, supply_margin: float) -> Policy:
-        return OpenLoop(maker.task, getattr(maker.plan(supply_margin), actions))
-
-    return _BuiltIn(make, {"supply_margin": 0.0})
-
-
-BUILT_IN = {
-    "uncontrolled": _BuiltIn(lambda maker: Uncontrolled(maker.task), {}),
-    "open-loop": _replay("actions"),
-    "open-loop-released": _replay("released_actions"),
-}
-
-
-def built_in(source: PolicyLike) -> tuple[str, dict[str, float]] | None:
-    """The name and settings in a text such as ``open-loop@supply_margin=0.1``, if it is one."""
-    name, *changes = source.split("@") if isinstance(source, str) else [""]
-    if name not in BUILT_IN:
-        return None
-    settings = dict(BUILT_IN[name].settings)
-    for change in changes:
-        key, _, value = change.partition("=")
-        if not settings:
-            raise InputError(f"the policy {name} has no settings")
-        check_choice(f"setting of {name}", key, settings)
-        settings[key] = number(value)
-    return name, settings
-
-
 def make_policy(policy: PathLike, env: object) -> Policy:
     """Make a policy for the task of `env`, a ctm-gym environment of any kind.
 
     Args:
-        policy: ``"uncontrolled"``, ``"open-loop"``, ``"open-loop-released"``, a policy folder,
-            or ``"module:factory"``, a function from an environment to a policy. A replay
-            takes a margin, as in ``"open-loop@supply_margin=0.1"``.
+        policy: a built-in name with any settings, such as ``"open-loop-released"`` or
+            ``"alinea@gain=0.3"``; ``"pretrained"``; a policy folder; or ``"module:factory"``, a
+            function from an environment to a policy.
     """
     return Maker(task_of(env)).make(policy)
 
@@ -123,7 +129,7 @@ def _import_factory(text: str) -> Any:
     if not match:
         raise InputError(
             f"unknown policy {text!r}: it is no built-in name, existing folder or "
-            f"module:factory. {suggestion(text, BUILT_IN)}"
+            f"module:factory. {suggestion(text, [*BUILT_IN, PRETRAINED])}"
         )
     if str(Path.cwd()) not in sys.path:  # a console script leaves the working folder out
         sys.path.append(str(Path.cwd()))

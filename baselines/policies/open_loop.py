@@ -5,28 +5,29 @@ import numpy as np
 from ctm_gym.envs.actions import Action
 from ctm_gym.envs.observations import Observation
 from ctm_gym.envs.task import Task
+from ctm_gym.scenario.series import Floats
 
-from .interface import Memoryless
+from .interface import Rule
 
 
-class Uncontrolled(Memoryless):
+class Uncontrolled(Rule):
     """Open meters, no speed limits, and the scenario's own turning ratios."""
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._action = task.actions.encode()
 
-    def _act(self, observations: Observation) -> Action:
+    def act(self, observations: Observation, memory: Floats) -> Action:
         return np.tile(self._action, (len(observations), 1))
 
 
-class OpenLoop(Memoryless):
-    """Replays `actions`, shape (steps, entries), and reads only the time from an observation."""
+class OpenLoop(Rule):
+    """Replays `actions`, (decisions, entries), and reads only the time from an observation."""
 
     def __init__(self, task: Task, actions: Action) -> None:
         super().__init__(task)
         self.actions = actions
-        self._layout = task.observations
 
-    def _act(self, observations: Observation) -> Action:
-        return self.actions.take(self._layout.step_of(observations), axis=0, mode="clip")
+    def act(self, observations: Observation, memory: Floats) -> Action:
+        steps = self.task.observations.step_of(observations)
+        return self.actions.take(steps // self.task.hold, axis=0, mode="clip")

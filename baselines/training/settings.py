@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import ConfigDict, Field, PositiveFloat, PositiveInt
+from pydantic import ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from ctm_gym import InputError
+from ctm_gym.errors import check_choice
 from ctm_gym.files import PathLike
 from ctm_gym.scenario.documents import Document, Section, read_yaml
 from ctm_gym.scenario.load import config_folder
@@ -15,33 +16,71 @@ SettingsLike = PathLike | Mapping[str, Any]
 
 
 class Settings(Section):
-    """The keys of configs/training/ppo.yaml, which explains them."""
+    """The keys that all algorithms have. The files in configs/training explain them."""
 
     model_config = ConfigDict(allow_inf_nan=False)
 
+    algorithm: str
+    base: str | None = None
     steps: PositiveInt
     num_envs: Annotated[int, Field(ge=1, le=2**20)]
-    rollout_steps: Annotated[int, Field(ge=2)]
-    batch_size: Annotated[int, Field(ge=2)]
-    epochs: PositiveInt
     learning_rate: PositiveFloat
-    discount: Annotated[float, Field(gt=0, le=1)]
-    gae_lambda: Annotated[float, Field(ge=0, le=1)]
-    clip_range: PositiveFloat
     log_std: Annotated[float, Field(ge=-20, le=5)]
-    hidden_layers: list[PositiveInt]
     validations: PositiveInt
     validation_episodes: PositiveInt
 
 
-def load_settings(changes: SettingsLike | None) -> Settings:
-    """The defaults, with the keys of a YAML file or a mapping in their place."""
-    defaults = read_yaml(config_folder("training") / "ppo.yaml")
+class EsSettings(Settings):
+    """The keys of es.yaml."""
+
+    num_envs: Annotated[int, Field(ge=2, le=2**20, multiple_of=2)]
+    hidden_units: PositiveInt
+
+
+class GradientSettings(Settings):
+    """The keys that PPO and SAC share."""
+
+    imitation_episodes: NonNegativeInt
+    batch_size: Annotated[int, Field(ge=2)]
+    discount: Annotated[float, Field(gt=0, le=1)]
+    reward_scale: PositiveFloat
+    hidden_layers: list[PositiveInt]
+
+
+class PpoSettings(GradientSettings):
+    """The keys of ppo.yaml."""
+
+    epochs: PositiveInt
+    gae_lambda: Annotated[float, Field(ge=0, le=1)]
+    clip_range: PositiveFloat
+
+
+class SacSettings(GradientSettings):
+    """The keys of sac.yaml."""
+
+    buffer_size: PositiveInt
+    gradient_steps: PositiveInt
+    return_steps: PositiveInt
+    entropy: PositiveFloat
+    reach: PositiveFloat
+
+
+ALGORITHMS: dict[str, type[Settings]] = {"ppo": PpoSettings, "sac": SacSettings, "es": EsSettings}
+
+
+def load_settings(changes: SettingsLike | None, **given: object) -> Settings:
+    """The defaults, under the keys of a shipped name, a YAML file or a mapping, under `given`."""
+    folder = config_folder("training")
     if changes is None or isinstance(changes, Mapping):
         document = Document(changes or {}, "training settings")
     else:
-        document = read_yaml(Path(changes))
+        shipped = {path.stem: path for path in folder.glob("*.yaml")}
+        document = read_yaml(shipped.get(str(changes), Path(changes)))
     if not isinstance(document.data, Mapping):
         raise InputError(f"{document.origin}: expected settings such as 'steps: 100000'")
+    data = {**document.data, **{key: value for key, value in given.items() if value is not None}}
+    check_choice("algorithm", algorithm := data.get("algorithm", "ppo"), ALGORITHMS)
     with document.located_errors():
-        return Settings.model_validate({**defaults.data, **document.data})
+        return ALGORITHMS[algorithm].model_validate(
+            read_yaml(folder / f"{algorithm}.yaml").data | data
+        )

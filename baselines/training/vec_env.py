@@ -1,7 +1,7 @@
 """The batched environment as a Stable-Baselines3 `VecEnv`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import gymnasium
 import numpy as np
@@ -11,10 +11,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from ctm_gym.envs.base import BatchView, refuse_options
 from ctm_gym.envs.batch import Batch
 from ctm_gym.envs.observations import Observation
-from ctm_gym.envs.perturbation import PerturbationLike
-from ctm_gym.envs.task import Task, build_task
+from ctm_gym.envs.task import Task, TaskOptions, build_task
 from ctm_gym.errors import check_whole
-from ctm_gym.model.costs import CostLike
 from ctm_gym.scenario.load import ScenarioLike
 
 from ..seeds import training_seeds
@@ -26,6 +24,7 @@ class CTMVecEnv(BatchView, VecEnv):
     Args:
         training: if true, a seed selects episodes that no evaluation seed gives. If false,
             copy ``i`` starts with the episode of ``CTMEnv.reset(seed=seed + i)``.
+        threads: the number of cores that a large batch may use.
     """
 
     def __init__(
@@ -33,18 +32,18 @@ class CTMVecEnv(BatchView, VecEnv):
         scenario: ScenarioLike | Task = "como",
         *,
         num_envs: int = 1,
-        routing: str = "fixed",
-        junctions: str = "fifo",
-        cost: CostLike = "travel_time",
-        perturbation: PerturbationLike | None = None,
         training: bool = True,
+        threads: int = 1,
+        **options: Unpack[TaskOptions],
     ) -> None:
-        task = build_task(scenario, routing, junctions, cost, perturbation)
-        self._batch = Batch(task, check_whole("num_envs", num_envs, 1))
+        task = build_task(scenario, **options)
+        self._batch = Batch(
+            task, check_whole("num_envs", num_envs, 1), threads=check_whole("threads", threads, 1)
+        )
         self._training = training
         self._returns = np.zeros(num_envs)
         self.render_mode = None
-        super().__init__(num_envs, task.observations.space(), task.actions.space())
+        super().__init__(num_envs, self._observation_space(), task.actions.space())
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Choose the episodes that the next `reset` starts, and return their seeds."""
@@ -57,28 +56,27 @@ class CTMVecEnv(BatchView, VecEnv):
         """Start new episodes."""
         for options in self._options:
             refuse_options(options)
-        self._batch.reset(self._seeds)
+        observations = self._batch.reset(self._seeds)
         self._reset_seeds()
         self._returns[:] = 0.0
         self.reset_infos = self._infos()
-        return self._batch.observe()
+        return observations
 
     def step_async(self, actions: np.ndarray) -> None:
         """Check and keep the actions for `step_wait`."""
-        self._actions = self.actions.checked(actions, self.num_envs)
+        self._actions = self.actions._checked(actions, self.num_envs)
 
     def step_wait(self) -> VecEnvStepReturn:
         """Advance every copy; at the horizon, start the next episodes in the same call."""
         batch = self._batch
-        batch.step(self._actions)
-        observations, infos, ended = batch.observe(), self._infos(), batch.ended
-        rewards = -batch.traffic.cost / self.reward_scale
+        observations = batch.step(self._actions)
+        infos, rewards, ended = self._infos(), batch.rewards(), batch.ended
         self._returns += rewards
         if ended:
             for info, last, total in zip(infos, observations, self._returns.tolist(), strict=True):
                 info["terminal_observation"] = last
                 info["TimeLimit.truncated"] = False
-                info["episode"] = {"r": total, "l": batch.step_count}
+                info["episode"] = {"r": total, "l": batch.task.decisions}
             observations = self.reset()
         return observations, rewards.astype(np.float32), np.full(self.num_envs, ended), infos
 

@@ -1,42 +1,72 @@
 """What each entry of an action means, and conversion between actions and controls."""
 
+from typing import NamedTuple
+
 import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..model.cells import Cells, Indices, Schedule
-from ..model.compiled import compiled
+from ..model.compiled import kernel
+from ..scenario.network import Scenario
+from ..scenario.operation import Junction, Meter
 from ..scenario.series import Floats
 
 Action = NDArray[np.float32]
 
 
+class Wiring(NamedTuple):
+    """Which cells and turns an action's entries drive. It has A actuators and W weights."""
+
+    cells: Indices  # (K,) the cells with an actuator
+    entry: Indices  # (K,) the actuator of each
+    low: Floats  # (A,) the model's α at the entry −1
+    span: Floats  # (A,) what the entry +1 adds to that
+    turns: Indices  # (W,) the turn of each weight
+    first_weight: Indices  # diverge k has the weights from first_weight[k] up to the next
+    compliance: Floats  # (E,) the share of drivers that follows advice; 0 where there is none
+    ratios: Schedule  # what the others do
+
+
 class ActionLayout:
-    """The layout of an action: α for each cell, then a weight for each controlled turn.
+    """The layout of an action: α for each actuator, then a weight for each controlled turn.
 
     Attributes:
         names: one for each entry, such as ``meter:c1``, ``speed:c2`` or ``route:c2>c3``.
     """
 
-    def __init__(self, cells: Cells, link_ids: list[str], controlled: bool) -> None:
-        road = cells.road
+    def __init__(self, scenario: Scenario, cells: Cells, controlled: bool) -> None:
+        road, ids = cells.road, [link.id for link in scenario.links]
+        names, driven, low, span = _actuators(scenario, cells)
+        named = {j.node: j.compliance for j in scenario.actuators or () if isinstance(j, Junction)}
+        by_link = np.array([named.get(link.to_node, float(not named)) for link in scenario.links])
         ways_out = np.diff(road.first_turn)
-        routed = (ways_out > 1) & controlled
-        self._cells = cells
-        self._turns = np.flatnonzero(routed[cells.road.turn_from])
-        # Diverge k has the weights from _first_weight[k] up to _first_weight[k + 1].
-        self._first_weight = np.concatenate([[0], np.cumsum(ways_out[routed])])
-        ends = zip(cells.road.turn_from[self._turns], road.turn_to[self._turns], strict=True)
-        self.names = tuple(
-            f"{'meter' if source else 'speed'}:{name}"
-            for name, source in zip(cells.names, road.is_source, strict=True)
-        ) + tuple(f"route:{link_ids[road.link[i]]}>{link_ids[road.link[j]]}" for i, j in ends)
+        compliance = by_link[road.link] * (ways_out > 1) * controlled
+        self._steps = cells.steps
+        self._cell_count = cells.count
+        self._wiring = Wiring(
+            cells=np.flatnonzero(driven >= 0),
+            entry=driven[driven >= 0],
+            low=low,
+            span=span,
+            turns=np.flatnonzero(compliance[road.turn_from]),
+            first_weight=np.concatenate([[0], np.cumsum(ways_out[compliance > 0])]),
+            compliance=compliance[road.turn_from],
+            ratios=cells.turning_ratios,
+        )
+        ends = zip(road.turn_from[self.turns], road.turn_to[self.turns], strict=True)
+        self.names = (*names, *(f"route:{ids[road.link[i]]}>{ids[road.link[j]]}" for i, j in ends))
+        if not self.names:
+            raise InputError(
+                f"the only actuators of {scenario.name} are junctions, so under fixed routing "
+                "there is nothing to control. Use controlled routing, or actuators 'all'."
+            )
 
     @property
     def turns(self) -> Indices:
         """The index, among all the model's turns, of each controlled one."""
-        return self._turns.copy()
+        return self._wiring.turns.copy()
 
     def space(self) -> Box:
         """A new action space."""
@@ -46,14 +76,15 @@ class ActionLayout:
         """The action that sets these controls; with no arguments, the no-control action.
 
         Args:
-            alpha: one value for all cells, or one for each.
+            alpha: one value for all actuators, or one for each: 0 for its least rate or lowest
+                speed, and 1 for its greatest.
             turning_ratios: one for each ``route:`` entry. With None, every weight is zero, and
                 drivers follow the scenario's own ratios.
         """
         parts = []
         for what, values, size in (
-            ("alpha", alpha, self._cells.count),
-            ("turning_ratios", 0.0 if turning_ratios is None else turning_ratios, len(self._turns)),
+            ("alpha", alpha, len(self._wiring.low)),
+            ("turning_ratios", 0.0 if turning_ratios is None else turning_ratios, len(self.turns)),
         ):
             part = np.asarray(values, dtype=np.float64)
             if part.shape not in {(), (size,)}:
@@ -64,18 +95,25 @@ class ActionLayout:
         return (2 * np.concatenate(parts) - 1).astype(np.float32)
 
     def decode(self, action: ArrayLike, step: int = 0) -> tuple[Floats, Floats]:
-        """The α of each cell and the ratio of each ``route:`` entry that `action` sets.
+        """The α of each actuator and the advised ratio of each ``route:`` entry.
 
         `step` matters only to a diverge whose weights are all zero.
         """
-        if not 0 <= step < self._cells.steps:
-            raise InputError(f"step must be from 0 to {self._cells.steps - 1}, not {step}")
-        alpha = np.empty((self._cells.count, 1))
-        ratios = self._cells.turning_ratios.base[:, None].copy()
-        self.apply(self.checked(action, None), step, alpha, ratios)
-        return alpha[:, 0], ratios[self._turns, 0]
+        full = self._wiring._replace(compliance=np.ceil(self._wiring.compliance))
+        ratios = self._controls(full, action, step)[1]
+        levels = (self._checked(action, None)[0, : len(full.low)].astype(np.float64) + 1) / 2
+        return np.clip(levels, 0.0, 1.0), ratios[full.turns]
 
-    def checked(self, action: ArrayLike, batch: int | None) -> Action:
+    def _controls(self, wiring: Wiring, action: ArrayLike, step: int) -> tuple[Floats, Floats]:
+        if not 0 <= step < self._steps:
+            raise InputError(f"step must be from 0 to {self._steps - 1}, not {step}")
+        rows = self._checked(action, None)
+        alpha, ratios = np.ones((self._cell_count, 1)), wiring.ratios.base[:, None].copy()
+        set_alpha(wiring, rows, alpha)
+        set_ratios(wiring, rows, step, ratios)
+        return alpha[:, 0], ratios[:, 0]
+
+    def _checked(self, action: ArrayLike, batch: int | None) -> Action:
         """One action, or a batch of them, as float32 rows; anything else is refused."""
         size = len(self.names)
         try:
@@ -89,61 +127,85 @@ class ActionLayout:
             raise InputError(f"the action must have shape {shape}, not {array.shape}")
         if array.dtype != np.float32:
             array = np.clip(array, -1.0, 1.0)  # first, so that a huge value cannot overflow
-        rows = np.ascontiguousarray(array, dtype=np.float32).reshape(-1, size)
-        if (position := _first_nan(rows)) >= 0:
-            row, entry = divmod(position, size)
+        rows = np.require(array, np.float32, "CW").reshape(-1, size)
+        if has_nan(rows):
+            row, entry = np.argwhere(np.isnan(rows))[0]
             whose = "" if batch is None else f" of environment {row}"
             raise InputError(f"the action{whose} is NaN at entry {entry} ({self.names[entry]})")
         return rows
 
-    def apply(self, rows: Action, step: int, alpha: Floats, ratios: Floats) -> None:
-        """Write the controls of checked actions into `alpha` (N, B) and `ratios` (E, B)."""
-        schedule = self._cells.turning_ratios
-        _decode(rows, step, schedule, self._turns, self._first_weight, alpha, ratios)
+
+def _actuators(scenario: Scenario, cells: Cells) -> tuple[list[str], Indices, Floats, Floats]:
+    """Their names, the one on each cell or −1, and their ranges."""
+    if scenario.actuators is None:
+        kinds = np.where(cells.road.is_source, "meter", "speed")
+        names = [f"{kind}:{name}" for kind, name in zip(kinds, cells.names, strict=True)]
+        return names, np.arange(cells.count), np.zeros(cells.count), np.ones(cells.count)
+    index = {link.id: k for k, link in enumerate(scenario.links)}
+    names, low, high, on_link = [], [], [], np.full(len(index), -1)
+    for actuator in scenario.actuators:
+        if isinstance(actuator, Junction):
+            continue
+        link = scenario.links[index[actuator.link]]
+        on_link[index[link.id]] = len(names)
+        if isinstance(actuator, Meter):
+            names.append(f"meter:{link.id}")
+            low.append(actuator.min_rate / link.capacity)
+            high.append(min((actuator.max_rate or link.capacity) / link.capacity, 1.0))
+        else:
+            names.append(f"speed:{link.id}")
+            low.append(actuator.min_speed / link.free_flow_speed)
+            high.append(1.0)
+    return (
+        names,
+        on_link[cells.road.link],
+        np.array(low, float),
+        np.subtract(high, low, dtype=float),
+    )
 
 
-@compiled
-def _first_nan(rows: Action) -> int:
-    for position, value in enumerate(rows.ravel()):
-        if np.isnan(value):
-            return position
-    return -1
+@kernel
+def has_nan(rows: Action) -> bool:
+    """Whether any entry is NaN."""
+    found = False
+    for b in range(rows.shape[0]):
+        for k in range(rows.shape[1]):
+            found |= rows[b, k] != rows[b, k]
+    return found
 
 
-@compiled
+@kernel
 def _level(entry: float) -> float:
     return min(max((np.float64(entry) + 1.0) / 2.0, 0.0), 1.0)
 
 
-@compiled
-def _follow_scenario(step: int, schedule: Schedule, turns: Indices, ratios: Floats) -> None:
+@kernel
+def set_alpha(wiring: Wiring, rows: Action, alpha: Floats) -> None:
+    """Write into `alpha` (N, B) what the actions (B, entries) set. Other cells are left alone."""
+    for k, cell in enumerate(wiring.cells):
+        entry = wiring.entry[k]
+        low, span = wiring.low[entry], wiring.span[entry]
+        for b in range(len(rows)):
+            alpha[cell, b] = low + span * _level(rows[b, entry])
+
+
+@kernel
+def set_ratios(wiring: Wiring, rows: Action, step: int, ratios: Floats) -> None:
+    """Write into `ratios` (E, B) those that the actions or the time can change."""
+    schedule, turns, offset, batch = wiring.ratios, wiring.turns, len(wiring.low), len(rows)
     for turn in turns:
-        ratios[turn, :] = schedule.base[turn]
-    for column, turn in enumerate(schedule.varying):
-        ratios[turn, :] = schedule.values[step, column]
-
-
-@compiled
-def _decode(
-    rows: Action,
-    step: int,
-    schedule: Schedule,
-    turns: Indices,
-    first_weight: Indices,
-    alpha: Floats,
-    ratios: Floats,
-) -> None:
-    cells, batch = alpha.shape
-    for i in range(cells):
         for b in range(batch):
-            alpha[i, b] = _level(rows[b, i])
-    _follow_scenario(step, schedule, turns, ratios)
-    for diverge in range(len(first_weight) - 1):
-        first, end = first_weight[diverge], first_weight[diverge + 1]
+            ratios[turn, b] = schedule.base[turn]
+    for column, turn in enumerate(schedule.varying):
+        for b in range(batch):
+            ratios[turn, b] = schedule.values[step, column]
+    for diverge in range(len(wiring.first_weight) - 1):
+        first, end = wiring.first_weight[diverge], wiring.first_weight[diverge + 1]
+        heeding = wiring.compliance[turns[first]]
         for b in range(batch):
             total = 0.0
             for k in range(first, end):
-                total += _level(rows[b, cells + k])
-            if total > 0.0:
-                for k in range(first, end):
-                    ratios[turns[k], b] = _level(rows[b, cells + k]) / total
+                total += _level(rows[b, offset + k])
+            for k in range(first, end if total > 0.0 else first):
+                advice = _level(rows[b, offset + k]) / total
+                ratios[turns[k], b] = heeding * advice + (1.0 - heeding) * ratios[turns[k], b]

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+from gymnasium.spaces import Box
+
 from ..errors import InputError
 from ..scenario.network import Scenario
 from .actions import ActionLayout
@@ -26,7 +29,7 @@ class BatchView:
 
     @property
     def observations(self) -> ObservationLayout:
-        """The names of an observation's entries."""
+        """The names of the entries of an observation, unless that is a user's own."""
         return self._batch.task.observations
 
     @property
@@ -37,7 +40,14 @@ class BatchView:
     @property
     def reward_scale(self) -> float:
         """The constant in ``reward = -cost / reward_scale``."""
-        return self._batch.task.objective.scale
+        return self._batch.task.reward_scale
+
+    def _observation_space(self) -> Box[np.float32]:
+        task = self._batch.task
+        if task.observation is None:
+            return task.observations.space()
+        largest = float(np.finfo(np.float32).max)
+        return Box(-largest, largest, Batch(task, 1).reset([0])[0].shape, np.float32)
 
 
 def refuse_rendering(render_mode: str | None) -> None:

@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model.cells import Cells, Indices, Schedule
-from ..model.compiled import compiled
+from ..model.compiled import compiled, kernel
+from ..scenario.network import Scenario
 from ..scenario.series import Floats
 from .perturbation import Perturbation
 
@@ -23,7 +24,7 @@ Seeds = NDArray[np.int64]
 DERIVED_SEEDS = 2**62
 """An episode that follows another without a new seed has a seed from here up to twice this."""
 
-_SETTING, _NOISE, _SURGE, _INITIAL, _INCIDENT, _SUCCESSOR = range(6)
+_SETTING, _NOISE, _SURGE, _INITIAL, _INCIDENT, _SUCCESSOR, _READING = range(7)
 (
     _SCALE,
     _OFFSET,
@@ -45,64 +46,99 @@ _QUANTILES = np.array(
 _QUANTILES /= math.sqrt(math.fsum(_QUANTILES**2) / len(_QUANTILES))
 
 
-class _Episodes(NamedTuple):
-    """What each of B episodes drew at its start. Times are in steps."""
+class Chances(NamedTuple):
+    """What all episodes of a task draw from."""
+
+    ranges: Floats  # (settings, 2) the perturbation
+    time_step: float
+    initial: Floats  # (N,)
+    room: Floats  # (N,) the most that a cell can start with
+    inflow: Floats  # (T, S)
+    capacity: Schedule
+    arrivals: Floats  # running sum of `inflow`, from which a surge is placed
+    exposure: Floats  # (L,) running sum of the lengths on which an incident can happen
+
+    @classmethod
+    def of(cls, cells: Cells, perturbation: Perturbation, scenario: Scenario) -> "Chances":
+        """The chances on a scenario's cells."""
+        road = cells.road
+        exposed = ~road.is_source | road.is_source.all()
+        if scenario.incidents:
+            exposed = np.array([k.id in scenario.incidents.links for k in scenario.links])[
+                road.link
+            ]
+        return cls(
+            ranges=np.array(perturbation, dtype=np.float64),
+            time_step=cells.time_step,
+            initial=cells.initial,
+            room=np.where(road.is_source, np.inf, road.jam_volume),
+            inflow=cells.inflow,
+            capacity=cells.capacity,
+            arrivals=np.cumsum(cells.inflow if perturbation.surge[1] > 0 else [0.0]),
+            exposure=np.cumsum(np.bincount(road.link, cells.length * exposed), dtype=np.float64),
+        )
+
+
+class Draws(NamedTuple):
+    """What each of B episodes has drawn. Times are in steps."""
 
     settings: Floats  # (settings, B)
     noise_key: NDArray[np.uint64]  # (B,)
+    reading_key: NDArray[np.uint64]  # (B,) for the errors of detectors
     noise_law: Floats  # (3, B) σ of the logarithm, weight of the past, weight of the news
     noise_state: Floats  # (S, B) standard normal
     surge: Indices  # (3, B) source, first step, end
     incident: Indices  # (3, B) link, first step, end
+    inflow: Floats  # (S, B) vehicles that arrived in the last step drawn
+    capacity: Floats  # (L, B) vehicles per step
 
-
-class Draws:
-    """The conditions of B episodes, one step at a time.
-
-    Attributes:
-        inflow: (S, B) vehicles that arrived in the last step drawn.
-        capacity: (L, B) vehicles per step.
-    """
-
-    def __init__(self, cells: Cells, perturbation: Perturbation, batch: int) -> None:
-        road = cells.road
-        self._cells = cells
-        self._ranges = np.array(perturbation, dtype=np.float64)
-        self._arrivals = np.cumsum(cells.inflow if perturbation.surge[1] > 0 else [0.0])
-        exposed = ~road.is_source | road.is_source.all()
-        self._exposure = np.cumsum(np.bincount(road.link, cells.length * exposed), dtype=np.float64)
-        self._room = np.where(road.is_source, np.inf, road.jam_volume)
-        self._episodes = _Episodes(
-            settings=np.zeros((len(perturbation), batch)),
+    @classmethod
+    def empty(cls, chances: Chances, batch: int) -> "Draws":
+        """Room for `batch` episodes."""
+        sources = chances.inflow.shape[1]
+        return cls(
+            settings=np.zeros((len(chances.ranges), batch)),
             noise_key=np.zeros(batch, dtype=np.uint64),
+            reading_key=np.zeros(batch, dtype=np.uint64),
             noise_law=np.zeros((3, batch)),
-            noise_state=np.zeros((len(road.sources), batch)),
+            noise_state=np.zeros((sources, batch)),
             surge=np.zeros((3, batch), dtype=np.int64),
             incident=np.zeros((3, batch), dtype=np.int64),
+            inflow=np.zeros((sources, batch)),
+            capacity=np.zeros((len(chances.capacity.base), batch)),
         )
-        self.inflow = np.zeros((len(road.sources), batch))
-        self.capacity = np.zeros((len(cells.capacity.base), batch))
-
-    def begin(self, seeds: Seeds, volume: Floats) -> None:
-        """Start the episodes of `seeds` (B,), and write their first state into `volume` (N, B)."""
-        cells, episodes = self._cells, self._episodes
-        _draw_settings(seeds, self._ranges, cells.time_step, episodes)
-        _draw_events(seeds, self._arrivals, self._exposure, cells.steps, cells.time_step, episodes)
-        _draw_volumes(seeds, episodes.settings[_INITIAL_SIZE], cells.initial, self._room, volume)
-        self.inflow[:] = 0.0
-        self.draw_capacity(0)
-
-    def draw_inflow(self, step: int) -> None:
-        """Set `inflow` for `step`. Steps must come in order, as the noise has a memory."""
-        _draw_inflow(step, self._cells.inflow, self._cells.time_step, self._episodes, self.inflow)
-
-    def draw_capacity(self, step: int) -> None:
-        """Set `capacity` for `step`."""
-        loss, incident = self._episodes.settings[_INCIDENT_SIZE], self._episodes.incident
-        _draw_capacity(step, self._cells.capacity, loss, incident, self.capacity)
 
 
 @compiled
+def begin(chances: Chances, seeds: Seeds, draws: Draws, volume: Floats) -> None:
+    """Start the episodes of `seeds` (B,), and write their first state into `volume` (N, B)."""
+    steps, time_step = len(chances.inflow), chances.time_step
+    _draw_settings(seeds, chances.ranges, time_step, draws)
+    _draw_events(seeds, chances.arrivals, chances.exposure, steps, time_step, draws)
+    _draw_volumes(seeds, draws.settings[_INITIAL_SIZE], chances.initial, chances.room, volume)
+    draws.inflow[:] = 0.0
+    draw_capacity(chances, 0, draws)
+
+
+@compiled
+def unroll(chances: Chances, draws: Draws, inflow: Floats, capacity: Floats) -> None:
+    """Write all the inflows (T, S) and capacities (T, L) of one episode that has begun."""
+    for step in range(len(inflow)):
+        draw_inflow(chances, step, draws)
+        draw_capacity(chances, step, draws)
+        for source in range(inflow.shape[1]):
+            inflow[step, source] = draws.inflow[source, 0]
+        for link in range(capacity.shape[1]):
+            capacity[step, link] = draws.capacity[link, 0]
+
+
+@kernel
+def normal(key: np.uint64, position: int) -> float:
+    """The standard normal variate at `position` of the stream of `key`."""
+    return float(_QUANTILES[_hash(key, position) >> np.uint64(64 - _QUANTILE_BITS)])
+
+
+@kernel
 def _hash(key: np.uint64, position: int) -> np.uint64:
     """The output at `position` of the SplitMix64 generator (Steele, Lea and Flood, 2014)."""
     bits = key + np.uint64(position + 1) * np.uint64(0x9E3779B97F4A7C15)
@@ -131,7 +167,7 @@ def successors(seeds: Seeds) -> Seeds:
 
 
 @compiled
-def _draw_settings(seeds: Seeds, ranges: Floats, time_step: float, episodes: _Episodes) -> None:
+def _draw_settings(seeds: Seeds, ranges: Floats, time_step: float, episodes: Draws) -> None:
     settings, law = episodes.settings, episodes.noise_law
     for b, seed in enumerate(seeds):
         for k in range(len(ranges)):
@@ -139,6 +175,7 @@ def _draw_settings(seeds: Seeds, ranges: Floats, time_step: float, episodes: _Ep
             settings[k, b] = low + (high - low) * _uniform(seed, _SETTING, k) if high > low else low
         memory = settings[_NOISE_TIME, b]
         episodes.noise_key[b] = _key(seed, _NOISE)
+        episodes.reading_key[b] = _key(seed, _READING)
         law[0, b] = math.sqrt(math.log1p(settings[_NOISE_SIZE, b] ** 2))
         law[1, b] = math.exp(-time_step / memory) if memory > 0.0 else 0.0
         law[2, b] = math.sqrt(1.0 - law[1, b] ** 2)
@@ -156,7 +193,7 @@ def _draw_events(
     exposure: Floats,
     steps: int,
     time_step: float,
-    episodes: _Episodes,
+    episodes: Draws,
 ) -> None:
     settings, surge, incident = episodes.settings, episodes.surge, episodes.incident
     for b, seed in enumerate(seeds):
@@ -181,10 +218,10 @@ def _draw_volumes(seeds: Seeds, mean: Floats, given: Floats, room: Floats, volum
             volume[i, b] = min(given[i] + extra, room[i])
 
 
-@compiled
-def _draw_inflow(
-    step: int, nominal: Floats, time_step: float, episodes: _Episodes, inflow: Floats
-) -> None:
+@kernel
+def draw_inflow(chances: Chances, step: int, episodes: Draws) -> None:
+    """Set the inflows of `step`. Steps must come in order, as the noise has a memory."""
+    nominal, time_step, inflow = chances.inflow, chances.time_step, episodes.inflow
     settings, surge = episodes.settings, episodes.surge
     law, state = episodes.noise_law, episodes.noise_state
     sources, batch = inflow.shape
@@ -201,21 +238,25 @@ def _draw_inflow(
                 rate *= 1.0 + settings[_SURGE_SIZE, b]
             rate = max(settings[_SCALE, b] * rate + settings[_OFFSET, b], 0.0)
             if sigma > 0.0:
-                bits = _hash(episodes.noise_key[b], step * sources + s)
-                news = _QUANTILES[bits >> np.uint64(64 - _QUANTILE_BITS)]
+                news = normal(episodes.noise_key[b], step * sources + s)
                 state[s, b] = law[1, b] * state[s, b] + law[2, b] * news if step else news
                 rate *= math.exp(sigma * (state[s, b] - sigma / 2.0))
             inflow[s, b] = rate
 
 
-@compiled
-def _draw_capacity(
-    step: int, schedule: Schedule, loss: Floats, incident: Indices, capacity: Floats
-) -> None:
-    for link, own in enumerate(schedule.base):
-        capacity[link, :] = own
+@kernel
+def draw_capacity(chances: Chances, step: int, episodes: Draws) -> None:
+    """Set the capacities of `step`. Steps must come in order, as only changes are written."""
+    schedule, capacity = chances.capacity, episodes.capacity
+    loss, incident = episodes.settings[_INCIDENT_SIZE], episodes.incident
+    for link in range(len(capacity) if step == 0 else 0):
+        for b in range(len(loss)):
+            capacity[link, b] = schedule.base[link]
+    for b in range(len(loss)):
+        capacity[incident[0, b], b] = schedule.base[incident[0, b]]
     for column, link in enumerate(schedule.varying):
-        capacity[link, :] = schedule.values[step, column]
+        for b in range(len(loss)):
+            capacity[link, b] = schedule.values[step, column]
     for b in range(len(loss)):
         if incident[1, b] <= step < incident[2, b]:
             capacity[incident[0, b], b] *= 1.0 - loss[b]

@@ -1,92 +1,176 @@
 """What each entry of an observation means, and how it is scaled."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from gymnasium.spaces import Box
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from ..model.cells import Cells, Indices
-from ..model.compiled import compiled
+from ..errors import InputError
+from ..model.cells import Cells, Indices, Road
+from ..model.compiled import kernel
+from ..model.step import Traffic
+from ..scenario.network import Scenario
 from ..scenario.series import Floats
+from .draws import Draws, normal
 
 Observation = NDArray[np.float32]
 
 
+class State(NamedTuple):
+    """What a user's own observation or reward is made from: a row for each environment.
+
+    Attributes:
+        time: seconds since the start of the episode.
+        volumes: (envs, cells) vehicles, queues included.
+        outflows: (envs, cells) vehicles that left each cell in the last model step.
+        capacities: (envs, links) vehicles that each link can pass in the coming model step.
+        arrivals: (envs, sources) vehicles that arrived during the last action.
+        cost: (envs,) the cost of the last action.
+    """
+
+    time: float
+    volumes: Floats
+    outflows: Floats
+    capacities: Floats
+    arrivals: Floats
+    cost: Floats
+
+
+OwnFunction = Callable[[State], ArrayLike]
+
+
+class Sensors(NamedTuple):
+    """What the compiled code needs in order to observe. Without detectors, D is 0."""
+
+    own_capacity: Floats  # (L,)
+    first_cell: Indices  # (D,) of each detector's link
+    end_cell: Indices  # (D,)
+    flow_scale: Floats  # (D,) the most that the link ever passes in a step
+    noise: float
+
+
 class ObservationLayout:
-    """The layout of an observation: cells, link capacities, last inflows and time remaining.
+    """The layout of an observation: the whole state, or what the detectors read.
 
     Attributes:
         names: one for each entry, such as ``queue:c1``, ``volume:c2`` or ``capacity:c4``.
     """
 
-    def __init__(self, cells: Cells, link_ids: list[str]) -> None:
-        road = cells.road
-        self._cells = cells
-        self._source_links = road.link[road.sources]
-        self.names = (
-            *(
-                f"{'queue' if source else 'volume'}:{name}"
-                for name, source in zip(cells.names, road.is_source, strict=True)
-            ),
-            *(f"capacity:{link}" for link in link_ids),
-            *(f"inflow:{cells.names[cell]}" for cell in road.sources),
-            "time_remaining",
+    def __init__(self, scenario: Scenario, cells: Cells) -> None:
+        road, capacity = cells.road, cells.capacity
+        index = {link.id: k for k, link in enumerate(scenario.links)}
+        watched = scenario.detectors.links if scenario.detectors else ()
+        links = np.array([index[name] for name in watched], dtype=np.int64)
+        peak = capacity.base.copy()
+        peak[capacity.varying] = np.maximum(capacity.values.max(axis=0), peak[capacity.varying])
+        self._steps = cells.steps
+        self._sensors = Sensors(
+            own_capacity=capacity.base,
+            first_cell=np.searchsorted(road.link, links),
+            end_cell=np.searchsorted(road.link, links, "right"),
+            flow_scale=peak[links],
+            noise=scenario.detectors.noise if scenario.detectors else 0.0,
         )
+        if watched:
+            kinds = np.where(road.is_source[self._sensors.first_cell], "queue", "occupancy")
+            names = [f"{kind}:{name}" for kind, name in zip(kinds, watched, strict=True)]
+            names += [f"flow:{name}" for name in watched]
+        else:
+            kinds = np.where(road.is_source, "queue", "volume")
+            names = [f"{kind}:{name}" for kind, name in zip(kinds, cells.names, strict=True)]
+            names += [f"capacity:{name}" for name in index]
+            names += [f"inflow:{cells.names[cell]}" for cell in road.sources]
+        self.names = (*names, "time_remaining")
+        self._high = np.ones(len(self.names), dtype=np.float32)
+        if not watched:
+            self._high[cells.count : cells.count + len(peak)] = peak / capacity.base
 
     def space(self) -> Box[np.float32]:
         """A new observation space. Only a capacity that the scenario raises goes above 1."""
-        capacity = self._cells.capacity
-        peak = capacity.values.max(axis=0) / capacity.base[capacity.varying]
-        high = np.ones(len(self.names), dtype=np.float32)
-        high[self._cells.count + capacity.varying] = np.maximum(peak, 1.0)
-        return Box(np.zeros_like(high), high, dtype=np.float32)
+        return Box(np.zeros_like(self._high), self._high.copy(), dtype=np.float32)
 
     def step_of(self, observation: Observation) -> Indices:
-        """The number of steps that preceded an observation, or each of a batch."""
+        """The number of model steps that preceded an observation, or each of a batch."""
         elapsed = 1.0 - np.asarray(observation)[..., -1].astype(np.float64)
-        steps: Indices = np.rint(elapsed * self._cells.steps).astype(np.int64)
+        steps: Indices = np.rint(elapsed * self._steps).astype(np.int64)
         return steps
 
-    def observe(self, step: int, volume: Floats, capacity: Floats, inflow: Floats) -> Observation:
-        """New rows (B, entries) from `volume` (N, B), `capacity` (L, B) and `inflow` (S, B)."""
-        cells = self._cells
-        rows = np.empty((volume.shape[1], len(self.names)), dtype=np.float32)
-        _observe(
-            rows,
-            volume,
-            capacity,
-            inflow,
-            1.0 - step / cells.steps,
-            cells.road.is_source,
-            cells.road.jam_volume,
-            cells.capacity.base,
-            self._source_links,
+
+def call_own(what: str, function: OwnFunction, state: State, dimensions: int) -> Floats:
+    """A user's observations (envs, entries) or rewards (envs,), checked."""
+    values, rows = np.asarray(function(state), dtype=np.float64), len(state.cost)
+    if values.ndim != dimensions or len(values) != rows:
+        wanted = f"({rows}, entries)" if dimensions == 2 else f"({rows},)"
+        raise InputError(
+            f"the {what} function must return shape {wanted}, a row for each environment, "
+            f"not {values.shape}"
         )
-        return rows
+    if not (np.abs(values) <= np.finfo(np.float32).max).all():
+        raise InputError(f"the {what} function returned a value that is not finite")
+    return values
 
 
-@compiled
-def _observe(
+@kernel
+def count(sensors: Sensors, traffic: Traffic, counts: Floats) -> None:
+    """Add a step's volumes and outflows to the detectors' `counts` (2, D, B)."""
+    for d, first in enumerate(sensors.first_cell):
+        end = sensors.end_cell[d]
+        for b in range(counts.shape[2]):
+            for i in range(first, end):
+                counts[0, d, b] += traffic.volume[i, b]
+            counts[1, d, b] += traffic.outflow[end - 1, b]
+
+
+@kernel
+def read_detectors(
+    sensors: Sensors,
+    road: Road,
+    volume: Floats,
+    draws: Draws,
+    counts: Floats,
+    step: int,
+    steps_counted: int,
     rows: Observation,
+) -> None:
+    """Write the detectors' entries into `rows` (B, entries)."""
+    detectors = len(sensors.first_cell)
+    for d, first in enumerate(sensors.first_cell):
+        jam = road.jam_volume[first] * (sensors.end_cell[d] - first)
+        for b in range(len(rows)):
+            position, key = 2 * (step * detectors + d), draws.reading_key[b]
+            held = volume[first, b] if road.is_source[first] else counts[0, d, b] / steps_counted
+            held *= max(1.0 + sensors.noise * normal(key, position), 0.0)
+            rows[b, d] = min(held / (jam + held * road.is_source[first]), 1.0)
+            flow = counts[1, d, b] / steps_counted / sensors.flow_scale[d]
+            flow *= max(1.0 + sensors.noise * normal(key, position + 1), 0.0)
+            rows[b, detectors + d] = min(flow, 1.0)
+
+
+@kernel
+def read_state(
+    sensors: Sensors,
+    road: Road,
     volume: Floats,
     capacity: Floats,
-    inflow: Floats,
-    time_remaining: float,
-    is_source: NDArray[np.bool_],
-    jam_volume: Floats,
-    own_capacity: Floats,
-    source_links: Indices,
+    arrivals: Floats,
+    steps_counted: int,
+    rows: Observation,
 ) -> None:
-    cells, links, batch = len(volume), len(capacity), len(rows)
+    """Write the cells, the capacities and the mean inflows into `rows` (B, entries)."""
+    cells, links, own = len(volume), len(capacity), sensors.own_capacity
     # Queues and inflows have no upper limit, so u / (u + scale) bounds them without clipping.
     for i in range(cells):
-        for b in range(batch):
-            scale = jam_volume[i] + volume[i, b] if is_source[i] else jam_volume[i]
-            rows[b, i] = volume[i, b] / scale
+        jam, queue = road.jam_volume[i], 1.0 * road.is_source[i]
+        for b in range(len(rows)):
+            rows[b, i] = volume[i, b] / (jam + queue * volume[i, b])
     for link in range(links):
-        for b in range(batch):
-            rows[b, cells + link] = capacity[link, b] / own_capacity[link]
-    for source, link in enumerate(source_links):
-        for b in range(batch):
-            arrived = inflow[source, b]
-            rows[b, cells + links + source] = arrived / (arrived + own_capacity[link])
-    rows[:, -1] = time_remaining
+        for b in range(len(rows)):
+            rows[b, cells + link] = (
+                1.0 if capacity[link, b] == own[link] else capacity[link, b] / own[link]
+            )
+    for source, i in enumerate(road.sources):
+        for b in range(len(rows)):
+            arrived = arrivals[source, b] / steps_counted
+            rows[b, cells + links + source] = arrived / (arrived + own[road.link[i]])

@@ -11,6 +11,9 @@ Value = float | str
 PerturbationLike = Mapping[str, Value | Sequence[Value]]
 Range = tuple[float, float]
 
+NOMINAL: dict[str, float] = {"incident": 0}
+"""The settings that leave nothing to chance, even on a road with incidents of its own."""
+
 _LARGE = 1e9
 
 
@@ -60,7 +63,7 @@ class Perturbation(NamedTuple):
 
 
 def parse_perturbation(settings: PerturbationLike | None, scenario: Scenario) -> Perturbation:
-    """Check the user's settings and fill in the defaults."""
+    """Check the user's settings and fill in the defaults, which include the road's incidents."""
     if settings is None:
         settings = {}
     if not isinstance(settings, Mapping):
@@ -73,10 +76,12 @@ def parse_perturbation(settings: PerturbationLike | None, scenario: Scenario) ->
         "incident_duration": passing,
     }
     ranges = {name: (value, value) for name, value in defaults.items()}
+    if own := scenario.incidents:
+        ranges |= {"incident": own.loss, "incident_duration": own.duration}
     for name, value in settings.items():
         check_choice("perturbation", name, RULES)
         parent = name.partition("_")[0]
-        if parent not in settings:
+        if parent not in settings and ranges[parent] == (0, 0):
             raise InputError(f"perturbation {name} does nothing without {parent}")
         try:
             ranges[name] = _range(value, RULES[name], scenario.time_step)

@@ -8,6 +8,9 @@ TASKS: dict[str, dict[str, str]] = {
     "CTM-ComoDTA-v0": {"scenario": "como", "routing": "controlled"},
     "CTM-ComoSteady-v0": {"scenario": "como-steady"},
     "CTM-Spillback-v0": {"scenario": "spillback"},
+    "CTM-Merge-v0": {"scenario": "merge"},
+    "CTM-Corridor-v0": {"scenario": "corridor"},
+    "CTM-Detour-v0": {"scenario": "detour"},
 }
 
 

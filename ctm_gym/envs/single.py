@@ -1,32 +1,32 @@
 """The Gymnasium environment."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import gymnasium
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, check_whole
-from ..model.costs import CostLike
 from ..scenario.load import ScenarioLike
 from ..scenario.series import Floats
 from .base import BatchView, refuse_options, refuse_rendering
 from .batch import Batch
 from .observations import Observation
-from .perturbation import PerturbationLike
-from .task import Task, build_task
+from .task import Task, TaskOptions, build_task
 
 
 class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
     """A freeway network under the Cell Transmission Model.
 
     Actions:
-        A float32 ``Box(-1, 1)``: α = (a + 1) / 2 for each cell, a ramp meter on a source and a
-        speed limit elsewhere; then, under controlled routing, a weight for each way out of each
-        diverge. `actions` names the entries and converts.
+        A float32 ``Box(-1, 1)``: α = (a + 1) / 2 for each actuator; then, under controlled
+        routing, a weight for each way out of each routable diverge. Unless the scenario lists its
+        actuators, every source has a ramp meter and every other cell a speed limit.
+        `actions` names the entries and converts.
 
     Observations:
         A float32 ``Box``: each cell's volume or queue, each link's current capacity, each
-        source's last inflow, and the time remaining. `observations` names the entries.
+        source's last inflow, and the time remaining; or what the scenario's detectors read.
+        `observations` names the entries.
 
     Reward:
         Minus the step's cost, ``info["cost"]``, over `reward_scale`.
@@ -39,39 +39,41 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
 
     Args:
         scenario: a shipped name, a path, a mapping with a file's keys, or a `Scenario`.
-        routing: ``"fixed"`` (FNC) or ``"controlled"`` (DTA).
+        routing: ``"fixed"`` (FNC) or ``"controlled"`` (DTA). By default it is fixed, unless the
+            scenario names routable junctions.
         junctions: ``"fifo"``, ``"non-fifo"`` or a FIFO fraction such as ``"fifo=0.3"``, each with
             an optional ``"+priority"`` for Daganzo's merge.
         cost: ``"travel_time"``, ``"delay"``, ``"distance"``, ``"volume"``, ``"quadratic"``,
             a weighted sum of them, or a convex function of volumes and outflows.
         perturbation: settings such as ``{"scale": (0.9, 1.1), "noise": 0.2}``.
+        actuators, control_interval, detectors: in place of the scenario's own, written as in its
+            file; ``"all"`` puts an actuator on, or observes, every cell.
+        observation: a function from a `State` to your own observations, shape (envs, entries).
+        reward: a function from a `State` to your own rewards, shape (envs,).
     """
 
     def __init__(
         self,
         scenario: ScenarioLike | Task = "como",
         *,
-        routing: str = "fixed",
-        junctions: str = "fifo",
-        cost: CostLike = "travel_time",
-        perturbation: PerturbationLike | None = None,
         render_mode: str | None = None,
+        **options: Unpack[TaskOptions],
     ) -> None:
         refuse_rendering(render_mode)
-        task = build_task(scenario, routing, junctions, cost, perturbation)
+        task = build_task(scenario, **options)
         self._batch = Batch(task, 1)
         self.action_space = task.actions.space()
-        self.observation_space = task.observations.space()
+        self.observation_space = self._observation_space()
 
     @property
     def volumes(self) -> Floats:
         """Vehicles in each cell, queues included."""
-        return self._batch.traffic.volume[:, 0].copy()
+        return self._batch.volumes().ravel()
 
     @property
     def outflows(self) -> Floats:
-        """Vehicles that left each cell in the last step."""
-        return self._batch.traffic.outflow[:, 0].copy()
+        """Vehicles that left each cell in the last model step."""
+        return self._batch.outflows().ravel()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -81,18 +83,26 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         if seed is not None:
             seed = check_whole("a seed", seed, 0)
         super().reset(seed=seed)
-        self._batch.reset(None if seed is None else [seed], self.np_random)
-        return self._batch.observe()[0], self._info()
+        return self._batch.reset(None if seed is None else [seed], self.np_random)[0], self._info()
 
     def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        """Advance by one model step. A bad action raises, and leaves the state as it was."""
-        batch = self._batch
-        batch.step(batch.task.actions.checked(action, None))
-        info = self._info()
-        return batch.observe()[0], -info["cost"] / self.reward_scale, batch.ended, False, info
+        """Advance by one control interval. A bad action raises, and leaves the state as it was."""
+        batch, task = self._batch, self._batch.task
+        observation, info = batch.step(action, True)[0], self._info()
+        reward = (
+            -info["cost"] / task.reward_scale if task.reward is None else batch.rewards().item()
+        )
+        return observation, reward, batch.ended, False, info
 
     def _info(self) -> dict[str, Any]:
-        return {key: values.item() for key, values in self._batch.infos().items()}
+        cost, entered, exited, congestion = self._batch.totals.ravel().tolist()
+        return {
+            "cost": cost,
+            "entered": entered,
+            "exited": exited,
+            "congestion_factor": congestion,
+            "seed": self._batch.seeds.item(),
+        }
 
 
 def task_of(env: object) -> Task:

@@ -1,21 +1,26 @@
 """A task: a scenario with the options that make it a control problem."""
 
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, check_choice, check_whole, listing
 from ..model.cells import Cells, Road, build_cells
 from ..model.costs import CostLike, Objective, build_objective
 from ..model.junctions import JunctionRule, parse_junctions
-from ..scenario.load import ScenarioLike, load_scenario
+from ..scenario.load import ScenarioLike, load_scenario, operated
 from ..scenario.network import Scenario
+from ..scenario.operation import Junction
 from ..scenario.series import Floats
-from .actions import ActionLayout
-from .draws import DERIVED_SEEDS, Draws, Seeds
-from .observations import ObservationLayout
-from .perturbation import Perturbation, PerturbationLike, parse_perturbation
+from .actions import ActionLayout, Wiring
+from .draws import DERIVED_SEEDS, Chances, Draws, Seeds, begin, unroll
+from .observations import ObservationLayout, OwnFunction
+from .perturbation import NOMINAL, Perturbation, PerturbationLike, parse_perturbation
 
 ROUTINGS = ("fixed", "controlled")
 
@@ -35,6 +40,20 @@ class Conditions(NamedTuple):
         return added
 
 
+class TaskOptions(TypedDict, total=False):
+    """The arguments that every kind of environment takes; `CTMEnv` explains them."""
+
+    routing: str | None
+    junctions: str
+    cost: CostLike
+    perturbation: PerturbationLike | None
+    actuators: str | Sequence[Mapping[str, Any]] | None
+    control_interval: str | None
+    detectors: str | Mapping[str, Any] | None
+    observation: OwnFunction | None
+    reward: OwnFunction | None
+
+
 @dataclass(frozen=True, eq=False)
 class Task:
     """All that environments, optimiser and policies share. It holds no episode."""
@@ -47,12 +66,59 @@ class Task:
     objective: Objective
     actions: ActionLayout
     observations: ObservationLayout
+    observation: OwnFunction | None = None
+    reward: OwnFunction | None = None
+
+    @property
+    def wiring(self) -> Wiring:
+        """What the entries of an action drive."""
+        return self.actions._wiring
+
+    @cached_property
+    def hold(self) -> int:
+        """The model steps for which an action holds; the last action may have fewer."""
+        return self.scenario.steps_per_action
+
+    @property
+    def decisions(self) -> int:
+        """The actions in an episode."""
+        return math.ceil(self.cells.steps / self.hold)
+
+    @cached_property
+    def reward_scale(self) -> float:
+        """The constant in ``reward = -cost / reward_scale``."""
+        return self.objective.scale * self.hold
+
+    @property
+    def turns_are_free(self) -> bool:
+        """Whether a diverge can send along its turns in other ratios than any action sets."""
+        road = self.cells.road
+        diverging = np.diff(road.first_turn)[road.turn_from] > 1
+        return bool(self.junctions.fifo < 1 and (self.wiring.compliance[diverging] < 1).any())
+
+    @property
+    def operating_limits(self) -> list[str]:
+        """What the road has and the relaxation lacks, junction rules apart."""
+        found = {
+            "limited actuators": self.scenario.actuators is not None,
+            "held actions": self.hold > 1,
+            "capacity drop": self.cells.road.drop.any(),
+        }
+        return [name for name, present in found.items() if present]
+
+    @property
+    def unreachable_because(self) -> list[str]:
+        """All that makes the hindsight optimum a mere lower bound."""
+        return self.operating_limits + ["diverges that are not FIFO"] * self.turns_are_free
 
     @property
     def optimum_is_reachable(self) -> bool:
         """Whether some policy reaches the hindsight optimum, which otherwise is a lower bound."""
-        no_diverge = np.diff(self.cells.road.first_turn).max() < 2
-        return bool(self.routing == "controlled" or self.junctions.fifo == 1 or no_diverge)
+        return not self.unreachable_because
+
+    def controls(self, action: ArrayLike, step: int) -> tuple[Floats, Floats]:
+        """The model's α (N,) and turning ratios (E,) under an action."""
+        return self.actions._controls(self.wiring, action, step)
 
     def options(self) -> dict[str, str]:
         """The scenario's name and the options, as results record them."""
@@ -65,21 +131,32 @@ class Task:
         }
 
     def perturbed(self, settings: PerturbationLike | None) -> "Task":
-        """The same task under another perturbation."""
+        """The same task under another perturbation, which adds to the road's own incidents."""
         return replace(self, perturbation=parse_perturbation(settings, self.scenario))
+
+    def nominal(self) -> "Task":
+        """The same task with nothing left to chance."""
+        return self.perturbed(NOMINAL)
+
+    def operated(self, **keys: object) -> "Task":
+        """The same task with other `actuators`, `control_interval` or `detectors`."""
+        scenario = operated(self.scenario, **keys)
+        if scenario is self.scenario:
+            return self
+        actions, observations = _layouts(scenario, self.cells, self.routing)
+        return replace(self, scenario=scenario, actions=actions, observations=observations)
+
+    def chances(self) -> Chances:
+        """What episodes draw from."""
+        return Chances.of(self.cells, self.perturbation, self.scenario)
 
     def conditions(self, seed: int) -> Conditions:
         """What the episode of `seed` meets, future included: for hindsight, not for policies."""
-        cells = self.cells
-        draws = Draws(cells, self.perturbation, 1)
-        initial = np.empty((cells.count, 1))
-        inflow = np.empty_like(cells.inflow)
-        capacity = np.empty((cells.steps, len(draws.capacity)))
-        draws.begin(as_seeds([seed]), initial)
-        for step in range(cells.steps):
-            draws.draw_inflow(step)
-            draws.draw_capacity(step)
-            inflow[step], capacity[step] = draws.inflow[:, 0], draws.capacity[:, 0]
+        cells, chances = self.cells, self.chances()
+        draws, initial = Draws.empty(chances, 1), np.empty((cells.count, 1))
+        inflow, capacity = np.empty_like(cells.inflow), np.empty((cells.steps, len(draws.capacity)))
+        begin(chances, as_seeds([seed]), draws, initial)
+        unroll(chances, draws, inflow, capacity)
         return Conditions(initial[:, 0], inflow, capacity)
 
 
@@ -91,10 +168,16 @@ def as_seeds(seeds: list[int]) -> Seeds:
 
 def build_task(
     scenario: ScenarioLike | Task,
-    routing: str = "fixed",
+    routing: str | None = None,
     junctions: str = "fifo",
     cost: CostLike = "travel_time",
     perturbation: PerturbationLike | None = None,
+    *,
+    actuators: str | Sequence[Mapping[str, Any]] | None = None,
+    control_interval: str | None = None,
+    detectors: str | Mapping[str, Any] | None = None,
+    observation: OwnFunction | None = None,
+    reward: OwnFunction | None = None,
 ) -> Task:
     """Check the options against the scenario, and prepare its arrays.
 
@@ -102,22 +185,41 @@ def build_task(
     """
     if isinstance(scenario, Task):
         return scenario
+    own = load_scenario(scenario)
+    keys = {"actuators": actuators, "control_interval": control_interval, "detectors": detectors}
+    loaded = operated(own, **keys)
+    if routing is None:
+        routable = _names_junctions(own if loaded.actuators is None else loaded)
+        routing = "controlled" if routable else "fixed"
     check_choice("routing", routing, ROUTINGS)
-    loaded = load_scenario(scenario)
-    if routing == "controlled":
-        _check_one_destination(loaded)
+    for what, function in (("observation", observation), ("reward", reward)):
+        if not (function is None or callable(function)):
+            raise InputError(f"{what} must be a function of the state, not {function!r}")
     cells = build_cells(loaded)
-    link_ids = [link.id for link in loaded.links]
     return Task(
-        scenario=loaded,
-        routing=routing,
-        junctions=parse_junctions(junctions),
-        perturbation=parse_perturbation(perturbation, loaded),
-        cells=cells,
-        objective=build_objective(cost, cells),
-        actions=ActionLayout(cells, link_ids, controlled=routing == "controlled"),
-        observations=ObservationLayout(cells, link_ids),
+        loaded,
+        routing,
+        parse_junctions(junctions),
+        parse_perturbation(perturbation, loaded),
+        cells,
+        build_objective(cost, cells),
+        *_layouts(loaded, cells, routing),
+        observation,
+        reward,
     )
+
+
+def _names_junctions(scenario: Scenario) -> bool:
+    return any(isinstance(actuator, Junction) for actuator in scenario.actuators or ())
+
+
+def _layouts(
+    scenario: Scenario, cells: Cells, routing: str
+) -> tuple[ActionLayout, ObservationLayout]:
+    if routing == "controlled" and not _names_junctions(scenario):
+        _check_one_destination(scenario)
+    actions = ActionLayout(scenario, cells, controlled=routing == "controlled")
+    return actions, ObservationLayout(scenario, cells)
 
 
 def _check_one_destination(scenario: Scenario) -> None:
@@ -127,5 +229,5 @@ def _check_one_destination(scenario: Scenario) -> None:
             f"controlled routing needs one destination, but {scenario.name} has exits to several "
             f"({listing(f'{link.id} to {link.to_node}' for link in exits)}). The best routing "
             "would send everyone to the nearest exit, wherever they meant to go. "
-            "Use fixed routing."
+            "Use fixed routing, or name the routable junctions under the scenario's actuators."
         )

@@ -1,7 +1,7 @@
 """The native Gymnasium vector environment."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
@@ -9,14 +9,12 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError, check_whole
-from ..model.costs import CostLike
 from ..scenario.load import ScenarioLike
 from ..scenario.series import Floats
 from .base import BatchView, refuse_options, refuse_rendering
 from .batch import Batch
 from .observations import Observation
-from .perturbation import PerturbationLike
-from .task import build_task
+from .task import Task, TaskOptions, build_task
 
 Flags = NDArray[np.bool_]
 
@@ -24,7 +22,8 @@ Flags = NDArray[np.bool_]
 class CTMVectorEnv(BatchView, VectorEnv[Observation, ArrayLike, NDArray[Any]]):
     """`num_envs` copies of `CTMEnv`, with its arguments, in one compiled step.
 
-    All copies end together, and the next step resets them.
+    All copies end together, and the next step resets them. `threads` is the number of cores that
+    a large batch may use.
     """
 
     metadata: dict[str, Any] = {  # noqa: RUF012 (Gymnasium reads it from the class)
@@ -34,33 +33,31 @@ class CTMVectorEnv(BatchView, VectorEnv[Observation, ArrayLike, NDArray[Any]]):
 
     def __init__(
         self,
-        scenario: ScenarioLike = "como",
+        scenario: ScenarioLike | Task = "como",
         *,
         num_envs: int = 1,
-        routing: str = "fixed",
-        junctions: str = "fifo",
-        cost: CostLike = "travel_time",
-        perturbation: PerturbationLike | None = None,
+        threads: int = 1,
         render_mode: str | None = None,
+        **options: Unpack[TaskOptions],
     ) -> None:
         refuse_rendering(render_mode)
         self.num_envs = check_whole("num_envs", num_envs, 1)
-        task = build_task(scenario, routing, junctions, cost, perturbation)
-        self._batch = Batch(task, self.num_envs)
+        task = build_task(scenario, **options)
+        self._batch = Batch(task, self.num_envs, threads=check_whole("threads", threads, 1))
         self.single_action_space = task.actions.space()
-        self.single_observation_space = task.observations.space()
+        self.single_observation_space = self._observation_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
     @property
     def volumes(self) -> Floats:
         """Vehicles in each cell, shape (num_envs, cells)."""
-        return self._batch.traffic.volume.T.copy()
+        return self._batch.volumes()
 
     @property
     def outflows(self) -> Floats:
         """Vehicles that left each cell in the last step, shape (num_envs, cells)."""
-        return self._batch.traffic.outflow.T.copy()
+        return self._batch.outflows()
 
     def reset(
         self,
@@ -79,20 +76,19 @@ class CTMVectorEnv(BatchView, VectorEnv[Observation, ArrayLike, NDArray[Any]]):
             first = check_whole("a seed", seed, 0)
             super().reset(seed=first)
             seeds = range(first, first + self.num_envs)
-        self._batch.reset(seeds, self.np_random)
-        return self._batch.observe(), self._infos()
+        return self._batch.reset(seeds, self.np_random), self._infos()
 
     def step(self, actions: ArrayLike) -> tuple[Observation, Floats, Flags, Flags, dict[str, Any]]:
         """Advance every copy. A bad action raises, and leaves all of them as they were."""
         batch = self._batch
-        rows = batch.task.actions.checked(actions, self.num_envs)
         if batch.ended:
-            batch.reset(None, self.np_random)
+            batch.task.actions._checked(actions, self.num_envs)
+            observations, rewards = batch.reset(None, self.np_random), np.zeros(self.num_envs)
         else:
-            batch.step(rows)
+            observations, rewards = batch.step(actions), batch.rewards()
         return (
-            batch.observe(),
-            -batch.traffic.cost / self.reward_scale,
+            observations,
+            rewards,
             np.full(self.num_envs, batch.ended),
             np.zeros(self.num_envs, dtype=np.bool_),
             self._infos(),
@@ -100,4 +96,5 @@ class CTMVectorEnv(BatchView, VectorEnv[Observation, ArrayLike, NDArray[Any]]):
 
     def _infos(self) -> dict[str, Any]:
         infos = self._batch.infos()
-        return infos | {f"_{key}": np.ones(self.num_envs, dtype=np.bool_) for key in infos}
+        masks = np.ones((len(infos), self.num_envs), dtype=np.bool_)
+        return infos | {f"_{key}": mask for key, mask in zip(infos, masks, strict=True)}

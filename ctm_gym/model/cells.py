@@ -35,6 +35,8 @@ class Road(NamedTuple):
     piece_cell: Indices  # (P,) the cell of each of `pieces`
     pieces: Floats  # (P, 2) slope and intercept of lines that limit demand if rising, else supply
     sources: Indices  # (S,) cells
+    drop: Floats  # (N,) the share of its capacity that a cell loses to a queue before it
+    critical: Floats  # (N,) the least volume at which a cell sends its link's own capacity
 
 
 class Schedule(NamedTuple):
@@ -116,6 +118,8 @@ def build_cells(scenario: Scenario) -> Cells:
         piece_cell=piece_cell,
         pieces=pieces,
         sources=np.flatnonzero(is_source),
+        drop=per_cell("capacity_drop") * (np.diff(link_of, prepend=-1) > 0),
+        critical=np.array([_critical_density(link) for link in links])[link_of] * length,
     )
     inflow = np.zeros((steps, len(road.sources)))
     for column, cell in enumerate(road.sources):
@@ -146,6 +150,15 @@ def build_cells(scenario: Scenario) -> Cells:
         capacity=_schedule([link.capacity * time_step for link in links], capacities, steps),
         turning_ratios=ratios,
     )
+
+
+def _critical_density(link: Link) -> float:
+    if link.diagram == "greenshields":
+        return link.jam_density / 2
+    if not isinstance(link.diagram, str):
+        return max(link.diagram, key=lambda point: point[1])[0] * link.lanes
+    apex = link.jam_density * link.wave_speed / (link.free_flow_speed + link.wave_speed)
+    return min(link.capacity / link.free_flow_speed, apex)
 
 
 def _rate(share: Floats) -> Floats:

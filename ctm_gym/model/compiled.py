@@ -1,6 +1,12 @@
-"""The one way in which functions are compiled."""
+"""The ways in which functions are compiled.
 
+Fast-math stays off: an episode gives the same bits in a batch of any size.
+"""
+
+import hashlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -9,13 +15,28 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def compiled(function: _Function) -> _Function:
-    """Compile with numba, and cache on disk if any place for the cache is writable.
+    """Compile with numba, and cache on disk if any place for the cache is writable."""
+    return _compile(function)
 
-    Numba notices a change only in the file of the cached function, so a compiled function must
-    call no compiled function from another file. Fast-math stays off: an episode gives the same
-    bits in a batch of any size.
-    """
+
+def kernel(function: _Function) -> _Function:
+    """The same for a function that makes no array, which then need not count references."""
+    return _compile(function, _nrt=False)
+
+
+def _compile(function: _Function, **options: bool) -> _Function:
+    # Numba notices a change only in the function's own file, but names its cache after the
+    # function. With the model's hash in that name, code that calls into the model never goes stale.
+    function.__qualname__ += f"_{_model_hash()}"
+    options |= {"nogil": True}
     try:
-        return cast(_Function, numba.njit(cache=True, error_model="numpy")(function))
+        return cast(_Function, numba.njit(cache=True, error_model="numpy", **options)(function))
     except RuntimeError:
-        return cast(_Function, numba.njit(error_model="numpy")(function))
+        return cast(_Function, numba.njit(error_model="numpy", **options)(function))
+
+
+@cache
+def _model_hash() -> str:
+    model = Path(__file__).parent
+    paths = sorted([*model.glob("*.py"), *(model.parent / "envs").glob("*.py")])
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]

@@ -78,10 +78,7 @@ def build_objective(cost: CostLike, cells: Cells) -> Objective:
     if not table.any():
         raise InputError("every weight of the cost is zero")
     weights = Cost(*table)
-    # A vehicle that waits costs its volume terms or, under `distance`, the way that it could go.
-    waiting = np.maximum(
-        table[0] + table[1], -table[2] * cells.speed * cells.time_step / cells.length
-    )
+    waiting = waiting_cost(weights, cells)
     limited = cells.storage > 0
     np.divide(cells.overflow_weight * waiting, cells.storage, out=weights.overflow, where=limited)
     weights.storage[:] = cells.storage
@@ -95,6 +92,12 @@ def build_objective(cost: CostLike, cells: Cells) -> Objective:
         None,
         float(max(held, -weights.outflow @ flow)),
     )
+
+
+def waiting_cost(weights: Cost, cells: Cells) -> Floats:
+    """What a vehicle's wait of one step costs in each cell; under `distance`, the way not gone."""
+    not_gone = -weights.outflow * cells.speed * cells.time_step / cells.length
+    return np.maximum(weights.volume + weights.squared_volume, not_gone)
 
 
 def _terms(text: str) -> list[tuple[str, float]]:

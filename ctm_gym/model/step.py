@@ -9,12 +9,15 @@ import numpy as np
 
 from ..scenario.series import Floats
 from .cells import Road
-from .compiled import compiled
+from .compiled import kernel
 from .costs import Cost
 from .junctions import JunctionRule
 
 _NEGLIGIBLE = 1e-5
 """Vehicles. A float32 action can overfill a cell by less, and that is no congestion."""
+
+_FULL_DROP = 0.5
+"""The share by which a volume exceeds the critical one when the capacity drop is complete."""
 
 
 class Traffic(NamedTuple):
@@ -39,15 +42,16 @@ class Traffic(NamedTuple):
         return cls(volume, outflow, turn_flow, *totals, *working)
 
 
-@compiled
+@kernel
 def _parabola(rate: float, jam: float, amount: float) -> float:
     """Greenshields' demand for a volume, and equally his supply for an amount of room."""
     amount = min(amount, jam / 2.0)
     return rate * amount * (1.0 - amount / jam)
 
 
-@compiled
-def _diagrams(road: Road, volume: Floats, capacity: Floats, demand: Floats, supply: Floats) -> None:
+@kernel
+def diagrams(road: Road, volume: Floats, capacity: Floats, demand: Floats, supply: Floats) -> None:
+    """Write d(x) and s(x), each (N, B)."""
     cells, batch = volume.shape
     for i in range(cells):
         free, wave, jam = road.free_rate[i], road.wave_rate[i], road.jam_volume[i]
@@ -72,11 +76,23 @@ def _diagrams(road: Road, volume: Floats, capacity: Floats, demand: Floats, supp
 def demand_and_supply(road: Road, volume: Floats, capacity: Floats) -> tuple[Floats, Floats]:
     """d(x) and s(x) of one state: `volume` is (N,) and `capacity` is (L,)."""
     demand, supply = np.empty((2, len(volume), 1))
-    _diagrams(road, volume[:, None].copy(), capacity[:, None].copy(), demand, supply)
+    diagrams(road, volume[:, None].copy(), capacity[:, None].copy(), demand, supply)
     return demand[:, 0], np.where(road.is_source, np.inf, supply[:, 0])
 
 
-@compiled
+@kernel
+def _drop(road: Road, volume: Floats, capacity: Floats, supply: Floats) -> None:
+    """Lower each bottleneck's supply as the road before it goes beyond its critical volume."""
+    cells, batch = volume.shape
+    for j in range(cells):
+        for entry in range(road.first_entry[j], road.first_entry[j + 1] * (road.drop[j] > 0.0)):
+            i, link = road.turn_from[road.entries[entry]], road.link[j]
+            for b in range(0 if road.is_source[i] else batch):
+                queue = min((volume[i, b] / road.critical[i] - 1.0) / _FULL_DROP, 1.0)
+                supply[j, b] = min(supply[j, b], capacity[link, b] * (1.0 - road.drop[j] * queue))
+
+
+@kernel
 def _control(road: Road, sending: Floats, alpha: Floats, capacity: Floats) -> None:
     """Turn demand into d̄, by the ramp meters on sources and the speed limits elsewhere."""
     cells, batch = sending.shape
@@ -90,7 +106,7 @@ def _control(road: Road, sending: Floats, alpha: Floats, capacity: Floats) -> No
                 sending[i, b] = min(alpha[i, b] * sending[i, b], capacity[link, b])
 
 
-@compiled
+@kernel
 def _merge(road: Road, traffic: Traffic, ratios: Floats) -> None:
     """Share each cell's supply in proportion to the traffic that is bound for it.
 
@@ -117,7 +133,7 @@ def _merge(road: Road, traffic: Traffic, ratios: Floats) -> None:
             allowed[turn, b] = share[j, b] * sending[i, b]
 
 
-@compiled
+@kernel
 def _prioritise(road: Road, traffic: Traffic, ratios: Floats) -> None:
     """Share out each overfilled merge again: by priority, passing on what a stream leaves."""
     sending, allowed = traffic.sending, traffic.turn_flow
@@ -143,7 +159,7 @@ def _prioritise(road: Road, traffic: Traffic, ratios: Floats) -> None:
                 allowed[turn, b] = min(sending[i, b], level * road.priority[i])
 
 
-@compiled
+@kernel
 def _diverge(road: Road, fifo: float, traffic: Traffic, ratios: Floats) -> None:
     """The tightest turn in use holds back the FIFO fraction; the rest heeds only its own turn."""
     outflow, sending, flow = traffic.outflow, traffic.sending, traffic.turn_flow
@@ -168,7 +184,7 @@ def _diverge(road: Road, fifo: float, traffic: Traffic, ratios: Floats) -> None:
                 outflow[i, b] = min(total, sending[i, b])  # rounding must not overdraw the cell
 
 
-@compiled
+@kernel
 def _charge(cost: Cost, traffic: Traffic) -> None:
     volume, outflow, total = traffic.volume, traffic.outflow, traffic.cost
     cells, batch = volume.shape
@@ -182,7 +198,7 @@ def _charge(cost: Cost, traffic: Traffic) -> None:
             total[b] += overflow * max(volume[i, b] - storage, 0.0) ** 2
 
 
-@compiled
+@kernel
 def _move(road: Road, traffic: Traffic, inflow: Floats) -> None:
     volume, outflow, exited = traffic.volume, traffic.outflow, traffic.exited
     cells, batch = volume.shape
@@ -201,7 +217,7 @@ def _move(road: Road, traffic: Traffic, inflow: Floats) -> None:
             volume[i, b] += inflow[source, b]
 
 
-@compiled
+@kernel
 def advance(
     road: Road,
     rule: JunctionRule,
@@ -216,7 +232,8 @@ def advance(
 
     `alpha` is (N, B), `ratios` (E, B), `capacity` (L, B) and `inflow` (S, B).
     """
-    _diagrams(road, traffic.volume, capacity, traffic.sending, traffic.supply)
+    diagrams(road, traffic.volume, capacity, traffic.sending, traffic.supply)
+    _drop(road, traffic.volume, capacity, traffic.supply)
     _control(road, traffic.sending, alpha, capacity)
     _merge(road, traffic, ratios)
     if rule.priority:

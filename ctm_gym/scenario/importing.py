@@ -11,7 +11,7 @@ from ..files import PathLike
 from .beats import Imported, read_beats
 from .documents import Document
 from .load import assemble
-from .network import Scenario
+from .network import Link, Scenario
 from .schema import FORMAT
 from .units import quantity, time_of_day
 from .writing import write_scenario
@@ -23,16 +23,20 @@ def import_scenario(
     time_step: str,
     start: str | None = None,
     end: str | None = None,
+    control_interval: str | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
 ) -> Scenario:
-    """Convert a BeATS XML file. The road starts empty, and every change made is a warning.
+    """Convert a BeATS XML file. The road starts empty, with a meter on each on-ramp.
+
+    Every change made is a warning.
 
     Args:
         path: the file to read.
         time_step: the model step with its unit, such as ``"10 s"``.
         start: a time of day such as ``"15:00"``; by default, where the data begins.
         end: a time of day; by default, where the data ends.
+        control_interval: the time for which an action holds; by default, one step.
         out: a scenario file to write. Long series go into CSV files beside it.
         overwrite: whether to replace files that exist.
     """
@@ -60,12 +64,28 @@ def import_scenario(
             for link, turns in road.turning_ratios.items()
         },
     }
+    if control_interval is not None:
+        data["control_interval"] = control_interval
+    if ramps := _ramps(assemble(Document(data, str(source)), source), road):
+        data["actuators"] = [{"meter": ramp} for ramp in ramps]
     scenario = assemble(Document(data, str(source)), source)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     if out is not None:
         write_scenario(data, Path(out), notes, overwrite=overwrite)
     return scenario
+
+
+def _ramps(scenario: Scenario, road: Imported) -> list[str]:
+    """The sources that join other traffic. Where only sources meet, the busiest is the mainline."""
+
+    def rank(link: Link) -> tuple[bool, float]:
+        inflow = road.inflows.get(link.id, {"values": [0.0]})["values"]
+        return not scenario.is_source(link), sum(inflow) / len(inflow)
+
+    mainline = {link.to_node: link.id for link in sorted(scenario.links, key=rank)}
+    sources = filter(scenario.is_source, scenario.links)
+    return [link.id for link in sources if mainline[link.to_node] != link.id]
 
 
 def _clock(seconds: int) -> str:

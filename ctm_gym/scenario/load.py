@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ ScenarioLike = Scenario | PathLike | Mapping[str, Any]
 
 
 def config_folder(kind: str) -> Path:
-    """The folder of shipped `scenarios` or `training` settings."""
+    """The folder of shipped `scenarios`, `policies` or `training` settings."""
     return Path(str(resources.files("ctm_configs"))) / kind
 
 
@@ -54,7 +55,17 @@ def assemble(document: Document, path: Path) -> Scenario:
         _check_ids(file)
         links = tuple(_links(file, _SeriesReader(path.parent)))
         name = file.name or path.stem
-        return Scenario(name, file.time_step, file.duration, links, file.description)
+        operation = file.operation() | {"incidents": file.incidents and file.incidents.value()}
+        return Scenario(name, file.time_step, file.duration, links, file.description, **operation)
+
+
+def operated(scenario: Scenario, **keys: object) -> Scenario:
+    """`scenario` with other `actuators`, `control_interval` or `detectors`; None keeps its own."""
+    given = {key: value for key, value in keys.items() if value is not None}
+    if not given:
+        return scenario
+    with Document(given, scenario.name).located_errors():
+        return replace(scenario, **schema.Operation.model_validate(given).operation())
 
 
 def _check_ids(file: schema.ScenarioFile) -> None:
@@ -127,6 +138,7 @@ def _links(file: schema.ScenarioFile, series: _SeriesReader) -> Iterator[Link]:
             merge_priority=values.get("merge_priority"),
             cost_weight=values.get("cost_weight", 1.0),
             storage=entry.storage,
+            capacity_drop=entry.capacity_drop,
             overflow_weight=values.get("overflow_weight", 1.0),
         )
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import PlacedError, listing
 from .diagrams import Diagram
+from .operation import Actuator, Detectors, Incidents, check_operation
 from .series import Series
 
 MAX_STEPS = 10_000_000
@@ -48,6 +49,7 @@ class Link:
     cost_weight: float = 1.0
     storage: float | None = None  # the vehicles that a source holds without a penalty
     overflow_weight: float = 1.0
+    capacity_drop: float = 0.0  # the share of capacity lost while a queue stands before the link
 
     @property
     def crossing_time(self) -> float:
@@ -59,7 +61,7 @@ class Link:
 class Scenario:
     """A network, its traffic and its horizon. Get one from `load_scenario`.
 
-    `time_step` and `duration` are in seconds.
+    `time_step`, `duration` and `control_interval` are in seconds.
     """
 
     name: str
@@ -67,6 +69,10 @@ class Scenario:
     duration: float
     links: tuple[Link, ...] = field(repr=False)
     description: str = field(default="", repr=False)
+    actuators: tuple[Actuator, ...] | None = field(default=None, repr=False)  # None: every cell
+    control_interval: float | None = field(default=None, repr=False)  # None: one step
+    detectors: Detectors | None = field(default=None, repr=False)  # None: the whole state
+    incidents: Incidents | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         _check_horizon(self)
@@ -74,11 +80,17 @@ class Scenario:
         for index, link in enumerate(self.links):
             _check_traffic(self, link, index)
             _check_turns(self, link, index)
+        check_operation(self)
 
     @property
     def steps(self) -> int:
         """The number of model steps in an episode."""
         return round(self.duration / self.time_step)
+
+    @property
+    def steps_per_action(self) -> int:
+        """The model steps over which an action holds."""
+        return min(round((self.control_interval or self.time_step) / self.time_step), self.steps)
 
     @cached_property
     def _leaving(self) -> dict[str, tuple[Link, ...]]:
@@ -142,6 +154,12 @@ def _check_cells(scenario: Scenario) -> None:
 
 def _check_traffic(scenario: Scenario, link: Link, index: int) -> None:
     if scenario.is_source(link):
+        if link.capacity_drop:
+            raise PlacedError(
+                f"link {link.id!r} is a source, and no queue can stand before it. Give the "
+                "capacity_drop to the bottleneck itself.",
+                ("links", index, "capacity_drop"),
+            )
         return
     if link.storage is not None:
         raise PlacedError(

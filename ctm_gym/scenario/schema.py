@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from ..errors import InputError, PlacedError, check_choice
 from .diagrams import SHAPES, Diagram, check_points
 from .documents import Section
+from .operation import Actuator, Detectors, Incidents, Junction, Meter, SpeedLimit
 from .units import fraction, number, quantity, unit_size
 
 FORMAT = 1
@@ -36,6 +37,24 @@ def ratio(value: object) -> float:
     return share
 
 
+def _share(value: object) -> float:
+    if not 0 <= (share := fraction(value)) <= 1:
+        raise InputError(f"must lie between 0 and 1, not {value}")
+    return share
+
+
+def _range(parse: Callable[[object], float]) -> BeforeValidator:
+    """Read one value, or a list of the lowest and the highest."""
+
+    def read(value: object) -> tuple[float, float]:
+        ends = [parse(end) for end in (value if isinstance(value, list | tuple) else [value] * 2)]
+        if len(ends) != 2 or ends[0] > ends[1]:
+            raise InputError("write a range as [low, high]")
+        return ends[0], ends[1]
+
+    return BeforeValidator(read)
+
+
 def _positive(dimension: str | None) -> BeforeValidator:
     return BeforeValidator(lambda value: _amount(value, dimension, zero=False))
 
@@ -58,6 +77,7 @@ def _diagram(value: Any) -> Diagram:
 Name = Annotated[str, Field(min_length=1)]
 Count = Annotated[float, BeforeValidator(count)]
 Ratio = Annotated[float, BeforeValidator(ratio)]
+Share = Annotated[float, BeforeValidator(_share)]
 Period = Annotated[float, _positive("time")]
 Moment = Annotated[float, BeforeValidator(lambda value: _amount(value, "time"))]
 
@@ -84,6 +104,7 @@ class LinkEntry(LinkValues):
     from_node: Name = Field(alias="from")
     to_node: Name = Field(alias="to")
     storage: Annotated[float | None, _positive(None)] = None
+    capacity_drop: Annotated[Share, Field(lt=1)] = 0.0
 
 
 class SeriesEntry(Section):
@@ -144,7 +165,91 @@ class ChangeEntry(Section):
         return self
 
 
-class ScenarioFile(Section):
+_ACTUATOR_KEYS = {
+    "meter": {"min_rate", "max_rate"},
+    "speed_limit": {"min_speed"},
+    "junction": {"compliance"},
+}
+
+
+class ActuatorEntry(Section):
+    """One of `actuators`."""
+
+    meter: Name | None = None
+    speed_limit: Name | None = None
+    junction: Name | None = None
+    min_rate: Annotated[float, BeforeValidator(lambda value: _flow(value))] = 0.0
+    max_rate: Annotated[float | None, _positive("flow")] = None
+    min_speed: Annotated[float, BeforeValidator(lambda value: _amount(value, "speed"))] = 0.0
+    compliance: Annotated[Share, Field(gt=0)] = 1.0
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> Self:
+        kinds = [kind for kind in _ACTUATOR_KEYS if getattr(self, kind) is not None]
+        if len(kinds) != 1:
+            raise InputError("an actuator has one of the keys meter, speed_limit and junction")
+        for key in sorted(self.model_fields_set - {kinds[0], *_ACTUATOR_KEYS[kinds[0]]}):
+            raise PlacedError(f"a {kinds[0]} has no {key}", (key,))
+        return self
+
+    def value(self) -> Actuator:
+        """What the entry stands for."""
+        if self.meter is not None:
+            return Meter(self.meter, self.min_rate, self.max_rate)
+        if self.speed_limit is not None:
+            return SpeedLimit(self.speed_limit, self.min_speed)
+        return Junction(str(self.junction), self.compliance)
+
+
+class DetectorsEntry(Section):
+    """The `detectors`."""
+
+    links: list[Name] = Field(min_length=1)
+    noise: Share = 0.0
+
+
+class IncidentsEntry(Section):
+    """The `incidents`."""
+
+    links: list[Name] = Field(min_length=1)
+    loss: Annotated[tuple[float, float], _range(_share)]
+    duration: Annotated[tuple[float, float], _range(partial(_amount, dimension="time"))]
+
+    def value(self) -> Incidents:
+        """What the entry stands for."""
+        return Incidents(tuple(self.links), self.loss, self.duration)
+
+
+def _all_is_none(value: object) -> object:
+    if isinstance(value, str) and value != "all":
+        raise InputError(f"expected 'all', or the entries as in a scenario file, not {value!r}")
+    return None if value == "all" else value
+
+
+_ALL_IS_NONE = BeforeValidator(_all_is_none)
+
+
+class Operation(Section):
+    """The keys that an environment's arguments can replace."""
+
+    actuators: Annotated[
+        Annotated[list[ActuatorEntry], Field(min_length=1)] | None, _ALL_IS_NONE
+    ] = None
+    control_interval: Period | None = None
+    detectors: Annotated[DetectorsEntry | None, _ALL_IS_NONE] = None
+
+    def operation(self) -> dict[str, Any]:
+        """The fields of a Scenario, for the keys that are given."""
+        found = self.detectors
+        values = {
+            "actuators": self.actuators and tuple(entry.value() for entry in self.actuators),
+            "control_interval": self.control_interval,
+            "detectors": found and Detectors(tuple(found.links), found.noise),
+        }
+        return {key: value for key, value in values.items() if key in self.model_fields_set}
+
+
+class ScenarioFile(Operation):
     """A whole scenario file."""
 
     format: str
@@ -162,6 +267,7 @@ class ScenarioFile(Section):
     )
     capacity_changes: list[ChangeEntry] = Field(default_factory=list)
     initial_vehicles: dict[Name, Count] = Field(default_factory=dict)
+    incidents: IncidentsEntry | None = None
 
     @model_validator(mode="before")
     @classmethod

@@ -49,7 +49,8 @@ class Riccati:
         task, staging = self._problem.task, self._staging
         unit, scale = task.objective.weights.unit, cost_and_scale(task, self._start)[1]
         start = staging.inputs(self._start.outflow, self._start.turn_flow)
-        room = float(task.cells.road.jam_volume.mean()) / 2
+        # Queues, and so the moves to come, grow with the horizon.
+        room = float(task.cells.capacity.base.mean()) * max(task.cells.steps / 600, 0.1)
         best, bound, widths = None, -math.inf, []
         for self.iterations, now in enumerate(iterates(staging.program(impatience), start, room)):
             if now.bound > bound:
@@ -69,7 +70,7 @@ class Riccati:
                 break
         assert best is not None
         solution, gap = self._answer(best, bound, impatience)
-        if not gap <= ACCURACY:
+        if not gap <= max(aim, ACCURACY):
             raise SolverError(f"stalled at a gap of {gap:.1g}")
         return solution
 

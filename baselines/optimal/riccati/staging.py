@@ -17,7 +17,7 @@ from ctm_gym.model.cells import Indices, Road
 from ctm_gym.model.compiled import compiled
 from ctm_gym.scenario.series import Floats
 
-from ..flows import flow_maps, ratio_map, turn_origins
+from ..flows import flow_maps, largest_shares, share_map, turn_origins
 from ..solution import Flows
 from .interior import Program
 from .recursion import Rows, Stages
@@ -48,23 +48,21 @@ class Staging:
         self._task, self._kept_supply = task, 1.0 - supply_margin
         self._capacity = conditions.capacity[:, road.link]
         self._added = conditions.added(road)
-        free_routing = task.routing == "controlled"
-        ratios = np.ones(1) if free_routing else cells.turning_ratios.table()
-        ratios = np.ascontiguousarray(np.broadcast_to(ratios, (cells.steps, len(road.turn_to))))
+        ratios = largest_shares(task)
         self._reach = reach = _Reach(*np.zeros((3, cells.steps, cells.count)))
         _bound(road, ratios, self._capacity, self._added, reach)
         self._passive = self._passive_sinks()
         self._kept = np.setdiff1d(np.arange(cells.count), self._passive)
 
-        maps = flow_maps(task)
+        self._origin, self._turn, *maps = flow_maps(task)
         most = maps[0].T @ reach.outflow.ravel()
         usable = most > 0
         usable &= maps[1].T @ (self._capacity == 0).ravel() == 0
         usable &= maps[0].T @ np.tile(np.isin(np.arange(cells.count), self._kept), cells.steps) > 0
-        if not task.optimum_is_reachable:
+        if task.turns_are_free:
             usable &= maps[2].T @ (ratios == 0).ravel() == 0
         self._to_outflow, self._to_inflow, self._to_turns = (m[:, usable].tocsr() for m in maps)
-        self._most = most[usable]
+        self._usable, self._most = usable, most[usable]
         self._first_input = _starts(usable.reshape(cells.steps, -1).sum(axis=1))
         self._constrain()
 
@@ -88,13 +86,9 @@ class Staging:
 
     def inputs(self, outflow: Floats, turn_flow: Floats) -> Floats:
         """The program's inputs for outflows (T, N) and turn flows (T, E)."""
-        if self._task.routing == "fixed" and self._task.optimum_is_reachable:
-            return np.asarray(self._to_outflow.T @ outflow.ravel())
-        leaving = np.zeros_like(outflow)
-        leaving[:, self._task.cells.sinks] = outflow[:, self._task.cells.sinks]
-        return np.asarray(
-            self._to_turns.T @ turn_flow.ravel() + self._to_outflow.T @ leaving.ravel()
-        )
+        chosen = outflow[:, self._origin]
+        chosen[:, self._turn >= 0] = turn_flow[:, self._turn[self._turn >= 0]]
+        return np.extract(self._usable, chosen)
 
     def traffic(self, point: Floats) -> Flows:
         """The trajectory at a point of the program."""
@@ -160,8 +154,8 @@ class Staging:
 
         where, slope, intercept = map(np.concatenate, zip(*demands, strict=True))
         yield _Limits(self._to_outflow[where], where, slope, intercept)
-        if not task.optimum_is_reachable:
-            parts = ratio_map(task)[:, where].tocoo()
+        if task.turns_are_free:
+            parts = share_map(task, largest_shares(task))[:, where].tocoo()
             turn, line = (index[parts.data < 1] for index in parts.coords)
             ratio = parts.data[parts.data < 1]
             origin = turn_origins(task)[turn]

@@ -1,0 +1,117 @@
+"""The built-in policies, their settings, and the range that tuning searches for each."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import TYPE_CHECKING, NamedTuple
+
+from ctm_gym import InputError
+from ctm_gym.errors import check_choice
+from ctm_gym.scenario.units import number
+
+from .interface import Rule
+from .open_loop import OpenLoop, Uncontrolled
+
+if TYPE_CHECKING:
+    from .lookup import Maker
+
+
+class Setting(NamedTuple):
+    """A number that is zero or more. A range that starts above zero is searched in logarithms."""
+
+    default: float
+    low: float
+    high: float
+    most: float = float("inf")
+
+
+class BuiltIn(NamedTuple):
+    """How to make a policy from a `Maker` and settings."""
+
+    make: Callable[..., Rule]
+    settings: dict[str, Setting]
+
+
+def _replay(actions: str) -> BuiltIn:
+    def make(maker: "Maker", supply_margin: float) -> Rule:
+        return OpenLoop(maker.task, getattr(maker.plan(supply_margin), actions))
+
+    return BuiltIn(make, {"supply_margin": Setting(0.0, 0.0, 0.2)})
+
+
+def _rule(module: str, name: str, **settings: Setting) -> BuiltIn:
+    def make(maker: "Maker", **values: float) -> Rule:
+        rule: Rule = getattr(import_module(f".{module}", __package__), name)(maker.task, **values)
+        return rule
+
+    return BuiltIn(make, settings)
+
+
+_ALINEA = {
+    "set_point": Setting(0.95, 0.6, 3.0),
+    "gain": Setting(0.3, 0.01, 10.0),
+    "reach": Setting(500, 100, 5000),
+    "headroom": Setting(400, 10, 5000),
+    "queue_limit": Setting(2.0, 0.5, 10.0),
+}
+_PI_ALINEA = _ALINEA | {"proportional_gain": Setting(0.3, 0.005, 4.0)}
+
+FIXED_IN_ADVANCE = ("uncontrolled", "open-loop", "open-loop-released")
+BUILT_IN = {
+    "uncontrolled": BuiltIn(lambda maker: Uncontrolled(maker.task), {}),
+    "open-loop": _replay("actions"),
+    "open-loop-released": _replay("released_actions"),
+    "alinea": _rule("metering", "Alinea", **_ALINEA),
+    "pi-alinea": _rule("metering", "Alinea", **_PI_ALINEA),
+    "hero": _rule(
+        "metering",
+        "Hero",
+        **_PI_ALINEA,
+        activation=Setting(0.3, 0.05, 10.0),
+        helpers=Setting(3, 0, 8),
+        share=Setting(1.0, 0.05, 2.0),
+    ),
+    "back-pressure": _rule(
+        "back_pressure",
+        "BackPressure",
+        gain=Setting(10.0, 0.2, 300.0),
+        reach=Setting(3000, 200, 10_000),
+        load=Setting(0.1, 0.0, 2.0),
+        bias=Setting(1.0, 0.0, 3.0),
+        smoothing=Setting(0.0, 0.0, 0.9, most=1.0),
+    ),
+    "mpc": _rule(
+        "mpc",
+        "Mpc",
+        horizon=Setting(900, 300, 1200),
+        memory=Setting(300, 30, 1200),
+        trust=Setting(0.7, 0.0, 1.0, most=1.0),
+        incident_time=Setting(600, 120, 1200),
+        delay_weight=Setting(1.0, 0.02, 20.0),
+        reserve=Setting(0.01, 0.0, 0.05, most=0.9),
+    ),
+}
+
+
+def built_in(source: object) -> tuple[str, dict[str, float]] | None:
+    """The name and the settings given in a text such as ``alinea@gain=0.3``, if it is one."""
+    name, *changes = source.split("@") if isinstance(source, str) else [""]
+    if name not in BUILT_IN:
+        return None
+    known, given = BUILT_IN[name].settings, {}
+    for change in changes:
+        key, _, value = change.partition("=")
+        if not known:
+            raise InputError(f"the policy {name} has no settings")
+        check_choice(f"setting of {name}", key, known)
+        try:
+            given[key] = number(value)
+        except InputError as error:
+            raise InputError(f"{key} of {name}: {error}") from None
+        if not 0 <= given[key] <= known[key].most:
+            raise InputError(f"{key} of {name} must be from 0 to {known[key].most:g}, not {value}")
+    return name, given
+
+
+def spelled(name: str, settings: dict[str, float]) -> str:
+    """The text that `built_in` reads."""
+    return name + "".join(f"@{key}={value:.15g}" for key, value in settings.items())

@@ -1,0 +1,105 @@
+"""Model predictive control: solve the relaxation from the measured state at every decision."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ctm_gym import InputError
+from ctm_gym.envs.actions import Action, ActionLayout
+from ctm_gym.envs.observations import Observation
+from ctm_gym.envs.task import Conditions, Task
+from ctm_gym.model.cells import Schedule
+from ctm_gym.scenario.series import Floats
+
+from ..optimal.limited import Shaping, fit, shaped
+from ..optimal.recovery import approximate, recover
+from ..optimal.solution import Problem
+from ..optimal.solvers import Attempts
+from .interface import Rule
+from .readings import Reader
+
+_GAP = 1e-4  # under operating limits, far below what the forecast gets wrong
+_IMPATIENCE, _DUST = 1e-6, 1e-4
+
+
+class Mpc(Rule):
+    """The forecast is the nominal inflow, times how each source's recent inflow compares with it.
+
+    Args:
+        horizon: the seconds that are looked ahead; 0 is all that remain.
+        memory: the seconds over which recent inflow is averaged.
+        trust: the share of that correction which enters the forecast.
+        incident_time: the seconds for which an unplanned loss of capacity is expected to last.
+        delay_weight, reserve: see `Shaping`. They apply only under operating limits.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        horizon: float,
+        memory: float,
+        trust: float,
+        incident_time: float,
+        delay_weight: float,
+        reserve: float,
+    ) -> None:
+        if task.scenario.detectors is not None:
+            raise InputError(
+                "mpc needs the whole state, which detectors do not give. Use mpc@detectors=all."
+            )
+        cells = task.cells
+        super().__init__(task, np.zeros(2 * len(cells.road.sources)))
+        self._steps = max(math.ceil(horizon / cells.time_step) or cells.steps, task.hold + 1)
+        self._kept = math.exp(-task.hold * cells.time_step / memory) if memory else 0.0
+        self._trust, self._lasting = trust, math.ceil(incident_time / cells.time_step)
+        self._shaping, self._reader = Shaping(delay_weight, reserve), Reader(task)
+
+    def act(self, observations: Observation, memory: Floats) -> Action:
+        task, seen = self.task, self._reader.read(observations)
+        steps = np.minimum(task.observations.step_of(observations), task.cells.steps - 1)
+        actions = []
+        for row, step in enumerate(steps.tolist()):
+            arrived, expected = memory[row].reshape(2, -1)
+            if step:
+                recent = task.cells.inflow[max(step - task.hold, 0) : step].mean(axis=0)
+                arrived[:] = self._kept * arrived + seen.inflow[row]
+                expected[:] = self._kept * expected + recent
+            factor = np.divide(arrived, expected, out=np.ones_like(arrived), where=expected > 1e-6)
+            problem = self._window(step, seen.volume[row], seen.capacity[row], factor)
+            actions.append(self._decide(problem))
+        return np.array(actions)
+
+    def _window(self, step: int, volume: Floats, capacity: Floats, factor: Floats) -> Problem:
+        task, cells, ahead = self.task, self.task.cells, slice(step, step + self._steps)
+
+        def cut(schedule: Schedule) -> Schedule:
+            return schedule._replace(values=schedule.values[ahead])
+
+        inflow = cells.inflow[ahead] * (1 + self._trust * (factor - 1))
+        cells = replace(
+            cells,
+            steps=len(inflow),
+            initial=np.where(
+                cells.road.is_source, volume, np.minimum(volume, cells.road.jam_volume)
+            ),
+            inflow=inflow,
+            capacity=cut(cells.capacity),
+            turning_ratios=cut(cells.turning_ratios),
+        )
+        planned = cells.capacity.table()
+        struck = np.flatnonzero(capacity < planned[0] * (1 - 1e-6))
+        planned[: max(self._lasting, 1), struck] *= capacity[struck] / planned[0, struck]
+        layout = ActionLayout(task.scenario, cells, task.routing == "controlled")
+        window = replace(task, cells=cells, actions=layout)
+        return Problem(window, Conditions(cells.initial, inflow, planned))
+
+    def _decide(self, problem: Problem) -> Action:
+        if self.task.operating_limits:
+            problem = shaped(problem, self._shaping)
+            controls = fit(problem, Attempts(problem).first(aim=_GAP), decisions=1)
+        elif self.task.turns_are_free:
+            controls = approximate(problem, Attempts(problem).first(_IMPATIENCE), _DUST)
+        else:
+            controls = recover(problem, Attempts(problem).first(_IMPATIENCE), _DUST, steps=1)
+        return np.asarray(controls.released[0])

@@ -1,0 +1,96 @@
+"""Turn observations back into vehicles, and find a controller's way around the road."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctm_gym.envs.observations import Observation
+from ctm_gym.envs.task import Task
+from ctm_gym.model.cells import Cells
+from ctm_gym.scenario.series import Floats
+
+_BELOW_ONE = 1 - 2.0**-24
+_LONGEST_RAMP = 2000.0  # m from a meter to its merge
+
+
+class Readings(NamedTuple):
+    """What an observation says, in vehicles and steps, with a row for each environment."""
+
+    volume: Floats  # (B, N), queues included; 0 where no detector is
+    capacity: Floats  # (B, L)
+    inflow: Floats  # (B, S)
+
+
+class Reader:
+    """Reads the observations of one task.
+
+    Attributes:
+        seen: (N,) whether a cell is observed.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self._task, road = task, task.cells.road
+        sensors = task.observations._sensors
+        self._detector = np.full(task.cells.count, -1)
+        for d, (first, end) in enumerate(zip(sensors.first_cell, sensors.end_cell, strict=True)):
+            self._detector[first:end] = d
+        self.seen = (self._detector >= 0) | (task.scenario.detectors is None)
+        self._source_capacity = task.cells.capacity.base[road.link[road.sources]]
+
+    def read(self, observations: Observation) -> Readings:
+        """Undo the scaling. Detectors give no capacities, and a ramp's outflow for its inflow."""
+        task, rows = self._task, observations.astype(np.float64)
+        cells, road, own = task.cells, task.cells.road, task.cells.capacity.base
+        if task.scenario.detectors is None:
+            held, capacity = rows[:, : cells.count], rows[:, cells.count : cells.count + len(own)]
+            inflow = self._source_capacity * _unbounded(rows[:, cells.count + len(own) : -1])
+        else:
+            scale, mine = task.observations._sensors.flow_scale, self._detector[road.sources]
+            held, capacity = rows[:, self._detector] * self.seen, np.ones((len(rows), len(own)))
+            nominal = cells.inflow.take(task.observations.step_of(observations), 0, mode="clip")
+            inflow = np.where(mine >= 0, rows[:, len(scale) + mine] * scale[mine], nominal)
+        held[:, road.sources] = _unbounded(held[:, road.sources])
+        return Readings(held * road.jam_volume, capacity * own, inflow)
+
+
+def _unbounded(share: Floats) -> Floats:
+    return share / (1 - np.minimum(share, _BELOW_ONE))
+
+
+def downstream(cells: Cells, cell: int, reach: float) -> list[int]:
+    """`cell`, and those that most of its traffic passes until `reach` metres from its start."""
+    road, path, covered = cells.road, [cell], cells.length[cell]
+    while covered < reach and road.first_turn[cell] < road.first_turn[cell + 1]:
+        turns = slice(road.first_turn[cell], road.first_turn[cell + 1])
+        cell = int(road.turn_to[turns][np.argmax(cells.turning_ratios.base[turns])])
+        if cell in path:
+            break
+        path.append(cell)
+        covered += cells.length[cell]
+    return path
+
+
+def mainline_before(cells: Cells, cell: int, other_than: int = -1) -> int | None:
+    """Of the cells that feed `cell` and are no source, the one that can bring it the most."""
+    road = cells.road
+    turns = road.entries[road.first_entry[cell] : road.first_entry[cell + 1]]
+    turns = turns[~road.is_source[road.turn_from[turns]] & (road.turn_from[turns] != other_than)]
+    most = cells.capacity.base[road.link[road.turn_from[turns]]] * cells.turning_ratios.base[turns]
+    return int(road.turn_from[turns[np.argmax(most)]]) if turns.size else None
+
+
+def upstream(cells: Cells, cell: int | None) -> list[int]:
+    """`cell`, and the mainline before it."""
+    path: list[int] = []
+    while cell is not None and cell not in path:
+        path.append(cell)
+        cell = mainline_before(cells, cell)
+    return path
+
+
+def merge_of(cells: Cells, source: int) -> tuple[int, int | None]:
+    """The first cell that a source's traffic shares with other traffic, and the mainline's last."""
+    path = downstream(cells, source, _LONGEST_RAMP + cells.length[source])
+    entries = np.diff(cells.road.first_entry)
+    place = next((k for k, cell in enumerate(path) if entries[cell] > 1), min(1, len(path) - 1))
+    return path[place], mainline_before(cells, path[place], other_than=path[place - 1])

@@ -1,0 +1,195 @@
+"""Stable-Baselines3's algorithms, set up to start from an output of zero."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+
+from ..policies.learned import Layer, Learned
+from .learner import Tensors
+from .practice import Practice
+from .settings import PpoSettings, SacSettings
+
+
+class _Pause(BaseCallback):
+    def __init__(self, pause: Callable[[int], None]) -> None:
+        super().__init__()
+        self._pause = pause
+
+    def _on_rollout_start(self) -> None:
+        self._pause(self.model.num_timesteps)
+
+    def _on_step(self) -> bool:
+        return True
+
+
+class GradientLearner(ABC):
+    """A model as a `Learner`.
+
+    Attributes:
+        actor: from scaled inputs to outputs, but for any squashing.
+    """
+
+    model: BaseAlgorithm
+    actor: torch.nn.Sequential
+    envs: Practice
+    steps_per_update: int
+
+    def learn(self, done: int, total: int, logger: Logger, pause: Callable[[int], None]) -> None:
+        """Go from `done` steps to `total`."""
+        self.model.set_logger(logger)
+        self.model.num_timesteps = done
+        self.model.learn(total - done, _Pause(pause), reset_num_timesteps=False)
+
+    def policy(self) -> Learned:
+        """The deterministic policy as it stands."""
+        first, *others = self.layers()
+        return self.envs.policy([self.envs.unscaled(first), *others])
+
+    def state(self) -> Tensors:
+        """The weights and the optimisers' state. SAC's replay buffer is gathered anew."""
+        tensors = {name: value.detach().numpy() for name, value in self._learned().items()}
+        for index, optimiser in enumerate(self.optimisers()):
+            for number, state in optimiser.state_dict()["state"].items():
+                tensors |= {f"adam.{index}.{number}.{key}": state[key].numpy() for key in state}
+        return tensors
+
+    def restore(self, state: Tensors) -> None:
+        """Take over an earlier `state`."""
+        with torch.no_grad():
+            for name, value in self._learned().items():
+                value.copy_(torch.tensor(state[name]))
+        for index, optimiser in enumerate(self.optimisers()):
+            whole = optimiser.state_dict()
+            for name in [name for name in state if name.startswith(f"adam.{index}.")]:
+                number, key = name.split(".")[2:]
+                whole["state"].setdefault(int(number), {})[key] = torch.tensor(state[name])
+            optimiser.load_state_dict(whole)
+
+    def _learned(self) -> dict[str, torch.Tensor]:
+        temperature = getattr(self.model, "log_ent_coef", None)
+        own = {} if temperature is None else {"temperature": temperature}
+        return self.model.policy.state_dict() | own
+
+    def _silence(self) -> None:
+        with torch.no_grad():
+            for parameter in self.actor[-1].parameters():
+                parameter.zero_()
+
+    def outputs(self, inputs: torch.Tensor) -> torch.Tensor:
+        """The deterministic outputs."""
+        return torch.as_tensor(self.actor(inputs))
+
+    def layers(self) -> list[Layer]:
+        """The same as affine layers with tanh between them."""
+        return [
+            Layer(module.weight.detach().numpy().copy(), module.bias.detach().numpy().copy())
+            for module in self.actor.modules()
+            if isinstance(module, torch.nn.Linear)
+        ]
+
+    @abstractmethod
+    def optimisers(self) -> list[torch.optim.Optimizer]:
+        """Between them, these hold every parameter that is learned."""
+
+
+class Ppo(GradientLearner):
+    """Proximal policy optimisation."""
+
+    model: PPO
+
+    def __init__(self, envs: Practice, settings: PpoSettings, seed: int) -> None:
+        # All copies move in step, so a rollout shorter than an episode would see one time of day.
+        rollout = max(envs.task.decisions, 2)
+        self.envs, self.steps_per_update = envs, rollout * envs.num_envs
+        self.model = PPO(
+            "MlpPolicy",
+            envs,
+            # The last update comes with nothing remaining, and should still learn.
+            learning_rate=lambda remaining: settings.learning_rate * max(remaining, 0.05),
+            n_steps=rollout,
+            batch_size=_divisor_near(self.steps_per_update, settings.batch_size),
+            n_epochs=settings.epochs,
+            gamma=settings.discount,
+            gae_lambda=settings.gae_lambda,
+            clip_range=settings.clip_range,
+            policy_kwargs={"net_arch": settings.hidden_layers, "log_std_init": settings.log_std},
+            seed=seed,
+            device="cpu",
+        )
+        policy = self.model.policy
+        self.actor = torch.nn.Sequential(policy.mlp_extractor.policy_net, policy.action_net)
+        self._silence()
+
+    def optimisers(self) -> list[torch.optim.Optimizer]:
+        return [self.model.policy.optimizer]
+
+
+class Sac(GradientLearner):
+    """Soft actor-critic."""
+
+    model: SAC
+
+    def __init__(self, envs: Practice, settings: SacSettings, seed: int) -> None:
+        self.envs, self.steps_per_update, self._reach = envs, envs.num_envs, settings.reach
+        self.model = _WarmSac(
+            "MlpPolicy",
+            envs,
+            learning_rate=settings.learning_rate,
+            buffer_size=max(settings.buffer_size, 2 * envs.num_envs),
+            learning_starts=0,
+            batch_size=settings.batch_size,
+            gamma=settings.discount,
+            gradient_steps=settings.gradient_steps,
+            ent_coef=f"auto_{settings.entropy}",
+            target_entropy=len(envs.start) * settings.log_std,
+            n_steps=settings.return_steps,
+            policy_kwargs={"net_arch": settings.hidden_layers, "activation_fn": torch.nn.Tanh},
+            seed=seed,
+            device="cpu",
+        )
+        actor = self.model.actor
+        self.actor = torch.nn.Sequential(actor.latent_pi, actor.mu)
+        self._silence()
+        with torch.no_grad():
+            weight, bias = actor.log_std.parameters()
+            weight.zero_()
+            bias.fill_(settings.log_std - np.log(settings.reach))
+
+    def outputs(self, inputs: torch.Tensor) -> torch.Tensor:
+        return self._reach * torch.tanh(self.actor(inputs))
+
+    def layers(self) -> list[Layer]:
+        layers = super().layers()
+        identity = np.eye(len(layers[-1].bias), dtype=np.float32)
+        return [*layers, Layer(self._reach * identity, 0 * identity[0])]
+
+    def optimisers(self) -> list[torch.optim.Optimizer]:
+        assert self.model.ent_coef_optimizer is not None
+        return [
+            self.model.actor.optimizer,
+            self.model.critic.optimizer,
+            self.model.ent_coef_optimizer,
+        ]
+
+
+class _WarmSac(SAC):
+    """Learns only once its buffer holds whole episodes, which its own policy has gathered."""
+
+    def train(self, gradient_steps: int, batch_size: int = 64) -> None:
+        buffer, envs = self.replay_buffer, self.env
+        assert buffer is not None
+        assert isinstance(envs, Practice)
+        if buffer.full or buffer.size() >= envs.task.decisions:
+            super().train(gradient_steps, batch_size)
+
+
+def _divisor_near(total: int, wanted: int) -> int:
+    """A batch size of at least two that leaves no remainder."""
+    sizes = (total // parts for parts in range(1, total // 2 + 1) if total % parts == 0)
+    return min(sizes, key=lambda size: abs(np.log(size / wanted)))

@@ -1,0 +1,147 @@
+"""The environment as a learner meets it: on top of a base policy, with all in handy units."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import NDArray
+
+from ctm_gym.envs.actions import Action
+from ctm_gym.envs.observations import Observation
+from ctm_gym.envs.task import Task
+from ctm_gym.scenario.series import Floats
+
+from ..policies.interface import Rule
+from ..policies.learned import Layer, Learned
+from .vec_env import CTMVecEnv
+
+Floats32 = NDArray[np.float32]
+
+LEAST_SPREAD = 0.02  # so that an entry that hardly moves in the survey is not blown up
+
+
+class Units(NamedTuple):
+    """What a survey of the starting policy found. Inputs are observations and the base's action."""
+
+    mean: Floats32  # (inputs,)
+    scale: Floats32  # (inputs,) one over the spread; 0 for an input that never changes
+    usual_cost: Floats32  # (decisions,) which is taken off the costs, as no action can change it
+    cost_spread: Floats32  # (1,)
+
+
+class Practice(CTMVecEnv):
+    """A learner's output is a correction to the `base` policy's action, or to no control.
+
+    Attributes:
+        start: without a base, the action that an output of zero stands for.
+        stride: what an output of one adds to each entry of the action.
+    """
+
+    units: Units
+
+    def __init__(self, task: Task, base: Rule | None, num_envs: int, reach: float) -> None:
+        super().__init__(task, num_envs=num_envs)
+        self.task, self.base = task, base
+        # The centre of the action space halves every speed. Weights of zero, the exact no-control
+        # routing, sit on a discontinuity, so routing starts from the scenario's mean ratios.
+        self.start = task.actions.encode(1.0, task.cells.turning_ratios.base[task.actions.turns])
+        self.stride = _stride(task) if base else np.ones_like(self.start)
+        self.action_space = Box(-reach, reach, self.start.shape, np.float32)
+        self._memory = np.zeros((num_envs, len(base.blank) if base else 0))
+        self._no_infos: list[dict[str, Any]] = [{} for _ in range(num_envs)]
+
+    def survey(self, noise: float, generator: np.random.Generator) -> Units:
+        """Play one round of episodes with random outputs, and measure it."""
+        inputs, costs = self._begin(), []
+        total, squares = np.zeros((2, inputs.shape[1]))
+        changes, first = np.zeros(inputs.shape[1], dtype=np.bool_), inputs[0]
+        while not self._batch.ended:
+            total += inputs.mean(axis=0, dtype=np.float64)
+            squares += np.square(inputs, dtype=np.float64).mean(axis=0)
+            changes |= (inputs != first).any(axis=0)
+            inputs = self._advance(generator.normal(0, noise, (self.num_envs, len(self.start))))
+            costs.append(-self._batch.rewards())
+        mean, usual = total / len(costs), np.mean(costs, axis=1)
+        spread = np.sqrt(np.maximum(squares / len(costs) - mean**2, LEAST_SPREAD**2))
+        cost_spread = np.std(np.transpose(costs) - usual) or 1.0
+        found = mean, changes / spread, usual, [cost_spread]
+        return Units(*(np.array(each, dtype=np.float32) for each in found))
+
+    def adopt(self, units: Units) -> None:
+        """Use `units` from now on. The learner sees only the inputs that change."""
+        self.units, self._used = units, np.flatnonzero(units.scale)
+        self.observation_space = Box(-np.inf, np.inf, self._used.shape, np.float32)
+
+    def scaled(self, inputs: Floats32) -> Floats32:
+        """Inputs as the learner sees them."""
+        used = self._used
+        return (inputs[:, used] - self.units.mean[used]) * self.units.scale[used]
+
+    def inputs(self, observations: Observation, memory: Floats) -> tuple[Floats32, Action]:
+        """The inputs for some observations, and the actions that outputs are added to."""
+        if self.base is None:
+            return observations, self.start
+        proposed = self.base.act(observations, memory)
+        return np.hstack([observations, proposed]), proposed
+
+    def unscaled(self, first: Layer) -> Layer:
+        """A layer on scaled inputs, as one on the inputs themselves."""
+        weight = np.zeros((len(first.bias), len(self.units.scale)), dtype=np.float32)
+        weight[:, self._used] = first.weight * self.units.scale[self._used]
+        return Layer(weight, first.bias - weight @ self.units.mean)
+
+    def policy(self, layers: list[Layer]) -> Learned:
+        """The policy of layers that lead from inputs to outputs."""
+        weight, bias = layers[-1].weight * self.stride[:, None], layers[-1].bias * self.stride
+        last = Layer(weight, bias if self.base else bias + self.start)
+        return Learned(self.task, [*layers[:-1], last], self.base)
+
+    def play(self, outputs: Callable[[Floats32], Floats32], seeds: list[int]) -> Floats:
+        """Minus the return of each episode of `seeds`, under a function from inputs to outputs."""
+        self._seeds = list(seeds)
+        inputs, costs = self._begin(), np.zeros(self.num_envs)
+        while not self._batch.ended:
+            inputs = self._advance(outputs(inputs))
+            costs -= self._batch.rewards()
+        return costs * self.reward_scale
+
+    def reset(self) -> Observation:
+        """Start new episodes."""
+        return self.scaled(self._begin())
+
+    def step_async(self, actions: np.ndarray) -> None:
+        """Keep the learner's outputs for `step_wait`."""
+        self._actions = actions
+
+    def step_wait(self) -> tuple[Observation, Floats32, NDArray[np.bool_], list[dict[str, Any]]]:
+        """Advance every copy; at the horizon, start the next episodes in the same call."""
+        batch = self._batch
+        usual = self.units.usual_cost[batch.step_count // self.task.hold]
+        inputs = self._advance(self._actions)
+        rewards = ((batch.rewards() + usual) / self.units.cost_spread).astype(np.float32)
+        ended = np.full(self.num_envs, batch.ended)
+        return self.scaled(self._begin() if batch.ended else inputs), rewards, ended, self._no_infos
+
+    def _begin(self) -> Floats32:
+        observations = self._batch.reset(self._seeds)
+        self._reset_seeds()
+        self._memory[:] = self.base.blank if self.base else 0.0
+        inputs, self._proposed = self.inputs(observations, self._memory)
+        return inputs
+
+    def _advance(self, outputs: np.ndarray) -> Floats32:
+        observations = self._batch.step((self._proposed + self.stride * outputs).astype(np.float32))
+        inputs, self._proposed = self.inputs(observations, self._memory)
+        return inputs
+
+
+def _stride(task: Task) -> Action:
+    """One for most entries; for a meter, at most what moves its rate by its peak demand."""
+    cells, road, wiring = task.cells, task.cells.road, task.wiring
+    peak = np.zeros(cells.count)
+    peak[road.sources] = cells.inflow.max(axis=0) / cells.capacity.base[road.link[road.sources]]
+    share = np.bincount(wiring.entry, peak[wiring.cells], len(wiring.low)) / wiring.span
+    stride = np.ones(len(task.actions.names), dtype=np.float32)
+    stride[: len(share)] = np.where(share > 0, np.minimum(2 * share, 1.0), 1.0)
+    return stride

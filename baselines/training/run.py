@@ -1,0 +1,222 @@
+"""A training run: learn, judge on validation episodes, keep the best, and leave checkpoints."""
+
+import json
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+import torch
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from threadpoolctl import threadpool_limits
+
+from ctm_gym import InputError
+from ctm_gym.envs.task import Task, TaskOptions, build_task
+from ctm_gym.errors import check_whole
+from ctm_gym.files import PathLike, check_output
+from ctm_gym.scenario.load import ScenarioLike
+
+from ..optimal.cache import fingerprint
+from ..policies.folder import save_policy
+from ..policies.lookup import Maker
+from ..policies.open_loop import Uncontrolled
+from ..progress import progress_bar
+from ..seeds import training_seeds, validation_seeds
+from . import checkpoint
+from .evolution import Evolution
+from .gradient import GradientLearner, Ppo, Sac
+from .imitation import imitate
+from .learner import Learner
+from .practice import Practice
+from .scoring import mean_cost
+from .settings import Settings, SettingsLike, load_settings
+
+_LEARNERS: dict[str, Callable[..., Learner]] = {"ppo": Ppo, "sac": Sac, "es": Evolution}
+_UNCLIPPED = 100.0  # PPO's outputs need no limit, as the action is clipped later
+
+
+@dataclass(frozen=True)
+class Training:
+    """How a run went. Costs are means over the validation episodes.
+
+    Attributes:
+        steps: environment steps taken.
+        best_step: the step at which the kept policy was taken; 0 if learning never improved it.
+        validation_cost: the kept policy's cost.
+        uncontrolled_cost: the cost of no control.
+        seconds: the time that the run took, over all its sittings.
+    """
+
+    steps: int
+    best_step: int
+    validation_cost: float
+    uncontrolled_cost: float
+    seconds: float
+
+
+def train(
+    scenario: ScenarioLike | Task,
+    out: PathLike,
+    *,
+    algorithm: str | None = None,
+    base: str | None = None,
+    imitation_episodes: int | None = None,
+    steps: int | None = None,
+    config: SettingsLike | None = None,
+    seed: int = 0,
+    resume: bool = False,
+    tensorboard: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    command: str | None = None,
+    **options: Unpack[TaskOptions],
+) -> Training:
+    """Train a policy, and write it to the policy folder `out`.
+
+    Args:
+        scenario, options: as for the environment.
+        algorithm: ``"ppo"``, the default; ``"sac"``; or ``"es"``, an evolution strategy.
+        base: a built-in policy or a tuned one's folder, whose actions the network corrects.
+        imitation_episodes: how many hindsight plans PPO or SAC imitates first.
+        steps: environment steps in all.
+        config: a shipped name, a YAML file or a mapping that replaces default settings. The four
+            arguments above replace its keys in turn.
+        seed: decides the initial weights, the exploration and the training episodes.
+        resume: whether to go on from the checkpoint in `out`, if there is one.
+        tensorboard: a folder for TensorBoard's logs.
+        overwrite: whether to write into a folder that is not empty.
+        progress: whether to show progress bars.
+        command: a note for the policy folder of how it was made.
+    """
+    task, folder = build_task(scenario, **options), Path(out)
+    if task.observation is not None:
+        raise InputError(
+            "a policy folder cannot hold an observation function. Train on CTMVecEnv directly."
+        )
+    given = {"base": base and str(base), "imitation_episodes": imitation_episodes, "steps": steps}
+    settings = load_settings(config, algorithm=algorithm, **given)
+    if (seed := check_whole("the seed", seed, 0)) >= 2**32:
+        raise InputError(f"the training seed must be below 2**32, not {seed}")
+    earlier = (
+        checkpoint.load_checkpoint(folder)
+        if resume and (folder / checkpoint.NAME).exists()
+        else None
+    )
+    if (folder / checkpoint.NAME).exists() and not (resume or overwrite):
+        raise InputError(f"{folder} holds an unfinished run. Pass --resume, or --overwrite.")
+    check_output(folder, folder=True, overwrite=overwrite or earlier is not None)
+    if tensorboard is not None:
+        check_output(Path(tensorboard), folder=True, overwrite=True)
+
+    with _one_thread():
+        run = _Run(task, settings, seed, folder, command, earlier)
+        logs = [] if tensorboard is None else [TensorBoardOutputFormat(str(tensorboard))]
+        with closing(Logger(None, list(logs))) as logger:
+            return run.complete(logger, progress)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Networks this small gain nothing from threads, and results would vary with their number."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1, "blas"):
+            yield
+    finally:
+        torch.set_num_threads(before)
+
+
+class _Run:
+    """After every validation, the folder holds the best policy so far and a checkpoint."""
+
+    def __init__(
+        self,
+        task: Task,
+        settings: Settings,
+        seed: int,
+        folder: Path,
+        command: str | None,
+        earlier: checkpoint.Checkpoint | None,
+    ) -> None:
+        self._started = time.perf_counter() - (earlier.facts["seconds"] if earlier else 0.0)
+        maker = Maker(task)
+        if settings.base is not None:
+            settings = settings.model_copy(update={"base": maker.resolved(settings.base)})
+        self._task, self._settings, self._seed, self._folder = task, settings, seed, folder
+        self._record: dict[str, Any] = {
+            "command": command,
+            "seed": seed,
+            "perturbation": task.perturbation._asdict(),
+            "settings": settings.model_dump(),
+        }
+        identity = {"task": fingerprint(task.scenario, task.options(), task.perturbation)}
+        self._identity = json.loads(json.dumps(identity | {"seed": seed} | settings.model_dump()))
+        for key, value in earlier.facts["identity"].items() if earlier else ():
+            if value != self._identity.get(key):
+                raise InputError(f"the run in {folder} cannot be resumed with another {key}")
+        self._curve: list[tuple[int, float]] = earlier.facts["curve"] if earlier else []
+        self._best = earlier.best if earlier else []
+        self._seeds = validation_seeds(settings.validation_episodes)
+        self._uncontrolled = mean_cost(task, Uncontrolled(task), self._seeds)
+
+        base = None if settings.base is None else maker.rule(settings.base)
+        self._envs = Practice(task, base, settings.num_envs, getattr(settings, "reach", _UNCLIPPED))
+        self._envs.seed(seed)
+        if earlier is None:
+            units = self._envs.survey(math.exp(settings.log_std), np.random.default_rng(seed))
+            units.cost_spread[:] /= getattr(settings, "reward_scale", 1.0)
+        self._envs.adopt(earlier.units if earlier else units)
+        self._done = self._curve[-1][0] if self._curve else 0
+        # A resumed run must not meet its first episodes again.
+        own_seed = (seed + self._done * 7919) % 2**32
+        self._learner = _LEARNERS[settings.algorithm](self._envs, settings, own_seed)
+        if earlier:
+            self._learner.restore(earlier.state)
+        update = self._learner.steps_per_update
+        self._total = math.ceil(settings.steps / update) * update
+
+    def complete(self, logger: Logger, progress: bool) -> Training:
+        """Take the steps that remain."""
+        imitated = getattr(self._settings, "imitation_episodes", 0)
+        if imitated and not self._curve:
+            assert isinstance(self._learner, GradientLearner)
+            with progress_bar("Plans to imitate", imitated, progress) as advance:
+                imitate(self._learner, training_seeds(self._seed, imitated), advance)
+        with progress_bar("Training", self._total, progress) as advance:
+
+            def pause(steps: int) -> None:
+                advance(steps - self._done)
+                self._done = steps
+                if steps >= len(self._curve) * self._total / self._settings.validations:
+                    self._validate(logger)
+
+            advance(self._done)
+            self._learner.learn(self._done, self._total, logger, pause)
+            advance(self._total - self._done)
+        self._done = self._total
+        result = self._validate(logger)
+        (self._folder / checkpoint.NAME).unlink()
+        return result
+
+    def _validate(self, logger: Logger) -> Training:
+        policy = self._learner.policy()
+        cost = mean_cost(self._task, policy, self._seeds)
+        if all(cost < earlier for _, earlier in self._curve):
+            self._best = list(policy.layers)
+        self._curve.append((self._done, cost))
+        logger.record("validation/cost", cost)
+        logger.dump(self._done)
+        best_step, best_cost = min(self._curve, key=lambda point: point[1])
+        seconds = time.perf_counter() - self._started
+        result = Training(self._done, best_step, best_cost, self._uncontrolled, seconds)
+        facts = {"identity": self._identity, "curve": self._curve, "seconds": seconds}
+        state = checkpoint.Checkpoint(facts, self._envs.units, self._best, self._learner.state())
+        checkpoint.save_checkpoint(self._folder, state)
+        record = self._record | asdict(result) | {"validation_curve": self._curve}
+        save_policy(self._folder, self._task, self._settings.base, self._best, record)
+        return result

@@ -1,0 +1,21 @@
+"""Play many episodes at once under a built-in or learned policy."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ctm_gym.envs.batch import Batch
+from ctm_gym.envs.task import Task
+
+from ..policies.interface import Rule
+
+
+def mean_cost(task: Task, policy: Rule, seeds: Sequence[int]) -> float:
+    """The mean cost of the episodes of `seeds`; of one, if the task leaves nothing to chance."""
+    seeds = seeds if task.perturbation.is_random else seeds[:1]
+    batch, total = Batch(task, len(seeds)), 0.0
+    observations, memory = batch.reset(seeds), np.tile(policy.blank, (len(seeds), 1))
+    while not batch.ended:
+        observations = batch.step(policy.act(observations, memory))
+        total += float(batch.totals[0].mean())
+    return total

@@ -1,0 +1,132 @@
+"""Search a built-in policy's settings with CMA-ES."""
+
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+from cmaes import CMA
+
+from ctm_gym import InputError
+from ctm_gym.envs.task import Task, TaskOptions, build_task
+from ctm_gym.errors import check_choice, check_whole
+from ctm_gym.files import PathLike, check_output
+from ctm_gym.scenario.load import ScenarioLike
+from ctm_gym.scenario.series import Floats
+
+from ..policies.built_in import BUILT_IN, Setting, built_in, spelled
+from ..policies.folder import save_policy
+from ..policies.lookup import Maker
+from ..progress import progress_bar
+from ..seeds import tuning_seeds
+from .scoring import mean_cost
+
+_SOLVING = ("mpc", "open-loop", "open-loop-released")  # a trial of these takes solves
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """How a search went. Costs are means over the tuning episodes.
+
+    Attributes:
+        policy: the best policy, as a text that names it with all its settings.
+        cost: its cost.
+        default_cost: the cost with the general default settings.
+        trials: the settings tried.
+        episodes: the episodes of each trial.
+        seconds: the time that the search took.
+    """
+
+    policy: str
+    cost: float
+    default_cost: float
+    trials: int
+    episodes: int
+    seconds: float
+
+
+def tune(
+    scenario: ScenarioLike | Task,
+    policy: str,
+    *,
+    out: PathLike | None = None,
+    trials: int | None = None,
+    episodes: int | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+    progress: bool = False,
+    command: str | None = None,
+    **options: Unpack[TaskOptions],
+) -> Tuning:
+    """Find good settings for a built-in policy, on episodes that no evaluation uses.
+
+    Args:
+        scenario, options: as for the environment.
+        policy: its name. Settings given with it, as in ``"alinea@reach=500"``, stay fixed.
+        out: a policy folder to write.
+        trials: how many settings to try: by default 600, or 20 for a policy that solves programs.
+        episodes: how many episodes each is tried on: by default 64, or 4.
+        seed: decides the search.
+        overwrite: whether to write into a folder that is not empty.
+        progress: whether to show a progress bar.
+        command: a note for the policy folder of how it was made.
+    """
+    task, started = build_task(scenario, **options), time.perf_counter()
+    name, fixed = built_in(policy) or (policy, {})
+    check_choice("policy to tune", name, [key for key in BUILT_IN if BUILT_IN[key].settings])
+    free = {key: setting for key, setting in BUILT_IN[name].settings.items() if key not in fixed}
+    if not free:
+        raise InputError(f"{policy} fixes every setting, which leaves none to tune")
+    usual = (20, 4) if name in _SOLVING else (600, 64)
+    trials = check_whole("the number of trials", usual[0] if trials is None else trials, 5)
+    episodes = check_whole("the number of episodes", usual[1] if episodes is None else episodes, 1)
+    if out is not None:
+        check_output(Path(out), folder=True, overwrite=overwrite)
+
+    maker, tried = Maker(task, cache=False), []
+    with progress_bar("Tuning", trials, progress) as advance:
+
+        def attempt(settings: dict[str, float]) -> float:
+            text = spelled(name, fixed | settings)
+            tried.append((mean_cost(task, maker.rule(text), tuning_seeds(episodes)), text))
+            advance(1)
+            return tried[-1][0]
+
+        _search(attempt, free, trials, check_whole("the seed", seed, 0) % 2**32)
+    cost, best = min(tried, key=lambda each: each[0])
+    result = Tuning(best, cost, tried[0][0], len(tried), episodes, time.perf_counter() - started)
+    if out is not None:
+        record = {"command": command, "seed": seed, "perturbation": task.perturbation._asdict()}
+        save_policy(Path(out), task, best, [], record | asdict(result))
+    return result
+
+
+def _search(
+    attempt: Callable[[dict[str, float]], float], free: dict[str, Setting], trials: int, seed: int
+) -> None:
+    """Try the defaults, and then what CMA-ES proposes. It starts again whenever it has settled."""
+    default, low, high, _ = np.array(list(free.values())).T
+    in_logs = low > 0
+    default, low, high = (np.log(each, out=each, where=in_logs) for each in (default, low, high))
+
+    def cost(point: Floats) -> float:
+        values = low + point[: len(free)] * (high - low)
+        values[in_logs] = np.exp(values[in_logs])
+        return attempt({key: float(f"{v:.3g}") for key, v in zip(free, values, strict=True)})
+
+    start = np.append((default - low) / (high - low), [0.5] * (len(free) == 1))  # it needs two
+    cost(start)
+    bounds, generation, search = np.tile([0.0, 1.0], (len(start), 1)), [], None
+    for trial in range(1, trials):
+        if search is None:
+            size = 5 if trials < 100 else 16
+            search = CMA(start, 0.2, bounds, seed=(seed + trial) % 2**32, population_size=size)
+        point = search.ask()
+        generation.append((point, cost(point)))
+        if len(generation) == search.population_size:
+            search.tell(generation)
+            costs, generation = [value for _, value in generation], []
+            if np.ptp(costs) <= 1e-5 * abs(costs[0]):
+                search = None
