@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .errors import PolicyError, SolverError
     from .evaluation.comparison import benchmark
+    from .evaluation.experiments import run_experiment
     from .optimal.bounds import robustness_bounds
     from .optimal.marginal import marginal_costs
     from .optimal.plan import Plan, hindsight_optimum, solve
@@ -32,6 +33,7 @@ _MODULES = {
     "marginal_costs": "optimal.marginal",
     "merge_control_premises": "optimal.premises",
     "robustness_bounds": "optimal.bounds",
+    "run_experiment": "evaluation.experiments",
     "solve": "optimal.plan",
     "train": "training.run",
     "tune": "training.tuning",
@@ -49,6 +51,7 @@ __all__ = [
     "marginal_costs",
     "merge_control_premises",
     "robustness_bounds",
+    "run_experiment",
     "solve",
     "train",
     "tune",

@@ -11,6 +11,7 @@ from .errors import InputError
 from .scenario.importing import import_scenario
 from .scenario.load import load_scenario, shipped_scenarios
 from .scenario.network import Scenario
+from .scenario.saving import save_scenario
 
 __all__ = [
     "CTMEnv",
@@ -20,6 +21,7 @@ __all__ = [
     "State",
     "import_scenario",
     "load_scenario",
+    "save_scenario",
     "shipped_scenarios",
 ]
 

@@ -5,14 +5,18 @@ import csv
 import io
 import json
 import os
+import re
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 
 from .errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+_NUMBER = re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?")
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
@@ -44,12 +48,19 @@ def read_text(path: Path) -> str:
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
-    """A table as CSV, with every digit of its numbers."""
+    """A table as CSV, with every digit of its numbers.
+
+    Text that a spreadsheet would run as a formula gets an apostrophe in front.
+    """
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(header)
-    writer.writerows(rows)
+    writer.writerows(map(_inert, row) for row in chain([header], rows))
     return text.getvalue()
+
+
+def _inert(cell: object) -> object:
+    is_formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if is_formula and not _NUMBER.fullmatch(str(cell)) else cell
 
 
 def json_text(data: Mapping[str, object]) -> str:

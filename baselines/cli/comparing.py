@@ -1,13 +1,21 @@
-"""The command that compares policies."""
+"""The commands that compare policies."""
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
-from typer import Context, Option
+from typer import Argument, Context, Exit, Option
 
 from . import options
 from .printing import print_json, print_results, working
+
+if TYPE_CHECKING:
+    from ..evaluation.results import Results
+
+Workers = Annotated[int, Option(help="Local processes that play episodes and solve optima.")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="A Dask scheduler, in place of local processes.")
+]
 
 
 def benchmark(
@@ -21,9 +29,12 @@ def benchmark(
     episodes: Annotated[int, Option(help="Episodes for each policy and perturbation.")] = 100,
     seed: Annotated[int, Option(help="The first episode's seed.")] = 0,
     hindsight: Annotated[bool, Option(help="Solve each episode's optimum, for regret.")] = True,
-    workers: Annotated[int, Option(help="Processes that solve those optima.")] = 1,
+    workers: Workers = 1,
+    scheduler: Scheduler = None,
     cache: options.Cache = True,
-    out: Annotated[Path | None, Option(help="A folder for the rows, summary and figure.")] = None,
+    out: Annotated[
+        Path | None, Option(help="A folder for the rows and the report; a run in it resumes.")
+    ] = None,
     routing: options.Routing = None,
     junctions: options.Junctions = "fifo",
     cost: options.Cost = "travel_time",
@@ -46,14 +57,48 @@ def benchmark(
             seed=seed,
             hindsight=hindsight,
             workers=workers,
+            scheduler=scheduler,
             cache=cache,
             out=out,
             overwrite=overwrite,
             progress=True,
         )
+    _show(results, out, as_json)
+
+
+def experiment(
+    file: Annotated[str, Argument(help="An experiment file, or a shipped one's name.")],
+    out: Annotated[Path, Option(help="A folder for the policies and the benchmark.")],
+    scenario: Annotated[str | None, Option(help="A scenario in place of the file's.")] = None,
+    workers: Workers = 1,
+    scheduler: Scheduler = None,
+    cache: options.Cache = True,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> None:
+    """Run a whole study from a file: tune, train and benchmark. Run it again to resume."""
+    with working():
+        from ..evaluation.experiments import run_experiment
+
+        results = run_experiment(
+            file,
+            out,
+            scenario=scenario,
+            workers=workers,
+            scheduler=scheduler,
+            cache=cache,
+            overwrite=overwrite,
+            progress=True,
+        )
+    _show(results, out, as_json)
+
+
+def _show(results: "Results", out: Path | None, as_json: bool) -> None:
     if as_json:
         print_json(results.as_dict())
     else:
         print_results(results)
     if out is not None:
-        print(f"Wrote episodes.csv, summary.json and cost.png to {out}.", file=sys.stderr)
+        print(f"The report is {out / 'report.html'}.", file=sys.stderr)
+    if any(summary.failed for summary in results.summaries):
+        raise Exit(1)

@@ -1,7 +1,7 @@
 """Results on standard output, as tables or as JSON, and status on standard error."""
 
-import math
 import sys
+import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING
@@ -16,7 +16,6 @@ from ..progress import status_line
 
 if TYPE_CHECKING:
     from ..evaluation.results import Results
-    from ..evaluation.statistics import Estimate
 
 
 @contextmanager
@@ -48,7 +47,7 @@ def print_table(
     """Print groups of rows; the first `left` columns are text, and the rest are numbers."""
     table = Table(box=box.HORIZONTALS, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, title in enumerate(header):
-        table.add_column(title, justify="left" if index < left else "right")
+        table.add_column(textwrap.fill(title, 12), justify="left" if index < left else "right")
     for rows in groups:
         for row in rows:
             table.add_row(*row)
@@ -58,44 +57,13 @@ def print_table(
 
 
 def print_results(results: "Results") -> None:
-    """Print a benchmark's table."""
-    setup = results.setup
-    print(
-        f"{setup['scenario']}, {setup['routing']} routing: {setup['cost_name']} in "
-        f"{setup['cost_unit']}, mean ± 95% interval over {setup['episodes']} episode(s)\n"
-    )
-    largest = max(abs(summary.cost.mean) for summary in results.summaries)
-    decimals = min(max(4 - math.floor(math.log10(largest or 1)), 1), 6)
+    """Print a benchmark's ranking."""
+    from ..evaluation import tables
 
-    def shown(value: "Estimate | None") -> str:
-        if value is None:
-            return ""
-        mean = f"{value.mean:z,.{decimals}f}"
-        return mean if value.high is None else f"{mean} ± {value.high - value.mean:,.{decimals}f}"
-
-    groups = []
-    for label in setup["perturbations"]:
-        summaries = [each for each in results.summaries if each.perturbation == label]
-        rows = [
-            [
-                each.policy,
-                shown(each.cost),
-                shown(each.regret),
-                _excess(each.regret, each.hindsight),
-            ]
-            for each in summaries
-        ]
-        if setup["hindsight"]:
-            rows.append([results.hindsight_label, shown(summaries[0].hindsight), "", ""])
-        groups.append([["" if index else label, *row] for index, row in enumerate(rows)])
-    header = ["perturbation", "policy", "cost", "regret", "excess"][
-        : 5 if setup["hindsight"] else 3
-    ]
-    print_table(header, ([row[: len(header)] for row in rows] for rows in groups), left=2)
-
-
-def _excess(regret: "Estimate | None", hindsight: "Estimate | None") -> str:
-    """Mean regret as a share of the mean optimum, unless that is as good as zero."""
-    if regret is None or hindsight is None or abs(hindsight.mean) < 1e-6:
-        return ""
-    return f"{regret.mean / abs(hindsight.mean):z.1%}"
+    print(f"{tables.caption(results)}\n")
+    for table in (tables.ranking(results, brief=True), tables.methods(results)):
+        if table.groups:
+            print_table(*table)
+            print()
+    for note in tables.notes(results):
+        print(textwrap.fill(note, 100))

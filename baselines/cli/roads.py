@@ -1,6 +1,6 @@
 """The commands that list, import, simulate and solve scenarios."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -43,27 +43,41 @@ def simulate(
     policy: Annotated[str, Option(help=options.POLICY_HELP)] = "uncontrolled",
     perturb: options.Perturb = None,
     seed: Annotated[int, Option(help="The episode's seed.")] = 0,
+    plot: Annotated[Path | None, Option(help="A PNG file: densities, queues and controls.")] = None,
+    gif: Annotated[Path | None, Option(help="A GIF file: the network over time.")] = None,
     routing: options.Routing = None,
     junctions: options.Junctions = "fifo",
     cost: options.Cost = "travel_time",
     actuators: options.Actuators = None,
     control_interval: options.ControlInterval = None,
     cache: options.Cache = True,
+    overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
     """Run one episode, and print its cost and its vehicle count."""
+    from ..evaluation.entrants import enter, labelled
     from ..evaluation.episodes import play
-    from ..policies.lookup import Maker
+    from ..evaluation.jobs import seed_everything
 
     task = options.task(context).perturbed(options.one_perturbation(perturb))
     check_whole("the seed", seed, 0)
+    for path, suffix in ((plot, ".png"), (gif, ".gif")):
+        if path and path.suffix.lower() != suffix:
+            raise InputError(f"the name {path} must end in {suffix}")
+        if path:
+            check_output(path, folder=False, overwrite=overwrite)
     with working("Simulating"):
-        maker = Maker(task, cache)
-        made = maker.make(policy)
-        maker.env.action_space.seed(seed)
-        episode = play(task, made, seed, policy)
+        (entrant,) = enter(task, labelled(policy), cache)
+        seed_everything(entrant, seed)
+        episode = play(entrant.task(task), entrant.policy, seed, policy, traced=bool(plot or gif))
+        if episode.trace:
+            from ..evaluation.traces import save_pictures
+
+            save_pictures(policy, entrant.task(task), episode.trace, plot, gif)
     if as_json:
-        print_json({**task.options(), "policy": policy, "seed": seed, **asdict(episode)})
+        found = asdict(replace(episode, trace=None))
+        del found["trace"], found["seconds_per_decision"]
+        print_json({**task.options(), "policy": policy, "seed": seed, **found})
     else:
         counts = {f"vehicles {key}": f"{n:,.2f}" for key, n in asdict(episode.vehicles).items()}
         print_facts(

@@ -1,174 +1,198 @@
 """The benchmark: every policy meets the same episodes, beside each episode's optimum."""
 
-import os
-from collections.abc import Mapping, Sequence
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
+from typing import Any, Unpack
 
 from ctm_gym import InputError
 from ctm_gym.envs.perturbation import PerturbationLike
-from ctm_gym.envs.task import Task, build_task
+from ctm_gym.envs.task import Task, TaskOptions, build_task
 from ctm_gym.errors import check_whole
 from ctm_gym.files import PathLike, check_output
-from ctm_gym.model.costs import CostLike
 from ctm_gym.scenario.load import ScenarioLike
 
 from ..errors import SolverError
-from ..optimal.plan import Optimum
-from ..optimal.plan import hindsight as solve_hindsight
+from ..fingerprint import fingerprint
 from ..optimal.solvers import choose
-from ..policies.lookup import Maker, PolicyLike, built_in
 from ..progress import progress_bar
 from ..provenance import versions
 from ..seeds import evaluation_seeds
-from .episodes import Episode, play
-from .figure import cost_figure
-from .levels import Level, build_levels
-from .results import Results, Row, save_results
+from . import report
+from . import store as stores
+from .entrants import Policies, enter, labelled
+from .jobs import HINDSIGHT, NO_CONTROL, Job, Study
+from .levels import build_levels
+from .results import FORMAT, Results, Row
 from .workers import run_jobs
 
 DEFAULT_POLICIES = ("uncontrolled", "open-loop", "open-loop-released")
 
-_Played = dict[tuple[str, str, int], Episode]  # by policy, perturbation and seed
-_Optima = dict[tuple[str, int], Optimum]  # by perturbation and seed
-
 
 def benchmark(
     scenario: ScenarioLike | Task,
-    policies: Sequence[PathLike] | Mapping[str, PolicyLike] = DEFAULT_POLICIES,
+    policies: Policies = DEFAULT_POLICIES,
     *,
-    routing: str = "fixed",
-    junctions: str = "fifo",
-    cost: CostLike = "travel_time",
-    perturbations: Sequence[PerturbationLike | None] = (None,),
+    perturbations: Sequence[PerturbationLike | None] | None = None,
     episodes: int = 100,
     seed: int = 0,
     hindsight: bool = True,
     workers: int = 1,
+    scheduler: str | None = None,
     cache: bool = True,
     out: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = False,
+    **options: Unpack[TaskOptions],
 ) -> Results:
     """Compare policies on the episodes of seeds `seed` to ``seed + episodes - 1``.
 
     Args:
-        scenario, routing, junctions, cost: as for the environment.
+        scenario, options: as for the environment.
         policies: what `make_policy` takes; or a mapping from labels to those, to policies, or
-            to functions from an environment to a policy.
+            to functions from an environment to a policy. In place of any of these, a mapping
+            with the key ``policy`` may add a ``method`` to pool it under, and its own
+            ``actuators``, ``control_interval``, ``detectors`` or ``observation``.
         perturbations: the levels to run through, each as for the environment.
         hindsight: whether to solve each episode's optimum, which gives the regret.
-        workers: the number of processes that solve those optima.
+        workers: the number of local processes.
+        scheduler: the address of a Dask scheduler, to use in their place.
         cache: whether to look for plans and optima on disk, and to keep them there.
-        out: a folder for episodes.csv, summary.json and cost.png.
-        overwrite: whether to write into a folder that is not empty.
-        progress: whether to show progress bars.
+        out: a folder for the rows and the report. An unfinished run in it is resumed.
+        overwrite: whether to start anew in a folder that is not empty.
+        progress: whether to show a progress bar.
     """
-    task = build_task(scenario, routing, junctions, cost)
-    one_level = perturbations is None or isinstance(perturbations, Mapping | str)
-    levels = build_levels(task, [perturbations] if one_level else perturbations)  # type: ignore[list-item]
-    seeds = evaluation_seeds(seed, episodes)
-    workers = check_whole("the number of workers", workers, 1)
-    sources = _labelled(policies)
-    if out is not None:
-        check_output(Path(out), folder=True, overwrite=overwrite)
+    only = options.pop("perturbation", None)
+    if only is not None and perturbations is not None:
+        raise InputError("give either perturbation or perturbations")
+    if perturbations is None or isinstance(perturbations, Mapping | str):
+        perturbations = [only or perturbations]  # type: ignore[list-item]
+    task = build_task(scenario, **options)
+    levels, seeds = build_levels(task, perturbations), evaluation_seeds(seed, episodes)
+    workers, sources = check_whole("the number of workers", workers, 1), labelled(policies)
+    folder = None if out is None else Path(out)
+    if folder:
+        check_output(folder, folder=True, overwrite=overwrite or (folder / stores.NAME).exists())
     if hindsight:
         choose(task)  # refuses a program that is too large, before any episode
+    entrants = dict(enumerate(enter(task, sources, cache)))
+    (idle,) = enter(replace(task, observation=None), labelled("uncontrolled"), cache)
+    study = Study(levels, entrants | {NO_CONTROL: idle}, seeds, cache)
+    setup = _setup(task, study, bool(hindsight))
 
-    played = _play_all(Maker(task, cache), sources, levels, seeds, progress)
-    optima = _solve_all(levels, seeds, workers, cache, progress) if hindsight else {}
-    setup = task.options() | {
-        "policies": list(sources),
-        "perturbations": {level.label: level.task.perturbation._asdict() for level in levels},
-        "seed": seeds[0],
-        "episodes": len(seeds),
-        "hindsight": bool(hindsight),
-        "hindsight_is_reachable": task.optimum_is_reachable,
-        "hindsight_gap": max((optimum.gap for optimum in optima.values()), default=None),
-        "versions": versions(),
-    }
-    rows = tuple(
-        _row(policy, level.label, each, played, optima)
-        for level in levels
-        for policy in sources
-        for each in seeds
-    )
-    results = Results(setup, rows)
-    if out is not None:
-        save_results(results, Path(out), cost_figure(results, levels))
+    with stores.open_store(folder) as store:
+        if other := store.claim(setup, anew=overwrite) or _changed_policy(study, store):
+            raise InputError(
+                f"{folder} holds a different experiment: its {other} differs. Choose another "
+                "folder, or pass --overwrite."
+            )
+        if folder and overwrite:
+            report.remove_report(folder)
+        _work(study, store, hindsight, workers, scheduler, progress)
+        results = _collect(study, store, setup)
+        if folder:
+            report.save_report(folder, results, study, store)
+    for label in sources:
+        if errors := [row.error for row in results.rows if row.policy == label and row.error]:
+            message = f"Policy {label} failed in {len(errors)} episode(s). The first: {errors[0]}"
+            warnings.warn(message, stacklevel=2)
     return results
 
 
-def _labelled(policies: Sequence[PathLike] | Mapping[str, PolicyLike]) -> dict[str, PolicyLike]:
-    sources: dict[str, PolicyLike] = {}
-    if isinstance(policies, Mapping):
-        sources.update(policies)
-    else:
-        for source in [policies] if isinstance(policies, str | os.PathLike) else policies:
-            if not isinstance(source, str | os.PathLike):
-                raise InputError(f"give {source!r} a label: pass the policies as a mapping")
-            if str(source) in sources:
-                raise InputError(f"the policy {source} is given twice")
-            sources[str(source)] = source
-    if not sources:
-        raise InputError("no policy is given")
-    return sources
+def _setup(task: Task, study: Study, hindsight: bool) -> dict[str, Any]:
+    entrants = [entrant for who, entrant in study.entrants.items() if who >= 0]
+    return task.options() | {
+        "format": FORMAT,
+        "scenario_sha256": fingerprint(task.scenario),
+        "policies": [entrant.label for entrant in entrants],
+        "entrants": {entrant.label: entrant.facts for entrant in entrants},
+        "perturbations": {each.label: each.task.perturbation._asdict() for each in study.levels},
+        "seed": study.seeds[0],
+        "episodes": len(study.seeds),
+        "hindsight": hindsight,
+        "hindsight_is_reachable": task.optimum_is_reachable,
+        "hindsight_is_a_bound_because": task.unreachable_because,
+        "versions": versions(),
+    }
 
 
-def _play_all(
-    maker: Maker, sources: dict[str, PolicyLike], levels: list[Level], seeds: range, progress: bool
-) -> _Played:
-    def is_built_in(label: str) -> bool:
-        return built_in(sources[label]) is not None
-
-    # Users' policies go first, so that a fault in one shows before any long solve.
-    played = {}
-    policies = {label: maker.make(sources[label]) for label in sources if not is_built_in(label)}
-    with progress_bar("Episodes", len(sources) * len(levels) * len(seeds), progress) as advance:
-        for label in sorted(sources, key=is_built_in):
-            policy = policies[label] if label in policies else maker.make(sources[label])
-            for level in levels:
-                for seed in seeds:
-                    maker.env.action_space.seed(seed)  # for a policy that samples from it
-                    played[label, level.label, seed] = play(level.task, policy, seed, label)
-                    advance(1)
-    return played
+def _jobs(study: Study, who: int) -> Iterator[Job]:
+    """The distinct jobs of one entrant or reference."""
+    every = (Job(who, level, seed) for level in range(len(study.levels)) for seed in study.seeds)
+    return (job for job in every if study.stands_for(job) == job)
 
 
-def _solve_all(
-    levels: list[Level], seeds: range, workers: int, cache: bool, progress: bool
-) -> _Optima:
-    """One solve for each distinct episode: where nothing is random, all seeds share one."""
-    distinct = [
-        (level, seed, cache)
-        for level in levels
-        for seed in (seeds if level.task.perturbation.is_random else seeds[:1])
-    ]
-    optima: _Optima = {}
-    with progress_bar("Hindsight", len(distinct), progress) as advance:
-        answers = run_jobs(_optimum, distinct, workers)
-        for (level, seed, _), answer in zip(distinct, answers, strict=True):
-            for each in [seed] if level.task.perturbation.is_random else seeds:
-                optima[level.label, each] = answer
-            advance(1)
-    return optima
+def _changed_policy(study: Study, store: stores.Store) -> str | None:
+    """Users' code has no hash, so one stored episode of each is played again and compared."""
+    for who, entrant in study.entrants.items():
+        if who != NO_CONTROL and entrant.is_deterministic:
+            continue
+        if job := next(filter(store.is_done, _jobs(study, who)), None):
+            again = study.run([job])[0].values.get("cost", math.nan)
+            if not math.isclose(again, store.values(job)["cost"], rel_tol=1e-7):
+                return "cost" if who == NO_CONTROL else f"policy {entrant.label}"
+    return None
 
 
-def _optimum(level: Level, seed: int, cache: bool) -> Optimum:
-    try:
-        return solve_hindsight(level.task, seed, cache)
-    except SolverError as error:
-        raise SolverError(f"hindsight for {level.label}, seed {seed}: {error}") from None
+def _work(
+    study: Study,
+    store: stores.Store,
+    hindsight: bool,
+    workers: int,
+    scheduler: str | None,
+    progress: bool,
+) -> None:
+    order = [*study.entrants, *[HINDSIGHT] * hindsight]
+
+    def to_do() -> Iterator[Job]:
+        return (job for who in order for job in _jobs(study, who) if not store.is_done(job))
+
+    total, left = sum(1 for who in order for _ in _jobs(study, who)), sum(1 for _ in to_do())
+    with progress_bar("Episodes and optima", total, progress) as advance:
+        advance(total - left)
+        with closing(run_jobs(study, to_do(), workers, scheduler)) as results:
+            for outcomes in results if left else ():
+                store.add(outcomes)
+                advance(len(outcomes))
 
 
-def _row(policy: str, label: str, seed: int, played: _Played, optima: _Optima) -> Row:
-    episode = played[policy, label, seed]
-    rest = episode.vehicles.remaining, episode.congestion_factor
-    if not optima:
-        return Row(policy, label, seed, episode.cost, None, None, *rest)
-    best, tolerance, _ = optima[label, seed]
-    if episode.cost < best - 10 * tolerance:
+def _collect(study: Study, store: stores.Store, setup: dict[str, Any]) -> Results:
+    rows, gap, seconds = [], None, defaultdict(list)
+    for number, level in enumerate(study.levels):
+        for who, label in enumerate(setup["policies"]):
+            for seed in study.seeds:
+                jobs = (Job(each, number, seed) for each in (who, HINDSIGHT, NO_CONTROL))
+                own, best, idle = (store.values(study.stands_for(job)) for job in jobs)
+                rows.append(_row(label, level.label, seed, own, best, idle["cost"]))
+                gap = max(gap or 0.0, best["gap"]) if best else None
+                if "cost" in own:
+                    seconds[label, level.label].append(own["seconds_per_decision"])
+    means = {key: sum(values) / len(values) for key, values in seconds.items()}
+    return Results(setup | {"hindsight_gap": gap}, tuple(rows), means)
+
+
+def _row(
+    policy: str, level: str, seed: int, own: dict[str, Any], best: dict[str, Any], idle: float
+) -> Row:
+    regret = own["cost"] - best["cost"] if best and "cost" in own else None
+    if regret is not None and regret < -10 * best["tolerance"]:
         raise SolverError(
-            f"{policy} cost {episode.cost:.9g} under {label}, seed {seed}, which is below the "
-            f"solver's optimum of {best:.9g}. That optimum is wrong; please report this."
+            f"{policy} cost {own['cost']:.9g} under {level}, seed {seed}, which is below the "
+            f"solver's optimum of {best['cost']:.9g}. That optimum is wrong; please report this."
         )
-    return Row(policy, label, seed, episode.cost, best, episode.cost - best, *rest)
+    rest = map(own.get, ("remaining", "congestion_factor", "queued", "longest_queue"))
+    return Row(
+        policy,
+        level,
+        seed,
+        own.get("cost"),
+        best.get("cost"),
+        regret,
+        *rest,
+        idle,
+        own.get("error"),
+    )

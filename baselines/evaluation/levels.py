@@ -14,6 +14,7 @@ class Level(NamedTuple):
     label: str
     settings: dict[str, str]  # each value as the command line spells it
     task: Task
+    is_random: bool
 
 
 def build_levels(task: Task, perturbations: Sequence[PerturbationLike | None]) -> list[Level]:
@@ -25,7 +26,7 @@ def build_levels(task: Task, perturbations: Sequence[PerturbationLike | None]) -
         label = " ".join(f"{name}={value}" for name, value in settings.items()) or "none"
         if label in levels:
             raise InputError(f"the perturbation {label} is given twice")
-        levels[label] = Level(label, settings, perturbed)
+        levels[label] = Level(label, settings, perturbed, perturbed.perturbation.is_random)
     if not levels:
         raise InputError("no perturbation is given; use [None] for the nominal scenario")
     return list(levels.values())

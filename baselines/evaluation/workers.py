@@ -1,41 +1,180 @@
-"""Run independent jobs in this process or in several."""
+"""Run a study's jobs in this process, in local ones, or on a Dask cluster."""
 
+import hashlib
 import multiprocessing
+import os
 import pickle
 import signal
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from typing import Any, TypeVar
+import sys
+import sysconfig
+import threading
+import warnings
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent import futures
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from functools import partial
+from itertools import groupby, islice
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+from threadpoolctl import threadpool_limits
 
 from ctm_gym import InputError
 
-_Result = TypeVar("_Result")
+from ..provenance import versions
+from .jobs import HINDSIGHT, Job, Outcome, Study
+
+_CHUNK_SECONDS = 0.2  # of work that is sent, and stored, at a time
+_loaded: dict[str, Study] = {}  # in a worker
+_turn = threading.Lock()  # policies have state, so a worker's threads take turns
 
 
 def run_jobs(
-    function: Callable[..., _Result], jobs: Sequence[tuple[Any, ...]], workers: int
-) -> Iterator[_Result]:
-    """Yield ``function(*job)`` for each job, in order."""
-    if workers == 1 or len(jobs) < 2:
-        yield from (function(*job) for job in jobs)
-        return
-    try:
-        pickle.dumps(jobs[0])
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        raise InputError(
-            f"the task cannot be sent to workers ({error}). Define your cost function at the top "
-            "level of a module, or use one worker."
-        ) from None
+    study: Study, jobs: Iterable[Job], workers: int, scheduler: str | None
+) -> Generator[list[Outcome], None, None]:
+    """Yield outcomes as they come. Only a few jobs are in flight, however many there are."""
+    pace: dict[int, float] = {}
+    chunks = _chunks(jobs, pace)
+    if workers == 1 and scheduler is None:
+        results = (study.run(chunk) for chunk in chunks)
+    else:
+        results = _elsewhere(study, chunks, workers, scheduler)
+    with closing(results):
+        for outcomes in results:
+            pace[outcomes[-1].job.who] = outcomes[-1].seconds
+            yield outcomes
+
+
+def _chunks(jobs: Iterable[Job], pace: dict[int, float]) -> Iterator[list[Job]]:
+    for who, group in groupby(jobs, key=lambda job: job.who):
+        while chunk := list(islice(group, 1 + int(_CHUNK_SECONDS / (pace.get(who, 1.0) + 1e-3)))):
+            yield chunk
+
+
+def _elsewhere(
+    study: Study, chunks: Iterator[list[Job]], workers: int, scheduler: str | None
+) -> Generator[list[Outcome], None, None]:
+    packed, sent = _pack(study)
+    with _local(packed, workers) if scheduler is None else _cluster(packed, scheduler) as pool:
+        submit, wait, width = pool
+        running: set[Any] = set()
+        for chunk in chunks:
+            if chunk[0].who not in sent:
+                yield study.run(chunk)
+                continue
+            running.add(submit(chunk))
+            while len(running) >= 2 * width():
+                done, running = wait(running, return_when="FIRST_COMPLETED")
+                yield from (each.result() for each in done)
+        while running:
+            done, running = wait(running, return_when="FIRST_COMPLETED")
+            yield from (each.result() for each in done)
+
+
+def _pack(study: Study) -> tuple[bytes, set[int]]:
+    """The study without the policies that cannot be pickled, and whose jobs it can do."""
+    with ExitStack() as stack:
+        for module in _users_modules(study):
+            cloudpickle.register_pickle_by_value(module)
+            stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        try:
+            cloudpickle.dumps(study.levels)
+        except Exception as error:
+            raise InputError(f"the task cannot be sent to workers ({error}). Use one.") from None
+        entrants = dict(study.entrants)
+        for who, entrant in study.entrants.items():
+            try:
+                pickle.loads(cloudpickle.dumps(entrant))
+            except Exception as error:
+                del entrants[who]
+                message = (
+                    f"Policy {entrant.label} cannot be sent to workers ({error}): it runs here."
+                )
+                warnings.warn(message, stacklevel=1)
+        return cloudpickle.dumps(replace(study, entrants=entrants)), {*entrants, HINDSIGHT}
+
+
+def _users_modules(study: Study) -> list[ModuleType]:
+    """The loaded modules that lie beside a user's own code, which workers may not have."""
+    things: list[object] = [study.levels[0].task.objective.own]
+    for entrant in study.entrants.values():
+        things += [type(entrant.policy), entrant.env._batch.task.observation]
+    installed = [sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")]
+
+    def home(module: object) -> Path | None:
+        name, file = getattr(module, "__name__", ""), str(getattr(module, "__file__", ""))
+        is_ours = name.partition(".")[0] in ("ctm_gym", "ctm_baselines", "__main__", "__mp_main__")
+        is_own = file.endswith(".py") and not is_ours and not file.startswith(tuple(installed))
+        return Path(file).parent if is_own else None
+
+    homes = {home(sys.modules.get(getattr(thing, "__module__", ""))) for thing in things} - {None}
+    return [module for module in set(sys.modules.values()) if homes and home(module) in homes]
+
+
+_Pool = tuple[Callable[[list[Job]], Any], Callable[..., Any], Callable[[], int]]
+
+
+@contextmanager
+def _local(packed: bytes, workers: int) -> Iterator[_Pool]:
     # Forking is unsafe once torch or a solver has started threads.
-    pool = ProcessPoolExecutor(
-        min(workers, len(jobs)), multiprocessing.get_context("spawn"), _die_on_interrupt
-    )
+    context = multiprocessing.get_context("spawn")
+    pool = futures.ProcessPoolExecutor(workers, context, _begin_local, (packed,))
     try:
-        yield from pool.map(function, *zip(*jobs, strict=True))
+        yield partial(pool.submit, _work, "local", b""), futures.wait, lambda: workers
+    except futures.BrokenExecutor:
+        raise ChildProcessError(
+            "a worker process died. A script that asks for workers needs the guard "
+            "'if __name__ == \"__main__\":'; otherwise it may have run out of memory."
+        ) from None
     finally:
+        for process in list(pool._processes.values()):  # a solve may have minutes to go
+            process.terminate()
         pool.shutdown(cancel_futures=True)
 
 
-def _die_on_interrupt() -> None:
-    """Let Ctrl-C end a worker at once and without a traceback, even inside a solver."""
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
+def _begin_local(packed: bytes) -> None:
+    def follow_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C, and ends its workers
+    threading.Thread(target=follow_parent, daemon=True).start()
+    sys.stdout = sys.stderr
+    _loaded["local"] = pickle.loads(packed)
+    threadpool_limits(1)
+
+
+@contextmanager
+def _cluster(packed: bytes, scheduler: str) -> Iterator[_Pool]:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("a scheduler needs Dask: install ctm-gym with its extra, [dask]") from None
+    dask: Any = distributed
+    try:
+        client = dask.Client(scheduler, set_as_default=False, timeout=15)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
+    with client:
+        # As a task and not as scattered data, it outlives the worker that holds it.
+        data = client.submit(_checked, packed, versions()["ctm-gym"], pure=False)
+        submit = partial(client.submit, _work, hashlib.sha256(packed).hexdigest(), data, pure=False)
+        yield submit, dask.wait, lambda: len(client.nthreads()) + 1
+
+
+def _checked(packed: bytes, version: str) -> bytes:
+    if (own := versions().get("ctm-gym")) != version:
+        raise InputError(f"a worker has ctm-gym {own}, and this machine has {version}")
+    return packed
+
+
+def _work(key: str, packed: bytes, jobs: list[Job]) -> list[Outcome]:
+    with _turn:
+        if key not in _loaded:
+            _loaded.clear()
+            _loaded[key] = pickle.loads(packed)
+        return _loaded[key].run(jobs)

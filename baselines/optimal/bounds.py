@@ -1,6 +1,6 @@
 """The paper's bounds on how far a perturbation moves traffic under open-loop controls."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from ctm_gym import InputError
 from ctm_gym.envs.actions import Action
-from ctm_gym.envs.perturbation import NOMINAL, PerturbationLike
+from ctm_gym.envs.perturbation import NOMINAL, Perturbation, PerturbationLike
 from ctm_gym.envs.task import Conditions, Task, build_task
 from ctm_gym.model.costs import CostLike
 from ctm_gym.scenario.load import ScenarioLike
@@ -130,8 +130,15 @@ class Study:
             *self._thresholds,
         )
 
+    def least(self, perturbation: Perturbation) -> tuple[float, Bound]:
+        """The nominal cost, and the lesser of the two propositions' bounds."""
+        run = self._play(replace(self._task, perturbation=perturbation), 0)
+        return self._nominal.cost, _lesser(self._l1(run), self._through_equilibria(run))
+
     def _run(self, perturbation: PerturbationLike | None, seed: int) -> _Run:
-        task = self._task.perturbed(perturbation)
+        return self._play(self._task.perturbed(perturbation), seed)
+
+    def _play(self, task: Task, seed: int) -> _Run:
         played = replay(task, self._actions, seed)
         return _Run(task.conditions(seed), played.cost, played.volumes, played.congestion)
 

@@ -5,9 +5,8 @@ import io
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import fields, is_dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,6 +18,7 @@ import ctm_gym
 from ctm_gym import InputError
 from ctm_gym.files import write_files
 
+from ..fingerprint import fingerprint
 from ..provenance import versions
 from .solution import Problem
 
@@ -76,28 +76,6 @@ def _key(problem: Problem, what: str) -> str:
     operation = task.wiring, task.hold, task.operating_limits
     parts = what, task.cells, operation, task.junctions, task.objective.weights, *problem[1:]
     return fingerprint(_code(), *parts)
-
-
-def fingerprint(*parts: Any) -> str:
-    """A hash of arrays, tuples, dataclasses and plain values."""
-    digest = hashlib.sha256()
-    for piece in _pieces(parts):
-        digest.update(piece)
-    return digest.hexdigest()
-
-
-def _pieces(value: Any) -> Iterator[bytes]:
-    if is_dataclass(value):
-        value = tuple(getattr(value, field.name) for field in fields(value))
-    if isinstance(value, tuple):
-        yield b"(%d" % len(value)
-        for part in value:
-            yield from _pieces(part)
-    elif isinstance(value, np.ndarray):
-        yield f"{value.dtype}{value.shape}".encode()
-        yield value.tobytes()
-    else:
-        yield f"{value!r},".encode()
 
 
 @cache

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from ..evaluation.figure import COLOURS
+from ..evaluation.curves import COLOURS
 from .studies import MARGINS, OFFSETS, PUBLISHED_ONSETS, Robustness, Scheme, Tradeoff
 
 _OFFSET = "extra inflow Δλ (veh per step)"

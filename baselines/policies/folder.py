@@ -19,6 +19,7 @@ from ctm_gym.errors import listing
 from ctm_gym.files import json_text, read_bytes, read_text, write_files
 from ctm_gym.scenario.documents import Document
 
+from ..fingerprint import fingerprint
 from ..provenance import versions
 from .interface import Rule
 from .learned import Layer, Learned
@@ -96,10 +97,19 @@ def save_policy(
     }
     weights = safetensors.numpy.save(tensors)
     checksum = hashlib.sha256(weights).hexdigest() if layers else None
-    own = {"base": base, "weights_sha256": checksum, "training": dict(training)}
+    own = {
+        "base": base,
+        "weights_sha256": checksum,
+        "training": {**training, "task_sha256": task_fingerprint(task)},
+    }
     settings = {"format": FORMAT, "versions": versions(), **_describe(task).model_dump(), **own}
     files: dict[Path, str | bytes] = {folder / WEIGHTS: weights} if layers else {}
     write_files(files | {folder / SETTINGS: json_text(settings)})
+
+
+def task_fingerprint(task: Task) -> str:
+    """A hash of the road, its traffic, the options and the perturbation."""
+    return fingerprint(task.scenario, task.options(), task.perturbation)
 
 
 def fits(folder: Path, task: Task) -> bool:

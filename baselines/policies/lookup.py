@@ -77,11 +77,20 @@ class Maker:
             config_folder("policies") / (scenario if scenario in shipped_scenarios() else "") / name
         )
 
+    def folder(self, source: PolicyLike) -> Path | None:
+        """The policy folder that `source` names, if it names one."""
+        if not isinstance(source, str | os.PathLike):
+            return None
+        path = self._shipped(PRETRAINED) if source == PRETRAINED else Path(source).expanduser()
+        return path if os.path.exists(path) else None  # noqa: PTH110 (any text must do)
+
     def make(self, source: PolicyLike) -> Policy:
         """The policy that `source` is, names or makes."""
         if built_in(source):
             return self.rule(str(source))
-        if source == PRETRAINED and not (source := self._shipped(PRETRAINED)).is_dir():
+        if folder := self.folder(source):
+            return load_policy(folder, self.task, self.rule)
+        if source == PRETRAINED:
             having = sorted(
                 f.parent.name for f in config_folder("policies").glob(f"*/{PRETRAINED}")
             )
@@ -90,8 +99,6 @@ class Maker:
                 "Make one with 'ctm-gym train'."
             )
         if isinstance(source, str | os.PathLike):
-            if (folder := Path(source).expanduser()).exists():
-                return load_policy(folder, self.task, self.rule)
             return self._call(_import_factory(str(source)), str(source))
         if _is_policy(source):
             return source  # type: ignore[return-value]

@@ -12,7 +12,7 @@ from ctm_gym.model.cells import Cells
 from ctm_gym.scenario.series import Floats
 
 from .interface import Rule
-from .readings import Reader, downstream, merge_of, upstream
+from .readings import Reader, downstream, merge_of, on_ramps, upstream
 
 
 class _Ramp(NamedTuple):
@@ -146,16 +146,10 @@ class Hero(Alinea):
 
 def _ramps(task: Task) -> list[_Ramp]:
     """The listed meters; where every cell has an actuator, those of the on-ramps."""
-    cells, road, ramps = task.cells, task.cells.road, []
-    capacity = cells.capacity.base[road.link]
-    for entry, cell in zip(task.wiring.entry, task.wiring.cells, strict=True):
-        if not road.is_source[cell]:
-            continue
-        merge, before = merge_of(cells, cell)
-        joins_at_once = cell in road.turn_from[road.turn_to == merge]
-        is_ramp = before is not None and (joins_at_once or capacity[cell] < capacity[before])
-        if is_ramp or task.scenario.actuators is not None:
-            ramps.append(_Ramp(entry, cell, merge, before))
+    cells = task.cells
+    chosen = on_ramps(cells) if task.scenario.actuators is None else cells.road.sources
+    driven = zip(task.wiring.entry, task.wiring.cells, strict=True)
+    ramps = [_Ramp(entry, cell, *merge_of(cells, cell)) for entry, cell in driven if cell in chosen]
     if not ramps:
         raise InputError(f"{task.scenario.name} has no metered on-ramp for this policy to control")
     return ramps

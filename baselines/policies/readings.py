@@ -1,5 +1,6 @@
 """Turn observations back into vehicles, and find a controller's way around the road."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -94,3 +95,15 @@ def merge_of(cells: Cells, source: int) -> tuple[int, int | None]:
     entries = np.diff(cells.road.first_entry)
     place = next((k for k, cell in enumerate(path) if entries[cell] > 1), min(1, len(path) - 1))
     return path[place], mainline_before(cells, path[place], other_than=path[place - 1])
+
+
+@lru_cache(8)
+def on_ramps(cells: Cells) -> list[int]:
+    """The sources that join a mainline at once, or through a road that is narrower than it."""
+    road, capacity, found = cells.road, cells.capacity.base[cells.road.link], []
+    for source in road.sources.tolist():
+        merge, before = merge_of(cells, source)
+        at_once = merge in road.turn_to[road.first_turn[source] : road.first_turn[source + 1]]
+        if before is not None and (at_once or capacity[source] < capacity[before]):
+            found.append(source)
+    return found

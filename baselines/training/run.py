@@ -20,8 +20,7 @@ from ctm_gym.errors import check_whole
 from ctm_gym.files import PathLike, check_output
 from ctm_gym.scenario.load import ScenarioLike
 
-from ..optimal.cache import fingerprint
-from ..policies.folder import save_policy
+from ..policies.folder import save_policy, task_fingerprint
 from ..policies.lookup import Maker
 from ..policies.open_loop import Uncontrolled
 from ..progress import progress_bar
@@ -154,7 +153,7 @@ class _Run:
             "perturbation": task.perturbation._asdict(),
             "settings": settings.model_dump(),
         }
-        identity = {"task": fingerprint(task.scenario, task.options(), task.perturbation)}
+        identity = {"task": task_fingerprint(task)}
         self._identity = json.loads(json.dumps(identity | {"seed": seed} | settings.model_dump()))
         for key, value in earlier.facts["identity"].items() if earlier else ():
             if value != self._identity.get(key):

@@ -12,7 +12,7 @@ from ..policies.interface import Rule
 
 def mean_cost(task: Task, policy: Rule, seeds: Sequence[int]) -> float:
     """The mean cost of the episodes of `seeds`; of one, if the task leaves nothing to chance."""
-    seeds = seeds if task.perturbation.is_random else seeds[:1]
+    seeds = seeds if task.perturbation.is_random or task.scenario.detectors else seeds[:1]
     batch, total = Batch(task, len(seeds)), 0.0
     observations, memory = batch.reset(seeds), np.tile(policy.blank, (len(seeds), 1))
     while not batch.ended:

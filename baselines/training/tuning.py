@@ -98,7 +98,12 @@ def tune(
     cost, best = min(tried, key=lambda each: each[0])
     result = Tuning(best, cost, tried[0][0], len(tried), episodes, time.perf_counter() - started)
     if out is not None:
-        record = {"command": command, "seed": seed, "perturbation": task.perturbation._asdict()}
+        record = {
+            "command": command,
+            "tuned": policy,
+            "seed": seed,
+            "perturbation": task.perturbation._asdict(),
+        }
         save_policy(Path(out), task, best, [], record | asdict(result))
     return result
 

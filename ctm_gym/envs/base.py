@@ -1,21 +1,26 @@
 """What the single and the vector environment have in common."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from gymnasium.spaces import Box
+from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, check_choice
 from ..scenario.network import Scenario
 from .actions import ActionLayout
 from .batch import Batch
 from .observations import ObservationLayout
+
+if TYPE_CHECKING:
+    from .rendering import Renderer
 
 
 class BatchView:
     """Read-only facts about the task that an environment runs."""
 
     _batch: Batch
+    _renderer: "Renderer | None" = None
 
     @property
     def scenario(self) -> Scenario:
@@ -49,11 +54,25 @@ class BatchView:
         largest = float(np.finfo(np.float32).max)
         return Box(-largest, largest, Batch(task, 1).reset([0])[0].shape, np.float32)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_renderer": None}
 
-def refuse_rendering(render_mode: str | None) -> None:
-    """Refuse a render mode with a TypeError, on which Stable-Baselines3 tries again without."""
+    def _frame(self, copy: int) -> NDArray[np.uint8]:
+        from .rendering import Renderer
+
+        batch = self._batch
+        self._renderer = self._renderer or Renderer(batch.task)
+        alpha, ratios = batch.gather(lambda b: b.alpha), batch.gather(lambda b: b.ratios)
+        return self._renderer.frame(
+            batch.step_count, batch.volumes()[copy], alpha[copy], ratios[copy]
+        )
+
+
+def checked_mode(render_mode: str | None, metadata: dict[str, Any]) -> str | None:
+    """A render mode that the environment has, or None."""
     if render_mode is not None:
-        raise TypeError(f"render_mode must be None, not {render_mode!r}: there is no renderer")
+        check_choice("render mode", render_mode, metadata["render_modes"])
+    return render_mode
 
 
 def refuse_options(options: dict[str, Any] | None) -> None:

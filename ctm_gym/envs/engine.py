@@ -93,6 +93,7 @@ def start(held: Any, seeds: Seeds, rows: Observation) -> None:
     mine = slice(block.first, block.first + block.alpha.shape[1])
     begin(block.chances, seeds[mine], block.draws, block.traffic.volume)
     block.traffic.outflow[:] = 0.0
+    block.alpha[:] = 1.0
     _clear(block)
     count(block.sensors, block.traffic, block.counts)
     _observe(block, 0, 1, rows[mine])

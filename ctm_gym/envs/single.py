@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, check_whole
 from ..scenario.load import ScenarioLike
 from ..scenario.series import Floats
-from .base import BatchView, refuse_options, refuse_rendering
+from .base import BatchView, checked_mode, refuse_options
 from .batch import Batch
 from .observations import Observation
 from .task import Task, TaskOptions, build_task
@@ -50,7 +50,13 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
             file; ``"all"`` puts an actuator on, or observes, every cell.
         observation: a function from a `State` to your own observations, shape (envs, entries).
         reward: a function from a `State` to your own rewards, shape (envs,).
+        render_mode: ``"rgb_array"``, or ``"human"`` for a window.
     """
+
+    metadata: dict[str, Any] = {  # noqa: RUF012 (Gymnasium reads it from the class)
+        "render_modes": ["human", "rgb_array"],
+        "render_fps": 10,
+    }
 
     def __init__(
         self,
@@ -59,7 +65,7 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         render_mode: str | None = None,
         **options: Unpack[TaskOptions],
     ) -> None:
-        refuse_rendering(render_mode)
+        self.render_mode = checked_mode(render_mode, self.metadata)
         task = build_task(scenario, **options)
         self._batch = Batch(task, 1)
         self.action_space = task.actions.space()
@@ -83,7 +89,10 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         if seed is not None:
             seed = check_whole("a seed", seed, 0)
         super().reset(seed=seed)
-        return self._batch.reset(None if seed is None else [seed], self.np_random)[0], self._info()
+        observation = self._batch.reset(None if seed is None else [seed], self.np_random)[0]
+        if self.render_mode == "human":
+            self.render()
+        return observation, self._info()
 
     def step(self, action: ArrayLike) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         """Advance by one control interval. A bad action raises, and leaves the state as it was."""
@@ -92,7 +101,27 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         reward = (
             -info["cost"] / task.reward_scale if task.reward is None else batch.rewards().item()
         )
+        if self.render_mode == "human":
+            self.render()
         return observation, reward, batch.ended, False, info
+
+    def render(self) -> Any:
+        """Draw the network: as an array (height, width, 3), or in a window."""
+        if self.render_mode is None:
+            gymnasium.logger.warn("render() draws nothing without a render_mode.")
+            return None
+        frame = self._frame(0)
+        if self.render_mode == "rgb_array":
+            return frame
+        assert self._renderer is not None
+        self._renderer.show(frame)
+        return None
+
+    def close(self) -> None:
+        """Close the window, if there is one."""
+        if self._renderer is not None:
+            self._renderer.close()
+        self._renderer = None
 
     def _info(self) -> dict[str, Any]:
         cost, entered, exited, congestion = self._batch.totals.ravel().tolist()

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..errors import InputError, check_whole
 from ..scenario.load import ScenarioLike
 from ..scenario.series import Floats
-from .base import BatchView, refuse_options, refuse_rendering
+from .base import BatchView, checked_mode, refuse_options
 from .batch import Batch
 from .observations import Observation
 from .task import Task, TaskOptions, build_task
@@ -28,7 +28,8 @@ class CTMVectorEnv(BatchView, VectorEnv[Observation, ArrayLike, NDArray[Any]]):
 
     metadata: dict[str, Any] = {  # noqa: RUF012 (Gymnasium reads it from the class)
         "autoreset_mode": AutoresetMode.NEXT_STEP,
-        "render_modes": [],
+        "render_modes": ["rgb_array"],
+        "render_fps": 10,
     }
 
     def __init__(
@@ -40,7 +41,7 @@ class CTMVectorEnv(BatchView, VectorEnv[Observation, ArrayLike, NDArray[Any]]):
         render_mode: str | None = None,
         **options: Unpack[TaskOptions],
     ) -> None:
-        refuse_rendering(render_mode)
+        self.render_mode = checked_mode(render_mode, self.metadata)
         self.num_envs = check_whole("num_envs", num_envs, 1)
         task = build_task(scenario, **options)
         self._batch = Batch(task, self.num_envs, threads=check_whole("threads", threads, 1))
@@ -93,6 +94,10 @@ class CTMVectorEnv(BatchView, VectorEnv[Observation, ArrayLike, NDArray[Any]]):
             np.zeros(self.num_envs, dtype=np.bool_),
             self._infos(),
         )
+
+    def render(self) -> Any:
+        """A picture (height, width, 3) of each copy, if there is a render mode."""
+        return self.render_mode and tuple(map(self._frame, range(self.num_envs)))
 
     def _infos(self) -> dict[str, Any]:
         infos = self._batch.infos()

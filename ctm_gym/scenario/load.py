@@ -56,6 +56,7 @@ def assemble(document: Document, path: Path) -> Scenario:
         links = tuple(_links(file, _SeriesReader(path.parent)))
         name = file.name or path.stem
         operation = file.operation() | {"incidents": file.incidents and file.incidents.value()}
+        operation["coordinates"] = tuple((node, *place) for node, place in file.coordinates.items())
         return Scenario(name, file.time_step, file.duration, links, file.description, **operation)
 
 
@@ -80,6 +81,10 @@ def _check_ids(file: schema.ScenarioFile) -> None:
         for name in getattr(file, section)
     ]
     mentions += [(c.link, ("capacity_changes", k)) for k, c in enumerate(file.capacity_changes)]
+    nodes = {node for link in file.links for node in (link.from_node, link.to_node)}
+    for node in file.coordinates:
+        if node not in nodes:
+            raise PlacedError(f"no link starts or ends at node {node!r}", ("coordinates", node))
     for name, place in mentions:
         if name not in ids:
             raise PlacedError(f"there is no link {name!r}. {suggestion(name, ids)}", place)

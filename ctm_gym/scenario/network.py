@@ -73,6 +73,7 @@ class Scenario:
     control_interval: float | None = field(default=None, repr=False)  # None: one step
     detectors: Detectors | None = field(default=None, repr=False)  # None: the whole state
     incidents: Incidents | None = field(default=None, repr=False)
+    coordinates: tuple[tuple[str, float, float], ...] = field(default=(), repr=False)  # node, x, y
 
     def __post_init__(self) -> None:
         _check_horizon(self)

@@ -75,6 +75,7 @@ def _diagram(value: Any) -> Diagram:
 
 
 Name = Annotated[str, Field(min_length=1)]
+Number = Annotated[float, BeforeValidator(number)]
 Count = Annotated[float, BeforeValidator(count)]
 Ratio = Annotated[float, BeforeValidator(ratio)]
 Share = Annotated[float, BeforeValidator(_share)]
@@ -268,6 +269,7 @@ class ScenarioFile(Operation):
     capacity_changes: list[ChangeEntry] = Field(default_factory=list)
     initial_vehicles: dict[Name, Count] = Field(default_factory=dict)
     incidents: IncidentsEntry | None = None
+    coordinates: dict[Name, tuple[Number, Number]] = Field(default_factory=dict)
 
     @model_validator(mode="before")
     @classmethod

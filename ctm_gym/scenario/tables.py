@@ -51,7 +51,7 @@ class Table:
         return tuple(values)
 
     def _find(self, name: str) -> int:
-        found = [k for k, title in enumerate(self._header) if title == name] or [
+        found = [k for k, title in enumerate(self._header) if title in (name, f"'{name}")] or [
             k for k, title in enumerate(self._header) if title.casefold() == name.casefold()
         ]
         if not found:

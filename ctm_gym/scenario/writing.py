@@ -28,13 +28,21 @@ def write_scenario(
         },
     }
     comment = "".join(f"# {line}\n" for note in notes for line in textwrap.wrap(note, 98))
-    body = yaml.safe_dump(
-        data, sort_keys=False, default_flow_style=None, allow_unicode=True, width=1000
-    )
     files = tables.files()
     for table in files:
         check_output(table, folder=False, overwrite=overwrite)
-    write_files(files | {path: comment + body})
+    write_files(files | {path: comment + yaml_text(data)})
+
+
+def yaml_text(data: dict[str, Any]) -> str:
+    """A scenario's keys as YAML, with each innermost list or mapping on one line."""
+    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+    options: dict[str, Any] = {
+        "sort_keys": False,
+        "default_flow_style": None,
+        "allow_unicode": True,
+    }
+    return str(yaml.dump(data, Dumper=dumper, width=1000, **options))
 
 
 class _Tables:

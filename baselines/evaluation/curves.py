@@ -1,0 +1,171 @@
+"""Draw cost and regret against the perturbation, and against training."""
+
+import io
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import cycle
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ctm_gym.envs.perturbation import RULES
+
+from .levels import Level
+from .results import Results
+from .statistics import Estimate
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+_DASHES = ("-", "--", ":", "-.")
+_MOST_PIXELS = 30_000
+
+Bounds = Mapping[tuple[str, str], float]
+"""The most that the paper lets a policy cost under a perturbation."""
+
+
+@contextmanager
+def plain_text() -> Iterator[None]:
+    """Draw names from users as they are, whatever the user's own Matplotlib settings."""
+    with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False}):
+        yield
+
+
+def looks(names: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """A colour, a marker and a line style for each name."""
+    dashes = cycle(dash for dash in _DASHES for _ in COLOURS)
+    styles = zip(names, cycle(COLOURS), cycle(_MARKERS), dashes)
+    return {
+        name: {"color": colour, "marker": mark, "ls": dash} for name, colour, mark, dash in styles
+    }
+
+
+def png(figure: Figure, legend: Mapping[str, Any] | None = None) -> bytes:
+    """The finished figure, with a legend from labels to handles."""
+    if legend:
+        longest = max(map(len, legend))
+        columns = max(int(figure.get_figwidth() / (0.7 + 0.085 * longest)), 1)
+        figure.legend(
+            legend.values(), legend, loc="outside lower center", ncols=columns, frameon=False
+        )
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=min(110, _MOST_PIXELS / figure.get_figheight()))
+    return image.getvalue()
+
+
+def cost_figure(results: Results, levels: Sequence[Level], bounds: Bounds) -> bytes:
+    """One setting runs along the axis, and each combination of the others has a row."""
+    setup, (along, panels) = results.setup, _arrange(levels)
+    measures = ["cost", "regret"] if setup["hindsight"] else ["cost"]
+    summaries = {(each.policy, each.perturbation): each for each in results.summaries}
+    figure = Figure(
+        figsize=(2 + 4.5 * len(measures), 1.3 + 3.3 * len(panels)), layout="constrained"
+    )
+    grid, legend = figure.subplots(len(panels), len(measures), squeeze=False), {}
+    for row, (title, members) in zip(grid, panels.items(), strict=True):
+        for axes, measure in zip(row, measures, strict=True):
+            places, joined = _set_axis(axes, along, members)
+            for index, (policy, look) in enumerate(looks(setup["policies"]).items()):
+                mine = [summaries[policy, member.label] for member in members]
+                found = [None if each.failed else getattr(each, measure) for each in mine]
+                aside = 0 if joined else 0.5 * (index + 1) / len(setup["policies"])
+                legend[policy] = _draw(axes, np.add(places, aside), found, look, joined)
+            if measure == "cost":
+                legend |= _references(axes, results, members, places, joined, bounds)
+            what = f"cost: {setup['cost_name']}" if measure == "cost" else "regret"
+            axes.set(title=title, ylabel=f"{what} ({setup['cost_unit']})")
+            axes.grid(alpha=0.3)
+    figure.suptitle(
+        f"{setup['scenario']}: means of {setup['episodes']} episode(s) with 95% intervals"
+    )
+    return png(figure, legend)
+
+
+def _references(
+    axes: Axes,
+    results: Results,
+    levels: list[Level],
+    places: list[float],
+    joined: bool,
+    bounds: Bounds,
+) -> dict[str, Any]:
+    legend = {}
+    if results.setup["hindsight"]:
+        best = [results.ranking(level.label)[0].hindsight for level in levels]
+        look = {"color": "black", "marker": "_", "ls": "--"}
+        legend[results.hindsight_label] = _draw(axes, places, best, look, joined)
+    for policy, look in looks(results.setup["policies"]).items():
+        most = [bounds.get((policy, level.label), np.nan) for level in levels]
+        if not np.isnan(most).all():
+            style = {
+                "color": look["color"],
+                "marker": "1",
+                "ms": 10,
+                "lw": 1,
+                "ls": ":" if joined else "",
+            }
+            legend[f"the paper's bound for {policy}"] = axes.plot(places, most, **style)[0]
+    return legend
+
+
+def _arrange(levels: Sequence[Level]) -> tuple[str | None, dict[str, list[Level]]]:
+    """The setting for the horizontal axis, if all levels have one, and each panel's levels."""
+    names = list(levels[0].settings)
+    if not names or any(set(level.settings) != set(names) for level in levels):
+        return None, {"": list(levels)}
+    along = max(names, key=lambda name: len({level.settings[name] for level in levels}))
+    panels = defaultdict(list)
+    for level in sorted(levels, key=lambda level: getattr(level.task.perturbation, along)):
+        title = " ".join(f"{name}={level.settings[name]}" for name in names if name != along)
+        panels[title].append(level)
+    return along, panels
+
+
+def _set_axis(axes: Axes, along: str | None, levels: list[Level]) -> tuple[list[float], bool]:
+    """Label the horizontal axis. Return the levels' places, and whether these form a scale."""
+    axes.set_xlabel(f"{along} ({RULES[along].unit})" if along else "perturbation")
+    if along and len(levels) > 1:
+        ranges = [getattr(level.task.perturbation, along) for level in levels]
+        if all(low == high for low, high in ranges):
+            return [low for low, _ in ranges], True
+    labels = [level.settings[along] if along else level.label for level in levels]
+    places = [float(index) for index in range(len(levels))]
+    axes.set_xticks([place + 0.25 for place in places], labels)
+    axes.set_xlim(-0.25, len(levels) - 0.25)
+    return places, False
+
+
+def _draw(
+    axes: Axes, places: Any, found: Sequence[Estimate | None], look: dict[str, Any], joined: bool
+) -> Any:
+    means = np.array([each.mean if each else np.nan for each in found])
+    half = np.array(
+        [each.high - each.mean if each and each.high is not None else 0 for each in found]
+    )
+    if not joined:
+        return axes.errorbar(places, means, half, capsize=3, **(look | {"ls": ""}))
+    axes.fill_between(places, means - half, means + half, color=look["color"], alpha=0.15, lw=0)
+    return axes.plot(places, means, **look)[0]
+
+
+def training_figure(results: Results, curves: Mapping[str, Sequence[Sequence[float]]]) -> bytes:
+    """The validation cost of each trained policy over its training."""
+    figure, styles = (
+        Figure(figsize=(8, 4.2), layout="constrained"),
+        looks(results.setup["policies"]),
+    )
+    axes = figure.subplots()
+    legend = {
+        name: axes.plot(*np.transpose(curve), ms=3, **styles[name])[0]
+        for name, curve in curves.items()
+    }
+    axes.set(
+        xlabel="training (environment steps)",
+        ylabel=f"validation cost ({results.setup['cost_unit']})",
+    )
+    axes.grid(alpha=0.3)
+    return png(figure, legend)

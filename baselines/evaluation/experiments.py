@@ -1,0 +1,198 @@
+"""Run a whole study from one file: tune and train its policies, then benchmark them."""
+
+import json
+import re
+import shutil
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
+
+from ctm_gym import InputError, shipped_scenarios
+from ctm_gym.envs.task import Task, build_task
+from ctm_gym.errors import PlacedError, listing
+from ctm_gym.files import PathLike, check_output
+from ctm_gym.scenario.documents import Section, read_yaml
+from ctm_gym.scenario.load import config_folder
+
+from ..policies.folder import SETTINGS, fits, read_record, task_fingerprint
+from ..policies.lookup import Maker
+from . import store
+from .comparison import benchmark
+from .levels import build_levels
+from .results import Results
+
+_Perturbation = dict[str, str | list[str]]
+
+
+class _Tune(Section):
+    policy: str
+    perturbation: _Perturbation = Field(default_factory=dict)
+    trials: PositiveInt | None = None
+    episodes: PositiveInt | None = None
+
+
+class _Train(Section):
+    config: str | dict[str, Any] | None = None
+    base: str | None = None
+    perturbation: _Perturbation = Field(default_factory=dict)
+    seeds: list[NonNegativeInt] = Field(default=[0], min_length=1)
+
+
+class _Entry(Section):
+    policy: str | None = None
+    tune: _Tune | None = None
+    train: _Train | None = None
+    method: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _widen(cls, data: Any) -> Any:
+        return {"policy": data} if isinstance(data, str) else data
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> Self:
+        if [self.policy, self.tune, self.train].count(None) != 2:
+            raise InputError("a policy has one of the keys policy, tune and train")
+        return self
+
+
+class _Experiment(Section):
+    format: Literal["1"]
+    description: str = ""
+    scenario: str
+    routing: str | None = None
+    junctions: str = "fifo"
+    cost: str = "travel_time"
+    actuators: Any = None
+    control_interval: str | None = None
+    detectors: Any = None
+    perturbations: list[_Perturbation] = Field(default=[{}], min_length=1)
+    episodes: PositiveInt = 100
+    seed: NonNegativeInt = 0
+    hindsight: bool = True
+    policies: dict[str, _Entry] = Field(min_length=1)
+
+
+def run_experiment(
+    file: PathLike,
+    out: PathLike,
+    *,
+    scenario: PathLike | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
+    cache: bool = True,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Results:
+    """Run an experiment file, or the shipped one of that name. Whatever is finished is kept.
+
+    Args:
+        out: the benchmark's folder. Policies that the file tunes or trains go into its `policies`.
+        scenario: a scenario in place of the file's own.
+        workers, scheduler, cache, overwrite, progress: as for `benchmark`.
+    """
+    shipped = {path.stem: path for path in config_folder("experiments").glob("*.yaml")}
+    path, folder = shipped.get(str(file), Path(file)), Path(out)
+    if not path.exists():
+        raise InputError(
+            f"no experiment {file}: it is neither a file nor one of {listing(sorted(shipped))}"
+        )
+    document = read_yaml(path)
+
+    def beside(name: Any) -> Any:
+        is_file = (
+            isinstance(name, str)
+            and name not in shipped_scenarios()
+            and (path.parent / name).exists()
+        )
+        return str(path.parent / name) if is_file else name
+
+    with document.located_errors():
+        study = _Experiment.model_validate(document.data)
+        for label, entry in study.policies.items():
+            if entry.policy is None and not re.fullmatch(r"\w[\w .-]*", label):
+                raise PlacedError(
+                    "this label names a folder, so keep it plain", ("policies", label)
+                )
+    names = {"routing", "junctions", "cost", "actuators", "control_interval", "detectors"}
+    task = build_task(scenario or beside(study.scenario), **study.model_dump(include=names))
+    build_levels(task, study.perturbations)  # a bad one is refused before any training
+    check_output(folder, folder=True, overwrite=overwrite or (folder / store.NAME).exists())
+
+    policies: dict[str, Any] = {}
+    for label, entry in study.policies.items():
+        if entry.tune:
+            home = _home(folder, label, overwrite)
+            policies[label] = {"policy": _tuned(task, entry.tune, home, progress)}
+        elif entry.train:
+            base = policies.get(entry.train.base or "", {}).get("policy", beside(entry.train.base))
+            wanted = entry.train.model_copy(
+                update={"base": base, "config": beside(entry.train.config)}
+            )
+            for seed in wanted.seeds:
+                name = f"{label}-{seed}" if len(wanted.seeds) > 1 else label
+                made = _trained(task, wanted, seed, _home(folder, name, overwrite), progress)
+                policies[name] = {"policy": made, "method": entry.method or label}
+        else:
+            policies[label] = {"policy": beside(entry.policy), "method": entry.method}
+    return benchmark(
+        task,
+        policies,
+        perturbations=study.perturbations,
+        episodes=study.episodes,
+        seed=study.seed,
+        hindsight=study.hindsight,
+        workers=workers,
+        scheduler=scheduler,
+        cache=cache,
+        out=folder,
+        overwrite=overwrite,
+        progress=progress,
+    )
+
+
+def _home(folder: Path, label: str, overwrite: bool) -> Path:
+    with store.open_store(folder):  # its file marks the folder as one to resume
+        home = folder / "policies" / label
+    if overwrite and (home / SETTINGS).exists():
+        shutil.rmtree(home)
+    return home
+
+
+def _is_made(home: Path, task: Task, **wanted: Any) -> bool:
+    """Whether `home` holds a policy already. One that was made otherwise is refused."""
+    if not (home / SETTINGS).exists():
+        return False
+    record = read_record(home).training
+    wanted = json.loads(json.dumps(wanted | {"task_sha256": task_fingerprint(task)}))
+    if not fits(home, task) or any(record.get(key) != value for key, value in wanted.items()):
+        raise InputError(
+            f"{home} is from a different experiment. Choose another folder, or pass --overwrite."
+        )
+    return True
+
+
+def _tuned(task: Task, wanted: _Tune, home: Path, progress: bool) -> str:
+    from ..training.tuning import tune
+
+    task, given = (
+        task.perturbed(wanted.perturbation),
+        wanted.model_dump(include={"trials", "episodes"}, exclude_none=True),
+    )
+    if not _is_made(home, task, tuned=wanted.policy, **given):
+        tune(task, wanted.policy, out=home, progress=progress, **given)
+    return str(home)
+
+
+def _trained(task: Task, wanted: _Train, seed: int, home: Path, progress: bool) -> str:
+    from ..training.checkpoint import NAME
+    from ..training.run import train
+    from ..training.settings import load_settings
+
+    task = task.perturbed(wanted.perturbation)
+    settings = load_settings(wanted.config, base=wanted.base).model_dump()
+    settings["base"] = settings["base"] and Maker(task).resolved(settings["base"])
+    if (home / NAME).exists() or not _is_made(home, task, seed=seed, settings=settings):
+        train(task, home, config=settings, seed=seed, resume=True, progress=progress)
+    return str(home)

@@ -1,0 +1,175 @@
+"""Write a finished benchmark's folder: rows, summary, tables, figures and one page with all."""
+
+import base64
+from dataclasses import astuple, fields
+from html import escape
+from pathlib import Path
+
+import numpy as np
+
+from ctm_gym.files import csv_text, json_text, write_files
+from ctm_gym.scenario.saving import scenario_keys
+from ctm_gym.scenario.writing import yaml_text
+
+from ..optimal.bounds import Study as BoundStudy
+from ..optimal.plan import idle_actions
+from ..policies.open_loop import OpenLoop, Uncontrolled
+from . import curves, tables, traces
+from .jobs import Job, Study, unpack_trace
+from .results import Results, Row
+from .store import Store
+
+_LARGEST_BOUNDED = 20_000  # cells × steps; the search for equilibria is slow beyond
+_FIGURES = {
+    "cost": ("Robustness", "Bands and bars are 95% intervals of the mean."),
+    "density": ("Space and time", "Queues are red. {episode}"),
+    "queues": ("Ramp queues", "{episode}"),
+    "controls": ("Controls", "For a meter or a speed limit, 1 is fully open. {episode}"),
+    "training": ("Training", "Each policy is the best point of its curve, on validation episodes."),
+}
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1b1b1b; background: #fff;
+       max-width: 76rem; margin: 2rem auto; padding: 0 1rem }
+h2 { margin-top: 2.2rem } img { max-width: 100% } p { max-width: 52rem; margin: .4rem 0 }
+.scroll { overflow-x: auto; margin: .8rem 0 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
+th, td { padding: .25rem .55rem; text-align: right; white-space: nowrap }
+th { white-space: normal; vertical-align: bottom } .text { text-align: left }
+tbody { border-top: 1px solid #888 } tr:hover td { background: #f1f4f7 }
+.ranking tbody tr:first-child { font-weight: 600 } summary { cursor: pointer }
+"""
+_KEY = (
+    "Regret is an episode's cost minus its hindsight value. “Behind the best” is the difference "
+    "from the first policy on the same episodes, with a 95% bootstrap interval. The score is 0 for "
+    "no control and 1 for hindsight. The worst decile is the mean of the dearest tenth of the "
+    "episodes. The longest ramp queue and what is left at the end are means, in vehicles."
+)
+
+
+def save_report(folder: Path, results: Results, study: Study, store: Store) -> None:
+    """Write all files of the folder but the store."""
+    with curves.plain_text():
+        figures = _figures(results, study, store)
+    ranking, notes = tables.ranking(results), tables.notes(results)
+    text = "\n\n".join(map(tables.markdown_text, [f"{tables.caption(results)}.", *notes]))
+    parts = (ranking, tables.methods(results))
+    header = [column.name for column in fields(Row)]
+    files: dict[str, str | bytes] = {
+        "episodes.csv": csv_text(header, map(astuple, results.rows)),
+        "scenario.yaml": yaml_text(scenario_keys(study.levels[0].task.scenario)),
+        "table.md": "\n".join(
+            [*(tables.markdown(part) for part in parts if part.groups), text, ""]
+        ),
+        "table.tex": tables.latex(ranking),
+        **{f"{name}.png": image for name, image in figures.items()},
+        "report.html": _page(results, figures),
+        "summary.json": json_text(results.as_dict()),
+    }
+    write_files({folder / name: content for name, content in files.items()})
+
+
+def remove_report(folder: Path) -> None:
+    """Delete what an earlier experiment wrote, so that none of it passes for the new one's."""
+    names = [
+        "episodes.csv",
+        "scenario.yaml",
+        "table.md",
+        "table.tex",
+        "report.html",
+        "summary.json",
+    ]
+    for name in (*names, *(f"{figure}.png" for figure in _FIGURES)):
+        (folder / name).unlink(missing_ok=True)
+
+
+def _figures(results: Results, study: Study, store: Store) -> dict[str, bytes]:
+    figures = {"cost": curves.cost_figure(results, study.levels, _bounds(study))}
+    entrants = {who: entrant for who, entrant in study.entrants.items() if who >= 0}
+    shown = {
+        entrant.label: (entrant.task(study.levels[-1].task), unpack_trace(packed))
+        for who, entrant in entrants.items()
+        if (packed := store.trace(Job(who, len(study.levels) - 1, study.seeds[0])))
+    }
+    if shown:
+        figures["density"] = traces.density_figure(shown)
+        if queues := traces.queue_figure(shown, results.setup["policies"]):
+            figures["queues"] = queues
+        figures["controls"] = traces.control_figure(shown)
+    histories = {each.label: each.training.get("validation_curve") for each in entrants.values()}
+    if trained := {label: curve for label, curve in histories.items() if curve}:
+        figures["training"] = curves.training_figure(results, trained)
+    return figures
+
+
+def _bounds(study: Study) -> curves.Bounds:
+    """Where a bound on volumes holds for controls fixed in advance, it bounds a linear cost too."""
+    found, levels = {}, [level for level in study.levels if not level.is_random]
+    for who, entrant in study.entrants.items():
+        task, policy = entrant.task(study.levels[0].task), entrant.policy
+        linear, *others, _ = task.objective.weights
+        applies = (
+            linear.any() and not np.any(others) and isinstance(policy, OpenLoop | Uncontrolled)
+        )
+        if (
+            who < 0
+            or not applies
+            or len(levels) < 2
+            or linear.size * task.cells.steps > _LARGEST_BOUNDED
+        ):
+            continue
+        bounded = BoundStudy(
+            task, policy.actions if isinstance(policy, OpenLoop) else idle_actions(task)
+        )
+        for level in levels:
+            nominal, bound = bounded.least(level.task.perturbation)
+            if bound.premises_held and bound.values is not None:
+                found[entrant.label, level.label] = nominal + float(
+                    linear.max() * bound.values.sum()
+                )
+    return found
+
+
+def _table(table: tables.Table, kind: str = "") -> str:
+    def row(cells: list[str], tag: str) -> str:
+        kinds = [' class="text"'] * table.left + [""] * len(cells)
+        pairs = zip(cells, kinds, strict=False)
+        return f"<tr>{''.join(f'<{tag}{k}>{escape(c)}</{tag}>' for c, k in pairs)}</tr>\n"
+
+    body = "".join(f"<tbody>{''.join(row(r, 'td') for r in rows)}</tbody>" for rows in table.groups)
+    head = f"<thead>{row(table.header, 'th')}</thead>"
+    return f'<div class="scroll"><table class="{kind}">{head}{body}</table></div>'
+
+
+def _page(results: Results, figures: dict[str, bytes]) -> str:
+    setup, title = results.setup, escape(f"Benchmark on {results.setup['scenario']}")
+    parts = [f"<h1>{title}</h1><p>{escape(tables.caption(results))}.</p>"]
+    parts.append(_table(tables.ranking(results), "ranking"))
+    parts += [f"<p>{escape(note)}</p>" for note in (*tables.notes(results), _KEY)]
+    if errors := {row.policy: row.error for row in reversed(results.rows) if row.error}:
+        parts += ["<h2>Failures</h2>", *(f"<p>{escape(error)}</p>" for error in errors.values())]
+    if (methods := tables.methods(results)).groups:
+        parts += ["<h2>Training seeds, pooled</h2>", _table(methods)]
+    episode = f"The episode is seed {setup['seed']} under {list(setup['perturbations'])[-1]}."
+    for name, image in figures.items():
+        heading, note = _FIGURES[name]
+        source = f"data:image/png;base64,{base64.b64encode(image).decode()}"
+        parts.append(f"<h2>{heading}</h2><p>{escape(note.format(episode=episode))}</p>")
+        parts.append(f'<img alt="{heading}" src="{source}">')
+    if (pairs := tables.pairs(results)).groups:
+        parts += [
+            "<h2>Every pair</h2><details><summary>Paired differences</summary>",
+            _table(pairs),
+            "</details>",
+        ]
+    last = setup["seed"] + setup["episodes"] - 1
+    packages = ", ".join(f"{name} {version}" for name, version in setup["versions"].items())
+    parts += ["<h2>Set-up</h2>", _table(tables.terms(results))]
+    facts = f"Seeds {setup['seed']} to {last}; {setup['junctions']} junctions; {packages}."
+    parts.append(f"<p>{escape(facts)}</p>")
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{title}</title><style>{_STYLE}</style></head>\n<body>\n"
+        + "\n".join(parts)
+        + "\n</body></html>\n"
+    )

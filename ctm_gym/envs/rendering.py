@@ -1,0 +1,165 @@
+"""Draw the network with its traffic and controls. Only a request for a picture loads this."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
+from matplotlib.colors import TwoSlopeNorm
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from numpy.typing import NDArray
+
+from ..scenario.series import Floats
+from .layout import layout, part_of
+from .task import Task
+
+DENSITY_COLOURS = "RdYlBu_r"  # ColorBrewer's, which colour-blind readers can follow
+DENSITY_LABEL = "density (× critical)"
+_MOST_LABELS = 45
+_QUEUE, _METER = "#D55E00", "#009E73"
+
+
+def density_scale() -> TwoSlopeNorm:
+    """Blue for free flow, pale at the critical density, and red for queues."""
+    return TwoSlopeNorm(1.0, 0.0, 4.0)
+
+
+class Renderer:
+    """One figure of a task's road, which each frame repaints."""
+
+    def __init__(self, task: Task) -> None:
+        self._task, road = task, task.cells.road
+        lines, counts = layout(task.scenario), np.bincount(road.link)
+        self.pieces = [
+            part_of(line, k / count, (k + 1) / count)
+            for line, count in zip(lines, counts, strict=True)
+            for k in range(count)
+        ]
+        self._middles = np.array([part_of(piece, 0.5, 0.5)[0] for piece in self.pieces])
+        low, high = np.vstack(lines).min(axis=0), np.vstack(lines).max(axis=0)
+        size = np.maximum(high - low, max(np.max(high - low) / 8, 1e-9))
+        height = round(2.5 * float(np.clip(1.6 + 11 * size[1] / size[0], 3.2, 9.6))) / 2.5
+        self.figure = Figure(figsize=(12, height), dpi=100)
+        self._canvas = FigureCanvasAgg(self.figure)
+        self.axes: Axes = self.figure.add_axes((0.01, 0.8 / height, 0.98, 1 - 1.2 / height))
+        lanes = np.array([link.lanes for link in task.scenario.links])[road.link]
+        widths = (1.5 + 2.2 * lanes.clip(max=5)) * min(1.0, (120 / len(lines)) ** 0.5)
+        self.axes.add_collection(LineCollection(self.pieces, colors="0.3", linewidths=widths + 1))
+        self.roads = LineCollection(
+            self.pieces, linewidths=widths, cmap=DENSITY_COLOURS, norm=density_scale()
+        )
+        self.axes.add_collection(self.roads)
+        corners = (low + high) / 2 + np.outer([-1, 1], size * [0.54, 0.66])
+        self.axes.set(xlim=corners[:, 0], ylim=corners[:, 1], aspect="equal")
+        self.axes.set_axis_off()
+        self.bar = self.figure.add_axes((0.04, 0.5 / height, 0.3, 0.14 / height))
+        self._entries = np.array([self.pieces[cell][0] for cell in road.sources]).reshape(-1, 2)
+        self._passing: list[Any] = []
+        self._window: Any = None
+
+    def frame(self, step: int, volume: Floats, alpha: Floats, ratios: Floats) -> NDArray[np.uint8]:
+        """The picture (height, width, 3) of a state and the controls that are in force."""
+        cells, road = self._task.cells, self._task.cells.road
+        self.roads.set_array(volume / road.critical)
+        if not self.figure.legends:
+            self._explain()
+        for artist in self._passing:
+            artist.remove()
+        minutes, seconds = divmod(round(step * cells.time_step), 60)
+        title = f"{self._task.scenario.name}   {minutes // 60}:{minutes % 60:02}:{seconds:02}"
+        self._passing = []
+        self.figure.suptitle(title, parse_math=False)
+        self._queues(volume[road.sources])
+        self._controls(alpha, ratios)
+        return self.pixels()
+
+    def pixels(self) -> NDArray[np.uint8]:
+        """The figure as it stands."""
+        canvas: Any = self._canvas
+        canvas.draw()
+        return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+
+    def _explain(self) -> None:
+        self.figure.colorbar(
+            self.roads,
+            self.bar,
+            orientation="horizontal",
+            label=DENSITY_LABEL,
+            ticks=[0, 0.5, 1, 2, 3, 4],
+        )
+        marks = {
+            "at a source (veh)": {"marker": "o", "color": _QUEUE, "alpha": 0.6},
+            "meter (veh/h)": {"marker": "s", "color": _METER},
+            "speed limit (km/h)": {"marker": "o", "mfc": "white", "mec": "#B00020", "mew": 2},
+        }
+        handles = [Line2D([], [], ls="", ms=9, label=name, **look) for name, look in marks.items()]  # type: ignore[arg-type]
+        self.figure.legend(handles=handles, loc="lower right", ncols=3, frameon=False)
+
+    def _label(self, place: Floats, text: str, offset: tuple[float, float], **look: Any) -> None:
+        self._passing.append(
+            self.axes.annotate(
+                text,
+                tuple(place),
+                offset,
+                textcoords="offset points",
+                ha="center",
+                va="center",
+                size=8,
+                **look,
+            )
+        )
+
+    def _queues(self, queues: Floats) -> None:
+        areas = np.minimum(6 * queues, 2500) * min(1.0, 10 / max(len(queues), 1))
+        dots = self.axes.scatter(*self._entries.T, areas, _QUEUE, alpha=0.6, lw=0, zorder=3)
+        self._passing.append(dots)
+        for source in np.argsort(-queues)[: _MOST_LABELS // 2]:
+            below = -7 - areas[source] ** 0.5 / 2
+            self._label(self._entries[source], f"{queues[source]:,.0f}", (0, below), color=_QUEUE)
+
+    def _controls(self, alpha: Floats, ratios: Floats) -> None:
+        cells, road, wiring = self._task.cells, self._task.cells.road, self._task.wiring
+        driven = wiring.cells[np.unique(wiring.entry, return_index=True)[1]]
+        listed = self._task.scenario.actuators is not None
+        meters = driven[road.is_source[driven] & (listed | (alpha[driven] < 0.995))]
+        self._passing.append(
+            self.axes.scatter(*self._middles[meters].T, 45, _METER, marker="s", zorder=4)
+        )
+        rates = alpha * cells.capacity.base[road.link] * 3600 / cells.time_step
+        for cell in meters[alpha[meters] < 0.995][:_MOST_LABELS]:
+            self._label(self._middles[cell], f"{rates[cell]:,.0f}", (20, -3), color="#00684C")
+        sign = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": "#B00020", "lw": 1.5}
+        for cell in driven[~road.is_source[driven] & (alpha[driven] < 0.995)][:_MOST_LABELS]:
+            speed = alpha[cell] * cells.speed[cell] * 3.6
+            self._label(self._middles[cell], f"{speed:.0f}", (0, 17), bbox=sign)
+        for turn in wiring.turns if len(wiring.turns) <= _MOST_LABELS else ():
+            plate = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "0.5"}
+            place = self.pieces[road.turn_to[turn]][-1]
+            self._label(place, f"{ratios[turn]:.0%}", (8, 0), bbox=plate, zorder=5)
+
+    def show(self, frame: NDArray[np.uint8]) -> None:
+        """Put a frame into a window."""
+        from matplotlib import pyplot
+
+        if self._window is None:
+            window = pyplot.figure(
+                "ctm-gym", figsize=self.figure.get_size_inches(), dpi=100, clear=True
+            )
+            self._window = window.figimage(frame)
+            if window.canvas.required_interactive_framework is None:
+                warnings.warn("There is no screen to render on. Use 'rgb_array'.", stacklevel=2)
+            else:
+                window.show()
+        self._window.set_data(frame)
+        self._window.figure.canvas.draw_idle()
+        self._window.figure.canvas.flush_events()
+
+    def close(self) -> None:
+        """Close the window, if there is one."""
+        if self._window is not None:
+            from matplotlib import pyplot
+
+            pyplot.close(self._window.figure)

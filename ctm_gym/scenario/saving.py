@@ -1,0 +1,127 @@
+"""Turn a Scenario back into the keys of its file, so that it loads back equal."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from ..files import PathLike
+from .diagrams import needed_values
+from .network import Link, Scenario
+from .operation import Actuator, Junction, Meter
+from .schema import FORMAT
+from .series import Series
+from .units import UNITS
+from .writing import write_scenario
+
+
+def save_scenario(scenario: Scenario, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a scenario file. Long series go into CSV files beside it."""
+    write_scenario(scenario_keys(scenario), Path(path), (), overwrite=overwrite)
+
+
+def scenario_keys(scenario: Scenario) -> dict[str, Any]:
+    """The content of a scenario file, with all series in place."""
+    links, found = scenario.links, scenario.incidents
+    optional = {
+        "description": scenario.description,
+        "control_interval": scenario.control_interval
+        and _spelled(scenario.control_interval, "time"),
+        "capacity_changes": [
+            {
+                "link": link.id,
+                "start": _spelled(change.start, "time"),
+                "end": _spelled(change.end, "time"),
+                "capacity": _spelled(change.capacity, "flow"),
+            }
+            for link in links
+            for change in link.capacity_changes
+        ],
+        "initial_vehicles": {k.id: k.initial_vehicles for k in links if k.initial_vehicles},
+        "actuators": [_actuator(each) for each in scenario.actuators or ()],
+        "detectors": scenario.detectors
+        and {"links": list(scenario.detectors.links), "noise": scenario.detectors.noise},
+        "coordinates": {node: place for node, *place in scenario.coordinates},
+        "incidents": found
+        and {
+            "links": list(found.links),
+            "loss": list(found.loss),
+            "duration": [_spelled(end, "time") for end in found.duration],
+        },
+    }
+    return {
+        "format": FORMAT,
+        "name": scenario.name,
+        "time_step": _spelled(scenario.time_step, "time"),
+        "duration": _spelled(scenario.duration, "time"),
+        "links": [_link(link) for link in links],
+        "inflows": {link.id: _inflow(link.inflow) for link in links if link.inflow},
+        "turning_ratios": {
+            link.id: {way: _ratio(series) for way, series in link.turning_ratios}
+            for link in links
+            if link.turning_ratios
+        },
+    } | {key: value for key, value in optional.items() if value}
+
+
+def _spelled(value: float, dimension: str, times: float = 1.0) -> str:
+    """A short text that reads as `value` when multiplied by `times`, to the last bit."""
+    for unit, size in UNITS[dimension].items():
+        if float(text := f"{value / times / size:.8g}") * size * times == value:
+            return f"{text} {unit}"
+    unit, near = next(u for u, size in UNITS[dimension].items() if size == 1), value / times
+    around = (near + ulps * math.ulp(near) for ulps in (0, 1, -1, 2, -2))
+    return f"{next((each for each in around if each * times == value), near)!r} {unit}"
+
+
+def _link(link: Link) -> dict[str, Any]:
+    values = {
+        "free_flow_speed": _spelled(link.free_flow_speed, "speed"),
+        "wave_speed": _spelled(link.wave_speed, "speed"),
+        "lane_capacity": _spelled(link.capacity, "flow", link.lanes),
+        "lane_jam_density": _spelled(link.jam_density, "density", link.lanes),
+    }
+    entry: dict[str, Any] = {"id": link.id, "from": link.from_node, "to": link.to_node}
+    entry |= {"length": _spelled(link.length, "length"), "lanes": link.lanes}
+    entry |= {key: values[key] for key in needed_values(link.diagram)}
+    for key in (
+        "diagram",
+        "merge_priority",
+        "cost_weight",
+        "storage",
+        "overflow_weight",
+        "capacity_drop",
+    ):
+        if getattr(link, key) != getattr(Link, key):
+            entry[key] = getattr(link, key)
+    if not isinstance(link.diagram, str):
+        entry["diagram"] = [[_spelled(k, "density"), _spelled(q, "flow")] for k, q in link.diagram]
+    return entry
+
+
+def _is_constant(series: Series) -> bool:
+    return series == Series(series.values[:1])
+
+
+def _inflow(series: Series) -> Any:
+    if _is_constant(series):
+        return _spelled(series.values[0], "flow")
+    hourly = UNITS["flow"]["veh/h"]
+    unit, values = "veh/h", [float(f"{value / hourly:.10g}") for value in series.values]
+    if tuple(value * hourly for value in values) != series.values:
+        unit, values = "veh/s", list(series.values)
+    return {"unit": unit, "every": _spelled(series.every, "time"), "values": values}
+
+
+def _ratio(series: Series) -> Any:
+    if _is_constant(series):
+        return series.values[0]
+    return {"every": _spelled(series.every, "time"), "values": list(series.values)}
+
+
+def _actuator(actuator: Actuator) -> dict[str, Any]:
+    if isinstance(actuator, Junction):
+        return {"junction": actuator.node, "compliance": actuator.compliance}
+    if not isinstance(actuator, Meter):
+        return {"speed_limit": actuator.link, "min_speed": _spelled(actuator.min_speed, "speed")}
+    rates = {"min_rate": actuator.min_rate, "max_rate": actuator.max_rate}
+    return {"meter": actuator.link} | {k: _spelled(v, "flow") for k, v in rates.items() if v}
