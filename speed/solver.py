@@ -26,7 +26,7 @@ PARTS = ("hour", "peak", "day", "agreement")
 
 
 def _problem(path: Path, start: str | None, end: str | None, scale: float = 1.0) -> Problem:
-    task = build_task(i80(path, start, end), perturbation={"scale": scale})
+    task = build_task(i80(path, start, end), perturbation={"scale": scale}, actuators="all")
     return Problem(task, task.conditions(0))
 
 

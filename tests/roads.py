@@ -147,3 +147,28 @@ def episode_cost(env, choose=None, seed=0):
 def replay_cost(env, actions, seed=0):
     remaining = iter(actions)
     return episode_cost(env, lambda _: next(remaining), seed)
+
+
+def limited_road(seed):
+    """A random network with a few limited actuators, held actions, storage and capacity drops."""
+    scenario, rng = random_road(seed), np.random.default_rng([seed, 3])
+    actuators = [
+        {
+            "meter": next(k["id"] for k in scenario["links"] if k["from"] == "in0"),
+            "min_rate": "200 veh/h",
+        }
+    ]
+    for entry in scenario["links"]:
+        if entry["from"].startswith("in"):
+            entry["storage"] = 15
+        elif rng.random() < 0.3:
+            entry["capacity_drop"] = 0.2
+        elif rng.random() < 0.3:
+            actuators.append({"speed_limit": entry["id"], "min_speed": "8 m/s"})
+    forks = {
+        entry["to"] for entry in scenario["links"] if entry["id"] in scenario["turning_ratios"]
+    }
+    actuators += [
+        {"junction": node, "compliance": rng.choice([0.4, 1])} for node in sorted(forks)[::2]
+    ]
+    return scenario | {"actuators": actuators, "control_interval": "30 s"}

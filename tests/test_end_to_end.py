@@ -55,6 +55,9 @@ def test_a_built_wheel_trains_and_benchmarks_from_another_folder(tmp_path):
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
     results = train_and_benchmark(venv / "bin" / "ctm-gym", "como", tmp_path, "--episodes", "2")
     assert results[1]["cost"]["mean"] == pytest.approx(0.790355, rel=1e-5)
+    assert "veh·h" in run(
+        venv / "bin" / "ctm-gym", "simulate", "merge", "--policy", "pretrained", cwd=tmp_path
+    )
 
 
 @pytest.mark.slow
@@ -62,7 +65,9 @@ def test_a_built_wheel_trains_and_benchmarks_from_another_folder(tmp_path):
 def test_an_hour_of_i80_solves_trains_and_benchmarks(tmp_path):
     window = ["--time-step", "10s", "--start", "15:00", "--end", "16:00"]
     run(COMMAND, "import", I80, *window, "--out", "i80.yaml", cwd=tmp_path)
-    plan = json.loads(run(COMMAND, "solve", "i80.yaml", "--json", cwd=tmp_path))
+    plan = json.loads(
+        run(COMMAND, "solve", "i80.yaml", "--actuators", "all", "--json", cwd=tmp_path)
+    )
     assert (plan["optimum"], plan["replay_cost"]) == pytest.approx((1946.119,) * 2, rel=1e-5)
     results = train_and_benchmark(COMMAND, "i80.yaml", tmp_path, "--episodes", "2")
     assert results[1]["regret"]["mean"] == pytest.approx(1951.912 - 1946.119, abs=2e-3)

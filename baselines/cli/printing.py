@@ -66,4 +66,4 @@ def print_results(results: "Results") -> None:
             print_table(*table)
             print()
     for note in tables.notes(results):
-        print(textwrap.fill(note, 100))
+        print(textwrap.fill(note, 100, break_on_hyphens=False))

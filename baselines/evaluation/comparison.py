@@ -70,7 +70,7 @@ def benchmark(
     if only is not None and perturbations is not None:
         raise InputError("give either perturbation or perturbations")
     if perturbations is None or isinstance(perturbations, Mapping | str):
-        perturbations = [only or perturbations]  # type: ignore[list-item]
+        perturbations = [only or perturbations]
     task = build_task(scenario, **options)
     levels, seeds = build_levels(task, perturbations), evaluation_seeds(seed, episodes)
     workers, sources = check_whole("the number of workers", workers, 1), labelled(policies)
@@ -184,15 +184,8 @@ def _row(
             f"{policy} cost {own['cost']:.9g} under {level}, seed {seed}, which is below the "
             f"solver's optimum of {best['cost']:.9g}. That optimum is wrong; please report this."
         )
-    rest = map(own.get, ("remaining", "congestion_factor", "queued", "longest_queue"))
+    figures = ("cost", "remaining", "congestion_factor", "queued", "longest_queue", "error")
+    found: dict[str, Any] = {name: own.get(name) for name in figures}
     return Row(
-        policy,
-        level,
-        seed,
-        own.get("cost"),
-        best.get("cost"),
-        regret,
-        *rest,
-        idle,
-        own.get("error"),
+        policy, level, seed, hindsight=best.get("cost"), regret=regret, uncontrolled=idle, **found
     )

@@ -101,7 +101,7 @@ def _references(
     for policy, look in looks(results.setup["policies"]).items():
         most = [bounds.get((policy, level.label), np.nan) for level in levels]
         if not np.isnan(most).all():
-            style = {
+            style: dict[str, Any] = {
                 "color": look["color"],
                 "marker": "1",
                 "ms": 10,

@@ -71,7 +71,7 @@ def _label(source: object) -> str:
 
 
 def _keys(source: Source) -> dict[str, Any]:
-    keys = dict(source) if isinstance(source, Mapping) else {"policy": source}
+    keys: dict[str, Any] = dict(source) if isinstance(source, Mapping) else {"policy": source}
     for key in keys:
         check_choice("key of a policy", key, ("policy", "method", "observation", *TERMS))
     if "policy" not in keys:
@@ -94,7 +94,7 @@ def enter(task: Task, sources: dict[str, dict[str, Any]], cache: bool) -> list[E
         maker = common if own is task else Maker(own, cache)
         policy, facts, training = maker.make(source), _terms(own), {}
         if built_in(source):
-            facts["settings"] = maker.resolved(source)
+            facts |= {"settings": maker.resolved(source), "untuned": maker.is_untuned(source)}
         elif folder := maker.folder(source):
             record = read_record(folder)
             facts |= {"settings": record.base, "weights_sha256": record.weights_sha256}

@@ -1,5 +1,6 @@
 """A benchmark's rows, and all that is worked out from them."""
 
+import math
 from collections import defaultdict
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -181,7 +182,7 @@ class Results:
 
     def as_dict(self) -> dict[str, Any]:
         """The content of summary.json."""
-        parts = {
+        parts: dict[str, tuple[Any, ...]] = {
             "results": self.summaries,
             "comparisons": self.comparisons,
             "methods": self.methods,
@@ -221,6 +222,6 @@ def _pooled(table: Floats) -> tuple[Estimate, float, float, float]:
     """From costs (runs, episodes). The two sources of chance add up as independent errors."""
     runs = table.mean(axis=1)
     parts = estimate(runs), estimate(table.mean(axis=0))
-    half = float(np.hypot(*((part.high or part.mean) - part.mean for part in parts)))
+    half = math.hypot(*((part.high or part.mean) - part.mean for part in parts))
     cost = Estimate(parts[0].mean, parts[0].mean - half, parts[0].mean + half)
     return cost, float(runs.min()), float(runs.max()), float(runs.std(ddof=1))

@@ -39,7 +39,7 @@ class _Numbers:
 
     def mean(self, value: Estimate | None) -> str:
         if value is None or value.high is None:
-            return self.plain(value and value.mean)
+            return self.plain(value.mean if value else None)
         return f"{self.plain(value.mean)} ± {self.plain(value.high - value.mean)}"
 
     def interval(self, value: Estimate) -> str:
@@ -157,7 +157,8 @@ def terms(results: Results) -> Table:
 
 def notes(results: Results) -> list[str]:
     """What a reader of the ranking must know."""
-    setup, sides = results.setup, {}
+    setup = results.setup
+    sides: dict[tuple[str, str], list[str]] = {}
     for name, facts in setup["entrants"].items():
         text = "{actuators} every {control_interval:g} s, seeing {observes}".format(**facts)
         sides.setdefault((text, facts["terms_sha256"]), []).append(name)
@@ -166,6 +167,8 @@ def notes(results: Results) -> list[str]:
     else:
         each = "; ".join(f"{listing(names, 99)}: {text}" for (text, _), names in sides.items())
         found = [f"The contest is unequal. {each}."]
+    if untuned := [name for name, facts in setup["entrants"].items() if facts.get("untuned")]:
+        found.append(f"Not tuned for this task, and so weaker than need be: {listing(untuned)}.")
     if setup["hindsight"] and (reasons := setup["hindsight_is_a_bound_because"]):
         found.append(f"With {listing(reasons)}, no policy need reach the hindsight lower bound.")
     level = [s.perturbation for s in results.summaries if s.score is None and s.regret]
@@ -210,7 +213,7 @@ def latex(table: Table) -> str:
     """A tabular for the booktabs package."""
 
     def line(row: list[str]) -> str:
-        cells = (" ".join(cell.split()).translate(str.maketrans(_LATEX)) for cell in row)
+        cells = ("".join(_LATEX.get(each, each) for each in " ".join(cell.split())) for cell in row)
         return " & ".join(cells) + " \\\\\n"
 
     columns = "l" * table.left + "r" * (len(table.header) - table.left)

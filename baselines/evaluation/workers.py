@@ -123,7 +123,7 @@ def _local(packed: bytes, workers: int) -> Iterator[_Pool]:
     context = multiprocessing.get_context("spawn")
     pool = futures.ProcessPoolExecutor(workers, context, _begin_local, (packed,))
     try:
-        yield partial(pool.submit, _work, "local", b""), futures.wait, lambda: workers
+        yield lambda jobs: pool.submit(_work, "local", b"", jobs), futures.wait, lambda: workers
     except futures.BrokenExecutor:
         raise ChildProcessError(
             "a worker process died. A script that asks for workers needs the guard "

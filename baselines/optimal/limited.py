@@ -88,6 +88,7 @@ def _actions(problem: Problem, solution: Solution, span: range) -> Controls:
     habit = (1 - wiring.compliance[turns]) * ratios * sent[:, origin]
     advised = (solution.turn_flow[span][:, turns] - habit).mean(axis=0)
     advised = np.where(advised > _DUST, advised, 0.0)
-    advice = quotient(advised, np.bincount(origin, advised, task.cells.count)[origin], 0.0)
+    total = np.bincount(origin, advised, task.cells.count).astype(np.float64)
+    advice = quotient(advised, total[origin], 0.0)
     encode = task.actions.encode
     return Controls(encode(levels, advice), encode(np.where(free, 1.0, levels), advice))

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
@@ -12,8 +12,7 @@ from ctm_gym import InputError
 from ctm_gym.envs.actions import Action
 from ctm_gym.envs.batch import Batch
 from ctm_gym.envs.single import task_of
-from ctm_gym.envs.task import Task, build_task
-from ctm_gym.model.costs import CostLike
+from ctm_gym.envs.task import Task, TaskOptions, build_task
 from ctm_gym.scenario.load import ScenarioLike
 from ctm_gym.scenario.series import Floats
 
@@ -64,17 +63,15 @@ class Plan:
 def solve(
     scenario: ScenarioLike | Task,
     *,
-    routing: str | None = None,
-    junctions: str = "fifo",
-    cost: CostLike = "travel_time",
     supply_margin: float = 0.0,
     solver: str = "auto",
     cache: bool = True,
+    **options: Unpack[TaskOptions],
 ) -> Plan:
     """Find the optimal plan, and measure its replay.
 
     Args:
-        scenario, routing, junctions, cost: as for the environment.
+        scenario, options: as for the environment. The plan is for the nominal inflows.
         supply_margin: ε, the share of each cell's supply that the plan leaves unused.
         solver: ``"riccati"``, ``"clarabel"``, ``"highs"``, ``"piqp"``, or ``"auto"`` to fall back.
         cache: whether to look for the plan on disk, and to keep it there.
@@ -82,7 +79,7 @@ def solve(
     Raises:
         SolverError: if no solver's answer passes the checks, or the program is too large.
     """
-    return solve_task(build_task(scenario, routing, junctions, cost), supply_margin, solver, cache)
+    return solve_task(build_task(scenario, **options), supply_margin, solver, cache)
 
 
 def hindsight_optimum(env: object, seed: int, *, cache: bool = True) -> float:

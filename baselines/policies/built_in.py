@@ -5,6 +5,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
 
 from ctm_gym import InputError
+from ctm_gym.envs.task import Task
 from ctm_gym.errors import check_choice
 from ctm_gym.scenario.units import number
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 class Setting(NamedTuple):
     """A number that is zero or more. A range that starts above zero is searched in logarithms."""
 
-    default: float
+    start: float  # of a search, and the default unless `defaults` knows better
     low: float
     high: float
     most: float = float("inf")
@@ -90,6 +91,21 @@ BUILT_IN = {
         reserve=Setting(0.01, 0.0, 0.05, most=0.9),
     ),
 }
+
+
+def defaults(name: str, task: Task) -> dict[str, float]:
+    """A policy's settings on a road for which it was not tuned."""
+    # A meter keeps clear of a capacity drop. Without one, a short queue keeps the bottleneck full.
+    if task.cells.road.drop.any():
+        better = {"set_point": 0.9, "gain": 1.0, "proportional_gain": 0.7, "queue_limit": 4.0}
+    else:
+        better = {"set_point": 1.15, "proportional_gain": 0.1, "reserve": 0.0}
+    better = (
+        {"load": 0.3, "bias": 0.3, "smoothing": 0.7}
+        if name == "back-pressure"
+        else better | {"reach": 200}
+    )
+    return {key: better.get(key, setting.start) for key, setting in BUILT_IN[name].settings.items()}
 
 
 def built_in(source: object) -> tuple[str, dict[str, float]] | None:

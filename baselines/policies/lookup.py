@@ -16,7 +16,7 @@ from ctm_gym.files import PathLike
 from ctm_gym.scenario.load import config_folder
 
 from ..errors import PolicyError
-from .built_in import BUILT_IN, built_in, spelled
+from .built_in import BUILT_IN, FIXED_IN_ADVANCE, built_in, defaults, spelled
 from .folder import fits, load_policy, read_record
 from .interface import Policy, Rule
 
@@ -59,10 +59,18 @@ class Maker:
                 f"{text!r} is no built-in or tuned policy. {suggestion(text, BUILT_IN)}"
             )
         name, given = found
-        settings = {key: setting.default for key, setting in BUILT_IN[name].settings.items()}
+        return spelled(name, defaults(name, self.task) | self._shipped_settings(name) | given)
+
+    def is_untuned(self, text: str) -> bool:
+        """Whether `text` names a rule that has gains, and leaves them all to general defaults."""
+        return (
+            text in BUILT_IN and text not in FIXED_IN_ADVANCE and not self._shipped_settings(text)
+        )
+
+    def _shipped_settings(self, name: str) -> dict[str, float]:
         if (folder := self._shipped(name)).is_dir() and fits(folder, self.task):
-            settings |= (built_in(read_record(folder).base) or ("", {}))[1]
-        return spelled(name, settings | given)
+            return (built_in(read_record(folder).base) or ("", {}))[1]
+        return {}
 
     def rule(self, text: str) -> Rule:
         """A built-in policy."""

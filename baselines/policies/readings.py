@@ -55,7 +55,7 @@ class Reader:
 
 
 def _unbounded(share: Floats) -> Floats:
-    return share / (1 - np.minimum(share, _BELOW_ONE))
+    return np.asarray(share / (1 - np.minimum(share, _BELOW_ONE)))
 
 
 def downstream(cells: Cells, cell: int, reach: float) -> list[int]:

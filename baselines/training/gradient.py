@@ -157,6 +157,7 @@ class Sac(GradientLearner):
         self.actor = torch.nn.Sequential(actor.latent_pi, actor.mu)
         self._silence()
         with torch.no_grad():
+            assert isinstance(actor.log_std, torch.nn.Linear)
             weight, bias = actor.log_std.parameters()
             weight.zero_()
             bias.fill_(settings.log_std - np.log(settings.reach))

@@ -33,7 +33,7 @@ class Tuning:
     Attributes:
         policy: the best policy, as a text that names it with all its settings.
         cost: its cost.
-        default_cost: the cost with the general default settings.
+        default_cost: the cost with the settings that the policy has without this search.
         trials: the settings tried.
         episodes: the episodes of each trial.
         seconds: the time that the search took.
@@ -86,6 +86,7 @@ def tune(
         check_output(Path(out), folder=True, overwrite=overwrite)
 
     maker, tried = Maker(task, cache=False), []
+    default_cost = mean_cost(task, maker.rule(policy), tuning_seeds(episodes))
     with progress_bar("Tuning", trials, progress) as advance:
 
         def attempt(settings: dict[str, float]) -> float:
@@ -96,7 +97,7 @@ def tune(
 
         _search(attempt, free, trials, check_whole("the seed", seed, 0) % 2**32)
     cost, best = min(tried, key=lambda each: each[0])
-    result = Tuning(best, cost, tried[0][0], len(tried), episodes, time.perf_counter() - started)
+    result = Tuning(best, cost, default_cost, len(tried), episodes, time.perf_counter() - started)
     if out is not None:
         record = {
             "command": command,
@@ -111,7 +112,7 @@ def tune(
 def _search(
     attempt: Callable[[dict[str, float]], float], free: dict[str, Setting], trials: int, seed: int
 ) -> None:
-    """Try the defaults, and then what CMA-ES proposes. It starts again whenever it has settled."""
+    """Try a usual start, and then what CMA-ES proposes. It starts again whenever it has settled."""
     default, low, high, _ = np.array(list(free.values())).T
     in_logs = low > 0
     default, low, high = (np.log(each, out=each, where=in_logs) for each in (default, low, high))

@@ -127,7 +127,7 @@ class ActionLayout:
             raise InputError(f"the action must have shape {shape}, not {array.shape}")
         if array.dtype != np.float32:
             array = np.clip(array, -1.0, 1.0)  # first, so that a huge value cannot overflow
-        rows = np.require(array, np.float32, "CW").reshape(-1, size)
+        rows = np.require(array, np.float32, ["C", "W"]).reshape(-1, size)
         if has_nan(rows):
             row, entry = np.argwhere(np.isnan(rows))[0]
             whose = "" if batch is None else f" of environment {row}"

@@ -100,7 +100,7 @@ class Batch:
     def rewards(self) -> Floats:
         """New rewards (B,) for the last action."""
         if self.task.reward is None:
-            return np.divide(self.totals[0], -self.task.reward_scale)
+            return np.asarray(self.totals[0] / -self.task.reward_scale)
         return call_own("reward", self.task.reward, self.state(), 1).copy()
 
     def infos(self) -> dict[str, np.ndarray]:

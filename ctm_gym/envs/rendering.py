@@ -114,7 +114,8 @@ class Renderer:
 
     def _queues(self, queues: Floats) -> None:
         areas = np.minimum(6 * queues, 2500) * min(1.0, 10 / max(len(queues), 1))
-        dots = self.axes.scatter(*self._entries.T, areas, _QUEUE, alpha=0.6, lw=0, zorder=3)
+        x, y = self._entries.T
+        dots = self.axes.scatter(x, y, s=areas, c=_QUEUE, alpha=0.6, lw=0, zorder=3)
         self._passing.append(dots)
         for source in np.argsort(-queues)[: _MOST_LABELS // 2]:
             below = -7 - areas[source] ** 0.5 / 2
@@ -125,9 +126,8 @@ class Renderer:
         driven = wiring.cells[np.unique(wiring.entry, return_index=True)[1]]
         listed = self._task.scenario.actuators is not None
         meters = driven[road.is_source[driven] & (listed | (alpha[driven] < 0.995))]
-        self._passing.append(
-            self.axes.scatter(*self._middles[meters].T, 45, _METER, marker="s", zorder=4)
-        )
+        x, y = self._middles[meters].T
+        self._passing.append(self.axes.scatter(x, y, s=45, c=_METER, marker="s", zorder=4))
         rates = alpha * cells.capacity.base[road.link] * 3600 / cells.time_step
         for cell in meters[alpha[meters] < 0.995][:_MOST_LABELS]:
             self._label(self._middles[cell], f"{rates[cell]:,.0f}", (20, -3), color="#00684C")

@@ -4,9 +4,11 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import ANY
 
 import numpy as np
 import pytest
+from PIL import Image
 from roads import replay_cost
 
 from ctm_baselines.cli import main
@@ -70,7 +72,7 @@ def test_the_written_plan_reaches_the_optimum_when_read_in_its_units(answer):
     assert replay_cost(env, actions) == pytest.approx(252, rel=1e-5)
 
 
-@pytest.mark.filterwarnings("default:Training never improved")
+@pytest.mark.filterwarnings("default:Learning never improved")
 def test_an_imported_road_trains_and_benchmarks(run, answer):
     assert answer(f"import {FORK} --time-step 10s --end 00:05 --out fork.yaml")["steps"] == 30
     Path("quick.yaml").write_text("num_envs: 4\nvalidation_episodes: 4\n")
@@ -106,6 +108,25 @@ def test_bounds_and_marginal_costs_print_as_tables_and_as_json(run, answer):
     assert Path("duals.csv").read_text().startswith("time (s),arrival:c1 (veh·steps per veh)")
 
 
+def test_simulate_draws_a_figure_and_an_animation(run):
+    assert run("simulate como --policy open-loop --plot a.png --gif a.gif")[0] == 0
+    with Image.open("a.png") as figure, Image.open("a.gif") as animation:
+        assert (figure.format, animation.n_frames) == ("PNG", 25)
+
+
+def test_solve_says_when_its_optimum_is_only_a_bound(run, answer):
+    assert "capacity drop, the optimum is only a lower bound" in run("solve merge --out p.csv")[1]
+    assert Path("p.csv").read_text().splitlines()[:2] == ["time (s),meter:ramp (veh/h)", ANY]
+    assert answer("solve spillback --control-interval 1min")["optimum_is_reachable"] is False
+
+
+def test_the_cache_is_shown_and_cleared(answer, monkeypatch, tmp_path):
+    monkeypatch.setenv("CTM_GYM_CACHE", str(tmp_path))
+    answer("solve como")
+    answer("solve como --cost delay --no-cache")
+    assert (answer("cache")["entries"], answer("cache --clear")["entries"]) == (1, 0)
+
+
 def test_reproduce_sets_published_beside_computed_values(run):
     code, out, _ = run("reproduce --out paper")
     summary = json.loads(Path("paper/summary.json").read_text())
@@ -129,6 +150,14 @@ def test_reproduce_sets_published_beside_computed_values(run):
         ("simulate como --policy openloop", "Did you mean 'open-loop'"),
         ("simulate como --policy absent:make", "No module named 'absent'"),
         ("simulate como --policy .", "no policy folder"),
+        ("simulate como --policy pretrained", "corridor"),
+        ("simulate como --policy alinea", "no metered on-ramp"),
+        ("simulate merge --policy alinea@gain=-1", "gain of alinea must be"),
+        ("simulate merge --control-interval 25s", "no whole number"),
+        ("simulate detour --routing fixed", "nothing to control"),
+        ("simulate como --plot a.jpg", "must end in .png"),
+        ("tune merge --policy uncontrolled --out p", "unknown policy to tune"),
+        ("experiment absent --out b", "neither a file nor"),
         ("solve spillback --routing controlled --out plan.csv", "one destination"),
         ("solve como --solver magic --out plan.csv", "unknown solver"),
         ("solve como --out .", "is a folder"),

@@ -1,9 +1,12 @@
+import multiprocessing
+import sys
+
 import gymnasium
 import numpy as np
 import pytest
 from roads import random_action, random_road
 
-from ctm_gym import CTMVectorEnv, InputError
+from ctm_gym import CTMEnv, CTMVectorEnv, InputError
 
 ROUGH = {"scale": (0.5, 2), "noise": 0.3, "shift": (-40, 40), "initial": 3, "incident": 1}
 
@@ -50,3 +53,24 @@ def test_one_bad_action_moves_no_copy():
     with pytest.raises(InputError, match="environment 2 is NaN"):
         envs.step(actions)
     assert np.array_equal(envs.volumes, before)
+
+
+def _last_observations(threads):
+    envs = CTMVectorEnv("corridor", num_envs=300, threads=threads, perturbation=ROUGH)
+    envs.reset(seed=0)
+    return [envs.step(np.linspace(-np.ones(8), np.ones(8), 300))[0] for _ in range(9)][-1]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_blocks_and_threads_change_no_bit_even_in_a_forked_child():
+    threaded = _last_observations(2)
+    assert np.array_equal(threaded, _last_observations(1))
+    last = CTMEnv("corridor", perturbation=ROUGH)
+    last.reset(seed=299)
+    assert np.array_equal([last.step(np.ones(8))[0] for _ in range(9)][-1], threaded[-1])
+    child = multiprocessing.get_context("fork").Process(
+        target=lambda: sys.exit(not np.array_equal(threaded, _last_observations(2)))
+    )
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0

@@ -1,14 +1,15 @@
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
-from roads import episode_cost
+from roads import episode_cost, link, road
 
-from ctm_baselines import PolicyError, SolverError, benchmark, hindsight_optimum
-from ctm_baselines.evaluation import comparison
-from ctm_baselines.evaluation.statistics import estimate
-from ctm_gym import CTMEnv, InputError
+from ctm_baselines import SolverError, benchmark, hindsight_optimum
+from ctm_baselines.evaluation import curves, jobs
+from ctm_baselines.optimal.plan import Optimum
+from ctm_gym import CTMEnv, InputError, load_scenario
 
 NOISE = [{"noise": 0.3}]
 
@@ -19,14 +20,7 @@ class Sampler:
 
     def predict(self, observation, state=None, episode_start=None, deterministic=True):
         assert bool(episode_start[0]) == (state is None)
-        return self.space.sample(), "begun"
-
-
-def test_the_interval_is_students():
-    found = estimate([1.0, 2.0, 3.0, 4.0, 5.0])
-    half = 2.776445 * (2.5 / 5) ** 0.5
-    assert (found.low, found.mean, found.high) == pytest.approx((3 - half, 3, 3 + half))
-    assert estimate([7.0]).low is None
+        return np.maximum(self.space.sample(), np.random.random()), "begun"  # noqa: NPY002
 
 
 def test_rows_are_the_episodes_of_their_seeds_and_the_folder_holds_them(tmp_path):
@@ -68,7 +62,7 @@ def test_hindsight_can_be_left_out_and_any_levels_can_be_drawn(tmp_path, levels)
 
 
 def test_an_optimum_that_a_policy_beats_is_never_reported(monkeypatch):
-    monkeypatch.setattr(comparison, "_optimum", lambda level, seed: (1e3, 1e-6))
+    monkeypatch.setattr(jobs, "hindsight", lambda *_: Optimum(1e3, 1e-6, 0.0))
     with pytest.raises(SolverError, match="below the solver's optimum"):
         benchmark("como", ["uncontrolled"], episodes=1)
 
@@ -81,11 +75,17 @@ def test_an_optimum_that_a_policy_beats_is_never_reported(monkeypatch):
         (lambda *_, **__: 1 / 0, "ZeroDivisionError"),
     ],
 )
-def test_a_failing_policy_is_named_and_nothing_is_written(tmp_path, predict, message):
-    policy = type("Mine", (), {"predict": predict})()
-    with pytest.raises(PolicyError, match=message):
-        benchmark("como", {"mine": policy}, out=tmp_path / "out")
-    assert not list(tmp_path.iterdir())
+def test_a_failing_policy_fails_visibly_while_the_rest_finish(tmp_path, predict, message):
+    policies = {"mine": type("Mine", (), {"predict": predict})(), "none": "uncontrolled"}
+    with pytest.warns(UserWarning, match=f"mine failed in 2 episode.*{message}"):
+        results = benchmark("como", policies, episodes=2, out=tmp_path)
+    assert [row.cost is None for row in results.rows] == [True, True, False, False]
+    assert [(each.policy, each.failed) for each in results.ranking("none")] == [
+        ("none", 0),
+        ("mine", 2),
+    ]
+    assert "mine (failed 2 of 2)" in (tmp_path / "report.html").read_text()
+    assert "NaN," not in (tmp_path / "summary.json").read_text()
 
 
 def test_earlier_results_are_kept_unless_asked(tmp_path):
@@ -96,7 +96,47 @@ def test_earlier_results_are_kept_unless_asked(tmp_path):
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
-def test_a_cost_that_workers_cannot_import_is_refused():
-    options = {"perturbations": NOISE, "episodes": 2, "workers": 2}
-    with pytest.raises(InputError, match="top level of a module"):
-        benchmark("como", ["uncontrolled"], cost=lambda volume, outflow: volume, **options)
+def test_each_optimum_is_solved_once_however_many_policies_meet_it(monkeypatch):
+    solved, solve = [], jobs.hindsight
+    monkeypatch.setattr(jobs, "hindsight", lambda *given: solved.append(given[1]) or solve(*given))
+    benchmark("como", perturbations=[{"noise": 0.3}, {"scale": 1.1}], episodes=3)
+    assert solved == [0, 1, 2, 0]
+
+
+def test_an_unequal_contest_and_untuned_rules_are_pointed_out(tmp_path):
+    policies = {
+        "slow": "alinea@control_interval=60s",
+        "own": {"policy": Sampler, "observation": lambda state: state.volumes[:, :2]},
+    }
+    results = benchmark("spillback", policies, episodes=1, hindsight=False, out=tmp_path)
+    assert [facts["control_interval"] for facts in results.setup["entrants"].values()] == [60, 10]
+    text = (tmp_path / "table.md").read_text()
+    assert "unequal. slow: 2 meters, 10 speed limits every 60 s" in text
+    assert "weaker than need be: slow" in text
+
+
+def test_names_from_users_stay_text_everywhere(tmp_path):
+    names = ["<b>", "a_b & c", "$x$", "=1+1", "$\\frac$"]
+    links = link("in", "a", "m"), link("$\\frac$", "r", "m"), link("main", "m", "z")
+    scenario = road(*links, name="<i>$\\frac$", inflows={"in": "900 veh/h"})
+    benchmark(scenario, dict.fromkeys(names, "uncontrolled"), episodes=1, out=tmp_path)
+    page, latex = (tmp_path / "report.html").read_text(), (tmp_path / "table.tex").read_text()
+    assert "&lt;b&gt;" in page
+    assert not re.search("<b>|<i>|<script|https?:", page)
+    assert all(text in latex for text in (r"\textless{}b", r"a\_b \& c", r"\$x\$"))
+    assert r"a\_b &amp; c" in (tmp_path / "table.md").read_text()
+    assert "\n'=1+1," in (tmp_path / "episodes.csv").read_text()
+    assert load_scenario(tmp_path / "scenario.yaml") == load_scenario(scenario)
+
+
+def test_the_papers_bound_lies_above_the_cost_where_it_is_drawn(tmp_path, monkeypatch):
+    drawn, draw = {}, curves.cost_figure
+    monkeypatch.setattr(
+        curves, "cost_figure", lambda *given: drawn.update(given[2]) or draw(*given)
+    )
+    levels = [{"offset": extra} for extra in (0, 0.5, 1)]
+    results = benchmark(
+        "como-steady", ["open-loop-released"], perturbations=levels, episodes=1, out=tmp_path
+    )
+    assert len(drawn) == 3
+    assert all(row.cost <= drawn[row.policy, row.perturbation] + 1e-9 for row in results.rows)

@@ -70,7 +70,9 @@ def test_a_solve_reports_its_progress_and_stops_on_an_interrupt():
 @needs_i80
 @pytest.mark.filterwarnings("ignore:Lengthened")
 def test_an_hour_of_i80():
-    plan = solve(import_scenario(I80, time_step="10s", start="15:00", end="16:00"))
+    hour = import_scenario(I80, time_step="10s", start="15:00", end="16:00")
+    assert len(hour.actuators) == 21  # of 22 entries
+    plan = solve(hour, actuators="all")
     assert (plan.solver, plan.tight) == ("riccati", True)
     assert plan.optimum == pytest.approx(1946.119, rel=2e-6)
     assert plan.lower_bound <= 1946.1192 <= plan.replay_cost + 1e-4

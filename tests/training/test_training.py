@@ -1,12 +1,20 @@
+import json
+
 import numpy as np
 import pytest
 from conftest import QUICK
 from roads import random_action, road
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.logger import Logger
 
-from ctm_baselines import CTMVecEnv, benchmark, make_policy, train
-from ctm_baselines.policies.learned import Layer, Learned
-from ctm_baselines.training import ppo
+from ctm_baselines import CTMVecEnv, benchmark, make_policy, train, tune
+from ctm_baselines.policies.lookup import Maker
+from ctm_baselines.training import run
+from ctm_baselines.training.checkpoint import load_checkpoint
+from ctm_baselines.training.evolution import Evolution
+from ctm_baselines.training.gradient import Ppo, Sac
+from ctm_baselines.training.practice import Practice
+from ctm_baselines.training.scoring import mean_cost
 from ctm_baselines.training.settings import load_settings
 from ctm_gym import CTMEnv, InputError
 from ctm_gym.envs.task import build_task
@@ -14,7 +22,6 @@ from ctm_gym.envs.task import build_task
 NOISY = {"routing": "controlled", "perturbation": {"noise": 0.2}}
 
 
-@pytest.mark.filterwarnings("ignore:.*render_mode='rgb_array'")
 def test_the_vec_env_equals_stable_baselines_own_wrapping():
     ours = CTMVecEnv("como", num_envs=4, training=False, **NOISY)
     theirs = make_vec_env("CTM-v0", n_envs=4, seed=3, env_kwargs=NOISY)
@@ -48,20 +55,109 @@ def test_training_never_meets_an_evaluation_or_validation_seed():
         benchmark("como", seed=2**61)
 
 
-def test_the_saved_network_acts_as_the_trained_model_and_starts_from_no_control():
-    task = build_task("como", **NOISY)
-    model = ppo._build_model(task, load_settings(QUICK), seed=0)
-    observations = np.random.default_rng(0).random((5, 22), dtype=np.float32)
-    alpha, ratios = task.actions.decode(model.predict(observations[0], deterministic=True)[0])
-    assert alpha.tolist() == [1] * 10
-    assert ratios == pytest.approx([2 / 3, 1 / 3] * 2)
-    model.learn(1000)
-    layers = [
-        Layer(layer.weight.detach().numpy(), layer.bias.detach().numpy())
-        for layer in ppo._linear_layers(model)
-    ]
-    expected = model.predict(observations, deterministic=True)[0]
-    assert Learned(task, layers).predict(observations)[0] == pytest.approx(expected, abs=1e-5)
+@pytest.mark.parametrize("base", [None, "pi-alinea"])
+@pytest.mark.parametrize("algorithm", ["ppo", "sac"])
+def test_the_saved_network_acts_as_the_trained_model_and_starts_from_its_base(algorithm, base):
+    task, settings = (
+        build_task("merge", perturbation={"noise": 0.1}),
+        load_settings(None, algorithm=algorithm),
+    )
+    start = Maker(task).rule(base or "uncontrolled")
+    envs = Practice(task, base and start, 4, 2.0)
+    envs.seed(0)
+    envs.adopt(envs.survey(0.3, np.random.default_rng(0)))
+    learner = {"ppo": Ppo, "sac": Sac}[algorithm](envs, settings, 0)
+    assert mean_cost(task, learner.policy(), [0]) == mean_cost(task, start, [0])
+    learner.learn(0, 700, Logger(None, []), lambda _: None)
+    learned = envs.play(
+        lambda seen: learner.model.predict(envs.scaled(seen), deterministic=True)[0], [0] * 4
+    )
+    assert mean_cost(task, learner.policy(), [0]) == pytest.approx(learned[0], rel=1e-4)
+    assert any(layer.weight.any() for layer in learner.layers()[2:3])
+
+
+def test_the_shared_network_is_saved_as_it_plays():
+    task = build_task("corridor", perturbation={"noise": 0.1})
+    envs = Practice(task, Maker(task).rule("alinea"), 2, 1.0)
+    envs.adopt(envs.survey(0.0, np.random.default_rng(0)))
+    learner = Evolution(envs, load_settings("es"), 0)
+    weights = np.random.default_rng(0).normal(0, 0.02, learner.state()["parameters"].shape)
+    learner.restore({"parameters": weights, "momentum": 0})
+    played = learner._play(np.array([weights, weights]), [5, 5])
+    assert mean_cost(task, learner.policy(), [5]) == pytest.approx(played[0], rel=1e-3)
+
+
+def test_evolution_improves_on_a_tuned_rule(tmp_path):
+    config = {"algorithm": "es", "num_envs": 64, "validations": 1, "validation_episodes": 64}
+    train(
+        "merge",
+        tmp_path,
+        perturbation={"noise": 0.1},
+        base="pi-alinea",
+        steps=600_000,
+        config=config,
+    )
+    options = {"perturbation": {"noise": 0.1}, "episodes": 30, "seed": 10**6, "hindsight": False}
+    assert benchmark("merge", [tmp_path, "pi-alinea"], **options).comparisons[0].difference.high < 0
+
+
+def test_imitation_alone_beats_no_control(tmp_path):
+    result = train("como", tmp_path, **NOISY, imitation_episodes=10, steps=1, config=QUICK)
+    curve = json.loads((tmp_path / "policy.json").read_text())["training"]["validation_curve"]
+    assert curve[0][1] < 0.95 * result.uncontrolled_cost
+
+
+@pytest.mark.parametrize("algorithm", ["ppo", "sac", "es"])
+def test_an_interrupted_run_resumes_with_what_it_had_learned(tmp_path, monkeypatch, algorithm):
+    config = {"algorithm": algorithm, "num_envs": 8, "validations": 4, "validation_episodes": 4}
+    options, save = {**NOISY, "steps": 1600, "config": config}, run.save_policy
+    folder, logs = tmp_path / "policy", tmp_path / "logs"
+
+    def save_and_stop(*given):
+        save(*given)
+        if given[-1]["steps"] >= 800:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(run, "save_policy", save_and_stop)
+        with pytest.raises(KeyboardInterrupt):
+            train("como", folder, **options)
+    before = json.loads((folder / "policy.json").read_text())["training"]["validation_curve"]
+    with pytest.raises(InputError, match="--resume"):
+        train("como", folder, **options)
+    with pytest.raises(InputError, match="another seed"):
+        train("como", folder, **options, seed=1, resume=True)
+    resumed = run._Run(
+        build_task("como", **NOISY),
+        load_settings(config, steps=1600),
+        0,
+        folder,
+        None,
+        load_checkpoint(folder),
+    )
+    assert mean_cost(resumed._task, resumed._learner.policy(), resumed._seeds) == before[-1][1]
+    assert train("como", folder, **options, resume=True, tensorboard=logs).steps == 1600
+    after = json.loads((folder / "policy.json").read_text())["training"]["validation_curve"]
+    assert (after[:3], [step for step, _ in after[3:]]) == (before, [1200, 1600])
+    assert not (folder / "checkpoint.safetensors").exists()
+    assert b"validation/cost" in next(logs.iterdir()).read_bytes()
+
+
+def test_tuning_finds_better_gains_and_its_folder_plays_them(tmp_path):
+    found = tune(
+        "spillback",
+        "alinea@reach=200",
+        out=tmp_path,
+        trials=40,
+        episodes=4,
+        perturbation={"noise": 0.1},
+    )
+    assert found.cost <= found.default_cost
+    assert "@reach=200" in found.policy
+    one, other, none = benchmark(
+        "spillback", [tmp_path, found.policy, "uncontrolled"], episodes=1
+    ).rows
+    assert one.cost == other.cost < none.cost
 
 
 def test_one_seed_gives_one_policy(policy_folder, tmp_path):

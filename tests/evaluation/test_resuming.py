@@ -1,0 +1,146 @@
+"""Interrupted runs, other experiments, clusters and experiment files."""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from ctm_baselines import benchmark, run_experiment
+from ctm_gym import InputError
+
+BIN = Path(sys.executable).parent
+NOISY = {"perturbation": {"noise": 0.2}, "episodes": 4, "hindsight": False}
+
+# A user's module. On its tenth episode in one process it does what the file `fate` says, once.
+POLICY = """
+import os, pathlib, signal
+import numpy as np
+
+class Mine:
+    def __init__(self, env):
+        self.size, self.begun, self.home = env.action_space.shape, 0, pathlib.Path.cwd()
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        self.begun += bool(episode_start[0])
+        if self.begun == 10 and episode_start[0]:
+            try:
+                (self.home / "fate").rename(self.home / "fate-met")
+                os.kill(os.getpid(), getattr(signal, (self.home / "fate-met").read_text()))
+            except FileNotFoundError:
+                pass
+        return np.random.uniform(0.5, 1, self.size), None
+"""
+LINE = "benchmark como --policy uncontrolled --policy mine:Mine --perturb noise=0.2 --episodes 40"
+
+
+def run(home, *more, **options):
+    words = [BIN / "ctm-gym", *LINE.split(), *more]
+    return subprocess.run(words, cwd=home, capture_output=True, text=True, timeout=300, **options)
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("user")
+    (folder / "mine.py").write_text(POLICY)
+    assert run(folder, "--out", "whole").returncode == 0
+    return folder
+
+
+def same_rows(home, name):
+    return (home / name / "episodes.csv").read_bytes() == (home / "whole/episodes.csv").read_bytes()
+
+
+@pytest.mark.parametrize("fate", ["SIGKILL", "SIGINT"])
+def test_a_killed_run_resumes_to_the_same_rows(home, fate):
+    (home / "fate").write_text(fate)
+    stopped = run(home, "--out", fate)
+    assert stopped.returncode != 0
+    assert "Traceback" not in stopped.stderr
+    assert not (home / fate / "episodes.csv").exists()
+    assert run(home, "--out", fate, "--workers", "2").returncode == 0
+    assert same_rows(home, fate)
+
+
+def test_a_run_that_fills_the_disk_resumes_to_the_same_rows(home):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
+
+    full = run(home, "--out", "full", preexec_fn=limit)
+    assert "the same command goes on from there" in full.stderr
+    assert run(home, "--out", "full").returncode == 0
+    assert same_rows(home, "full")
+
+
+def test_a_cluster_without_the_users_files_survives_a_killed_worker(home, tmp_path):
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    found = ["--scheduler-file", tmp_path / "scheduler.json"]
+    quiet = {"cwd": tmp_path, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    worker = [BIN / "dask", "worker", *local, *found, "--nthreads", "1", "--no-nanny"]
+    lines = [BIN / "dask", "scheduler", *local, *found, "--port", "0"], worker, worker
+    started = [subprocess.Popen(line, **quiet) for line in lines]
+    try:
+        for _ in range(600):
+            if found[1].exists() and found[1].read_text().endswith("}"):
+                break
+            time.sleep(0.1)
+        (home / "fate").write_text("SIGKILL")
+        address = json.loads(found[1].read_text())["address"]
+        done = run(home, "--out", "dask", "--scheduler", address)
+        assert done.returncode == 0, done.stderr
+        assert [process.poll() for process in started].count(-9) == 1
+    finally:
+        for process in started:
+            process.kill()
+            process.wait()
+    assert same_rows(home, "dask")
+
+
+def constant(level):
+    return type("Mine", (), {"predict": lambda *_, **__: ([level] * 10, None)})()
+
+
+@pytest.mark.parametrize(
+    ("level", "changes", "what"),
+    [(1, {"seed": 1}, "seed"), (1, {"cost": "delay"}, "cost_name"), (0, {}, "policy mine")],
+)
+def test_a_folder_of_another_experiment_is_refused_and_kept(tmp_path, level, changes, what):
+    first = benchmark("como", {"mine": constant(1)}, **NOISY, out=tmp_path)
+    before = (tmp_path / "summary.json").read_bytes()
+    with pytest.raises(InputError, match=f"different experiment: its {what} differs"):
+        benchmark("como", {"mine": constant(level)}, **NOISY, **changes, out=tmp_path)
+    assert (tmp_path / "summary.json").read_bytes() == before
+    assert benchmark("como", {"mine": constant(1)}, **NOISY, out=tmp_path).rows == first.rows
+
+
+EXPERIMENT = """
+format: 1
+scenario: spillback
+control_interval: 2 min
+perturbations: [{noise: 0.1}]
+episodes: 3
+hindsight: false
+policies:
+  none: uncontrolled
+  rule: {tune: {policy: alinea, trials: 5}}
+  net: {train: {base: rule, seeds: [0, 1], config: {steps: 100, num_envs: 4, validations: 1}}}
+"""
+
+
+def test_an_experiment_file_tunes_trains_and_pools_and_does_it_only_once(tmp_path):
+    file, out = tmp_path / "study.yaml", tmp_path / "out"
+    file.write_text(EXPERIMENT)
+    results = run_experiment(file, out)
+    assert results.methods[0].policies == ("net-0", "net-1")
+    settings = {name: facts["settings"] for name, facts in results.setup["entrants"].items()}
+    assert settings["net-0"] == settings["rule"]
+    assert (out / "training.png").exists()
+    stamp = (out / "policies/net-1/policy.json").read_bytes()
+    assert run_experiment(file, out).rows == results.rows
+    assert (out / "policies/net-1/policy.json").read_bytes() == stamp
+    file.write_text(EXPERIMENT.replace("steps: 100", "steps: 200"))
+    with pytest.raises(InputError, match="different experiment"):
+        run_experiment(file, out)
