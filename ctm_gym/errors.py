@@ -29,7 +29,8 @@ def listing(names: Iterable[str], most: int = 12) -> str:
 
 def suggestion(word: object, choices: Collection[str]) -> str:
     """A sentence that offers the choice nearest to `word`, or else all of them."""
-    close = get_close_matches(str(word), choices, n=1)
+    folded = {choice.casefold(): choice for choice in choices}
+    close = [folded[each] for each in get_close_matches(str(word).casefold(), folded, n=1)]
     return f"Did you mean {close[0]!r}?" if close else f"Choose from: {listing(choices)}."
 
 

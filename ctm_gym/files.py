@@ -7,6 +7,7 @@ import json
 import os
 import re
 import secrets
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
@@ -16,6 +17,7 @@ from .errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+MAX_BYTES = 500 * 10**6
 _NUMBER = re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?")
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
@@ -25,26 +27,38 @@ _MARKS = (
 )
 
 
-def read_bytes(path: Path) -> bytes:
-    """The content of a file that the user named."""
+def read_bytes(path: Path, most: int = MAX_BYTES) -> bytes:
+    """The content of a file that the user named, if it has at most `most` bytes."""
     try:
+        if path.exists() and not (path.is_file() or path.is_dir()):
+            raise InputError(f"cannot read {path}: it is not an ordinary file")
+        if path.stat().st_size > most:
+            raise InputError(f"{path} is larger than the limit of {most // 10**6} MB")
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
-def read_text(path: Path) -> str:
-    """Decode a file as UTF-8, or as its byte-order mark says."""
-    data = read_bytes(path)
-    encoding = next((name for marks, name in _MARKS if data.startswith(marks)), "utf-8-sig")
+def read_text(path: Path, most: int = MAX_BYTES) -> str:
+    """Decode a file as its byte-order mark says, or as UTF-8, or else as Windows-1252."""
+    data = read_bytes(path, most)
+    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")
+    encoding = next((name for marks, name in _MARKS if data.startswith(marks)), unmarked)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.") from None
+        text = data.decode("cp1252", "replace")
+        if encoding != "utf-8-sig" or "\ufffd" in text or "\0" in text:
+            raise InputError(
+                f"{path}, line {line}: not text in a known encoding. Save it as UTF-8."
+            ) from None
+        warnings.warn(
+            f"{path}, line {line}: not UTF-8, so it was read as Windows-1252.", stacklevel=2
+        )
     if "\0" in text:
-        raise InputError(f"{path}: not UTF-8 text. Save it as UTF-8.")
-    return text
+        raise InputError(f"{path}: not text in a known encoding. Save it as UTF-8.")
+    return text.removesuffix("\x1a")
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:

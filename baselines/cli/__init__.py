@@ -10,7 +10,7 @@ import typer
 from ctm_gym import InputError
 
 from ..errors import PolicyError, SolverError
-from . import analysis, comparing, learning, roads
+from . import analysis, comparing, learning, roads, scenario_files
 
 app = typer.Typer(
     help="Freeway traffic control, measured against its exact optimum.",
@@ -19,14 +19,17 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(roads.scenarios)
+app.command()(scenario_files.scenarios)
 app.command()(roads.simulate)
 app.command()(roads.solve)
 app.command()(learning.train)
 app.command()(learning.tune)
 app.command()(comparing.benchmark)
 app.command()(comparing.experiment)
-app.command("import")(roads.import_)
+app.command("import")(scenario_files.import_)
+app.command()(scenario_files.template)
+app.command()(scenario_files.check)
+app.command()(scenario_files.schema)
 app.command("cache")(roads.cache_)
 app.command()(analysis.bounds)
 app.command()(analysis.marginal)

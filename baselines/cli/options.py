@@ -1,6 +1,7 @@
 """The options that mean the same in every command."""
 
 from itertools import product
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Context, Option
@@ -8,6 +9,7 @@ from typer import Argument, Context, Option
 from ctm_gym import InputError
 from ctm_gym.envs.perturbation import RULES, PerturbationLike
 from ctm_gym.envs.task import ROUTINGS, Task, build_task
+from ctm_gym.files import check_output
 from ctm_gym.model.costs import COSTS
 from ctm_gym.model.junctions import JUNCTIONS_HELP
 
@@ -48,6 +50,14 @@ def task(context: Context) -> Task:
     """The task that a command's scenario and options describe."""
     names = "scenario", "routing", "junctions", "cost", "actuators", "control_interval"
     return build_task(**{name: context.params[name] for name in names})
+
+
+def check_picture(path: Path | None, suffix: str, overwrite: bool) -> None:
+    """Refuse a picture's file, if one is asked for, that has the wrong name or is in use."""
+    if path is not None:
+        if path.suffix.lower() != suffix:
+            raise InputError(f"the name {path} must end in {suffix}")
+        check_output(path, folder=False, overwrite=overwrite)
 
 
 def perturbation_grid(options: list[str] | None) -> list[PerturbationLike]:

@@ -1,40 +1,18 @@
-"""The commands that list, import, simulate and solve scenarios."""
+"""The commands that simulate and solve scenarios."""
 
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Context, Option
+from typer import Context, Option
 
-from ctm_gym import InputError, import_scenario, load_scenario, shipped_scenarios
+from ctm_gym import InputError
 from ctm_gym.envs.task import Task
 from ctm_gym.errors import check_whole, listing
 from ctm_gym.files import check_output, write_files
-from ctm_gym.scenario.network import Scenario
 
 from . import options
-from .printing import print_facts, print_json, print_table, working
-
-
-def _size(scenario: Scenario) -> dict[str, object]:
-    return {
-        "name": scenario.name,
-        "description": scenario.description,
-        "links": len(scenario.links),
-        "cells": sum(map(scenario.cell_count, scenario.links)),
-        "steps": scenario.steps,
-        "time_step": scenario.time_step,
-    }
-
-
-def scenarios(as_json: options.Json = False) -> None:
-    """List the shipped scenarios."""
-    sizes = [_size(load_scenario(name)) for name in shipped_scenarios()]
-    if as_json:
-        print_json({"scenarios": sizes})
-    else:
-        header = ["name", "description", "cells", "steps"]
-        print_table(header, [[[str(size[key]) for key in header] for size in sizes]], left=2)
+from .printing import print_facts, print_json, working
 
 
 def simulate(
@@ -61,11 +39,8 @@ def simulate(
 
     task = options.task(context).perturbed(options.one_perturbation(perturb))
     check_whole("the seed", seed, 0)
-    for path, suffix in ((plot, ".png"), (gif, ".gif")):
-        if path and path.suffix.lower() != suffix:
-            raise InputError(f"the name {path} must end in {suffix}")
-        if path:
-            check_output(path, folder=False, overwrite=overwrite)
+    options.check_picture(plot, ".png", overwrite)
+    options.check_picture(gif, ".gif", overwrite)
     with working("Simulating"):
         (entrant,) = enter(task, labelled(policy), cache)
         seed_everything(entrant, seed)
@@ -163,31 +138,3 @@ def cache_(
         print(f"The cache is off, as {cache.VARIABLE} says.")
     else:
         print(f"{folder}: {len(sizes):,} entries, {sum(sizes) / 1e6:,.1f} MB")
-
-
-def import_(
-    path: Annotated[Path, Argument(help="A BeATS XML file.")],
-    time_step: Annotated[str, Option(help="The model step with its unit, such as 10s.")],
-    out: Annotated[Path, Option(help="The scenario file; CSV files of series go beside it.")],
-    start: Annotated[str | None, Option(help="A time of day, such as 15:00.")] = None,
-    end: Annotated[str | None, Option(help="A time of day, such as 16:00.")] = None,
-    control_interval: options.ControlInterval = None,
-    overwrite: options.Overwrite = False,
-    as_json: options.Json = False,
-) -> None:
-    """Convert a real freeway's file into a scenario file."""
-    size = _size(
-        import_scenario(
-            path,
-            time_step=time_step,
-            start=start,
-            end=end,
-            control_interval=control_interval,
-            out=out,
-            overwrite=overwrite,
-        )
-    )
-    if as_json:
-        print_json({"out": str(out), **size})
-    else:
-        print(f"Wrote {out}: {size['links']} links, {size['cells']} cells, {size['steps']} steps.")

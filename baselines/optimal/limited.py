@@ -2,8 +2,8 @@
 
 Left alone, the relaxation holds traffic wherever it likes, and lets queues stand before
 bottlenecks. So the program is shaped: delay counts for more in cells that no meter can hold, and
-bottlenecks with a capacity drop keep a reserve. Its solution is then averaged over each control
-interval and fitted to the actuators' ranges.
+the cell before a capacity drop is kept from overfilling. Its solution is then averaged over each
+control interval and fitted to the actuators' ranges.
 """
 
 from dataclasses import replace
@@ -18,6 +18,7 @@ from ctm_gym.model.step import demand_and_supply
 from .recovery import Controls
 from .solution import Problem, Solution, quotient
 
+_BUFFER_DISCOUNT, _OVERFULL = 0.1, 3.0  # in the cost of one vehicle's wait
 _DUST = 0.02  # vehicles per step by which a plan may fall short of the demand and count as free
 
 
@@ -25,34 +26,35 @@ class Shaping(NamedTuple):
     """How a program is bent toward what the actuators can do."""
 
     delay_weight: float  # what delay costs extra where it cannot be imposed, as a share
-    reserve: float  # the share of its capacity that a bottleneck with a drop leaves unused
+    set_point: float  # how full the cell before a capacity drop may get, in critical volumes
 
 
-USUAL_SHAPING = Shaping(1.0, 0.01)
+USUAL_SHAPING = Shaping(1.0, 0.9)
 
 
 def shapings(task: Task) -> list[Shaping]:
     """The ones among which the plan with the cheapest replay is chosen."""
     weights = (0.03, 0.3, 3.0) if task.scenario.actuators is not None else (0.001,)
-    reserves = (0.0, 0.015) if task.cells.road.drop.any() else (0.0,)
-    return [Shaping(weight, reserve) for weight in weights for reserve in reserves]
+    set_points = (0.8, 0.95) if task.cells.road.drop.any() else (1.0,)
+    return [Shaping(weight, set_point) for weight in weights for set_point in set_points]
 
 
 def shaped(problem: Problem, shaping: Shaping) -> Problem:
     """The problem to solve for a plan. Its optimum is no bound on anything."""
-    task, conditions, margin = problem
+    task = problem.task
     cells, road, weights = task.cells, task.cells.road, task.objective.weights
-    metered = np.isin(np.arange(cells.count), task.wiring.cells) & road.is_source
-    extra = shaping.delay_weight * waiting_cost(weights, cells) * ~metered
+    every, waiting = np.arange(cells.count), waiting_cost(weights, cells)
+    metered = np.isin(every, task.wiring.cells) & road.is_source
+    buffer = np.isin(every, road.turn_from[road.drop[road.turn_to] > 0]) & ~road.is_source
+    # The cell before a bottleneck is the first to fill: its vehicles keep the bottleneck busy.
+    extra = waiting * np.where(buffer, -_BUFFER_DISCOUNT, shaping.delay_weight * ~metered)
     weights = weights._replace(
-        volume=weights.volume + extra, outflow=weights.outflow - extra / road.free_rate
+        volume=weights.volume + extra,
+        outflow=weights.outflow - extra.clip(min=0) / road.free_rate,
+        overflow=np.where(buffer, _OVERFULL * waiting, weights.overflow),
+        storage=np.where(buffer, shaping.set_point * road.critical, weights.storage),
     )
-    fragile = np.bincount(road.link, road.drop) > 0
-    return Problem(
-        replace(task, objective=task.objective._replace(weights=weights)),
-        conditions._replace(capacity=conditions.capacity * (1 - shaping.reserve * fragile)),
-        margin,
-    )
+    return problem._replace(task=replace(task, objective=task.objective._replace(weights=weights)))
 
 
 def fit(problem: Problem, solution: Solution, decisions: int | None = None) -> Controls:

@@ -24,6 +24,7 @@ from .solvers import Attempts, choose
 
 # Both run from large to small, and the first value that leaves the cost where it was is kept.
 _IMPATIENCE = (1e-4, 1e-5, 1e-6, 1e-7)
+_ROUGH = 1e-5  # a gap that will do for examples to learn from
 _DUST = (1e-2, 1e-3, 1e-4, 1e-6, 1e-9)
 
 
@@ -107,14 +108,14 @@ def hindsight(task: Task, seed: int, cache: bool = True) -> Optimum:
     return Optimum(**cached(problem, "hindsight", compute, cache))
 
 
-def hindsight_actions(task: Task, seed: int) -> Action:
-    """The released actions of a plan that knows all that the episode of `seed` will meet."""
+def hindsight_actions(task: Task, seed: int) -> Controls:
+    """The actions of a plan that knows all that the episode of `seed` will meet."""
     problem = Problem(task, task.conditions(seed))
     if task.operating_limits:
         problem = shaped(problem, USUAL_SHAPING)
-        return fit(problem, Attempts(problem).first()).released
+        return fit(problem, Attempts(problem).first(aim=_ROUGH))
     follow = approximate if task.turns_are_free else recover
-    return follow(problem, Attempts(problem).first(_IMPATIENCE[1]), _DUST[1]).released
+    return follow(problem, Attempts(problem).first(_IMPATIENCE[1]), _DUST[1])
 
 
 class Replay(NamedTuple):

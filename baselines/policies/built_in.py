@@ -84,11 +84,11 @@ BUILT_IN = {
         "mpc",
         "Mpc",
         horizon=Setting(900, 300, 1200),
-        memory=Setting(300, 30, 1200),
-        trust=Setting(0.7, 0.0, 1.0, most=1.0),
+        memory=Setting(500, 30, 1500),
+        trust=Setting(0.5, 0.0, 1.0, most=1.0),
         incident_time=Setting(600, 120, 1200),
         delay_weight=Setting(1.0, 0.02, 20.0),
-        reserve=Setting(0.01, 0.0, 0.05, most=0.9),
+        set_point=Setting(0.9, 0.7, 1.2),
     ),
 }
 
@@ -97,9 +97,14 @@ def defaults(name: str, task: Task) -> dict[str, float]:
     """A policy's settings on a road for which it was not tuned."""
     # A meter keeps clear of a capacity drop. Without one, a short queue keeps the bottleneck full.
     if task.cells.road.drop.any():
-        better = {"set_point": 0.9, "gain": 1.0, "proportional_gain": 0.7, "queue_limit": 4.0}
+        better = {
+            "set_point": 0.9,
+            "gain": 1.0,
+            "proportional_gain": 0.7,
+            "queue_limit": 4.0,
+        }
     else:
-        better = {"set_point": 1.15, "proportional_gain": 0.1, "reserve": 0.0}
+        better = {"set_point": 1.15, "proportional_gain": 0.1}
     better = (
         {"load": 0.3, "bias": 0.3, "smoothing": 0.7}
         if name == "back-pressure"

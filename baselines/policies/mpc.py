@@ -31,7 +31,7 @@ class Mpc(Rule):
         memory: the seconds over which recent inflow is averaged.
         trust: the share of that correction which enters the forecast.
         incident_time: the seconds for which an unplanned loss of capacity is expected to last.
-        delay_weight, reserve: see `Shaping`. They apply only under operating limits.
+        delay_weight, set_point: see `Shaping`. They apply only under operating limits.
     """
 
     def __init__(
@@ -42,7 +42,7 @@ class Mpc(Rule):
         trust: float,
         incident_time: float,
         delay_weight: float,
-        reserve: float,
+        set_point: float,
     ) -> None:
         if task.scenario.detectors is not None:
             raise InputError(
@@ -53,7 +53,7 @@ class Mpc(Rule):
         self._steps = max(math.ceil(horizon / cells.time_step) or cells.steps, task.hold + 1)
         self._kept = math.exp(-task.hold * cells.time_step / memory) if memory else 0.0
         self._trust, self._lasting = trust, math.ceil(incident_time / cells.time_step)
-        self._shaping, self._reader = Shaping(delay_weight, reserve), Reader(task)
+        self._shaping, self._reader = Shaping(delay_weight, set_point), Reader(task)
 
     def act(self, observations: Observation, memory: Floats) -> Action:
         task, seen = self.task, self._reader.read(observations)

@@ -10,7 +10,8 @@ from ctm_gym.envs.batch import Batch
 from ..optimal.plan import hindsight_actions
 from .gradient import GradientLearner
 
-_UPDATES, _BATCH, _RATE = 2000, 256, 1e-3
+_UPDATES, _BATCH, _RATE = 4000, 256, 1e-3
+_MARGIN = 0.1  # of the output, above the plan's flow, for a control that should not bind
 
 
 def imitate(learner: GradientLearner, seeds: Sequence[int], advance: Callable[[int], None]) -> None:
@@ -22,19 +23,24 @@ def imitate(learner: GradientLearner, seeds: Sequence[int], advance: Callable[[i
     for seed in seeds:
         plans.append(hindsight_actions(envs.task, seed))
         advance(1)
-    batch, seen, wanted = Batch(envs.task, len(seeds)), [], []
+    batch, seen, wanted, free = Batch(envs.task, len(seeds)), [], [], []
     observations = batch.reset(seeds)
     memory = np.tile(envs.base.blank if envs.base else [], (len(seeds), 1))
-    for actions in np.stack(plans, axis=1):
+    for literal, released in np.transpose(plans, (2, 1, 0, 3)):
         inputs, proposed = envs.inputs(observations, memory)
         seen.append(envs.scaled(inputs))
-        wanted.append((actions - proposed) / envs.stride)
-        observations = batch.step(actions)
-    inputs_seen, targets = (torch.from_numpy(np.concatenate(each)) for each in (seen, wanted))
+        free.append(released > literal)
+        wanted.append((literal - proposed) / envs.stride + _MARGIN * free[-1])
+        observations = batch.step(released)
+    inputs_seen, targets, is_free = (
+        torch.from_numpy(np.concatenate(each)) for each in (seen, wanted, free)
+    )
     optimiser = torch.optim.Adam(learner.actor.parameters(), _RATE)
     for _ in range(_UPDATES):
         chosen = torch.randint(len(targets), (_BATCH,))
         optimiser.zero_grad()
-        loss = torch.nn.functional.huber_loss(learner.outputs(inputs_seen[chosen]), targets[chosen])
-        torch.autograd.backward(loss)
+        miss = learner.outputs(inputs_seen[chosen]) - targets[chosen].float()
+        # Where the plan holds nobody back, any more open setting is as good.
+        miss = torch.where(is_free[chosen], miss.clamp(max=0), miss)
+        torch.autograd.backward(torch.nn.functional.huber_loss(miss, 0 * miss.detach(), delta=0.1))
         optimiser.step()

@@ -1,5 +1,6 @@
 """Draw the network with its traffic and controls. Only a request for a picture loads this."""
 
+import io
 import warnings
 from typing import Any
 
@@ -38,7 +39,7 @@ class Renderer:
             for line, count in zip(lines, counts, strict=True)
             for k in range(count)
         ]
-        self._middles = np.array([part_of(piece, 0.5, 0.5)[0] for piece in self.pieces])
+        self.middles = np.array([part_of(piece, 0.5, 0.5)[0] for piece in self.pieces])
         low, high = np.vstack(lines).min(axis=0), np.vstack(lines).max(axis=0)
         size = np.maximum(high - low, max(np.max(high - low) / 8, 1e-9))
         height = round(2.5 * float(np.clip(1.6 + 11 * size[1] / size[0], 3.2, 9.6))) / 2.5
@@ -98,7 +99,8 @@ class Renderer:
         handles = [Line2D([], [], ls="", ms=9, label=name, **look) for name, look in marks.items()]  # type: ignore[arg-type]
         self.figure.legend(handles=handles, loc="lower right", ncols=3, frameon=False)
 
-    def _label(self, place: Floats, text: str, offset: tuple[float, float], **look: Any) -> None:
+    def label(self, place: Floats, text: str, offset: tuple[float, float], **look: Any) -> None:
+        """Write beside a place, until the next frame."""
         self._passing.append(
             self.axes.annotate(
                 text,
@@ -119,26 +121,26 @@ class Renderer:
         self._passing.append(dots)
         for source in np.argsort(-queues)[: _MOST_LABELS // 2]:
             below = -7 - areas[source] ** 0.5 / 2
-            self._label(self._entries[source], f"{queues[source]:,.0f}", (0, below), color=_QUEUE)
+            self.label(self._entries[source], f"{queues[source]:,.0f}", (0, below), color=_QUEUE)
 
     def _controls(self, alpha: Floats, ratios: Floats) -> None:
         cells, road, wiring = self._task.cells, self._task.cells.road, self._task.wiring
         driven = wiring.cells[np.unique(wiring.entry, return_index=True)[1]]
         listed = self._task.scenario.actuators is not None
         meters = driven[road.is_source[driven] & (listed | (alpha[driven] < 0.995))]
-        x, y = self._middles[meters].T
+        x, y = self.middles[meters].T
         self._passing.append(self.axes.scatter(x, y, s=45, c=_METER, marker="s", zorder=4))
         rates = alpha * cells.capacity.base[road.link] * 3600 / cells.time_step
         for cell in meters[alpha[meters] < 0.995][:_MOST_LABELS]:
-            self._label(self._middles[cell], f"{rates[cell]:,.0f}", (20, -3), color="#00684C")
+            self.label(self.middles[cell], f"{rates[cell]:,.0f}", (20, -3), color="#00684C")
         sign = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": "#B00020", "lw": 1.5}
         for cell in driven[~road.is_source[driven] & (alpha[driven] < 0.995)][:_MOST_LABELS]:
             speed = alpha[cell] * cells.speed[cell] * 3.6
-            self._label(self._middles[cell], f"{speed:.0f}", (0, 17), bbox=sign)
+            self.label(self.middles[cell], f"{speed:.0f}", (0, 17), bbox=sign)
         for turn in wiring.turns if len(wiring.turns) <= _MOST_LABELS else ():
             plate = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "0.5"}
             place = self.pieces[road.turn_to[turn]][-1]
-            self._label(place, f"{ratios[turn]:.0%}", (8, 0), bbox=plate, zorder=5)
+            self.label(place, f"{ratios[turn]:.0%}", (8, 0), bbox=plate, zorder=5)
 
     def show(self, frame: NDArray[np.uint8]) -> None:
         """Put a frame into a window."""
@@ -163,3 +165,21 @@ class Renderer:
             from matplotlib import pyplot
 
             pyplot.close(self._window.figure)
+
+
+def load_picture(task: Task, loads: Floats) -> bytes:
+    """A PNG of the network, coloured by each link's peak demand over its capacity."""
+    renderer, image = Renderer(task), io.BytesIO()
+    renderer.roads.set(array=loads[task.cells.road.link], norm=TwoSlopeNorm(1.0, 0.0, 1.5))
+    label = "peak demand (× capacity)"
+    renderer.figure.colorbar(renderer.roads, renderer.bar, orientation="horizontal", label=label)
+    renderer.figure.suptitle(task.scenario.name, parse_math=False)
+    named = np.argsort(-loads)[: None if len(loads) <= _MOST_LABELS else 8]
+    for link in named:
+        cells = np.flatnonzero(task.cells.road.link == link)
+        place = renderer.middles[cells[len(cells) // 2]]
+        plate = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.8}
+        name = task.scenario.links[link].id
+        renderer.label(place, name, (0, 13 if link % 2 else -13), bbox=plate, parse_math=False)
+    renderer.figure.savefig(image, format="png")
+    return image.getvalue()

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, ParseError
@@ -12,6 +11,7 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from ..errors import InputError, check_choice, listing
 from ..files import read_bytes
+from .imported import Hints, Imported
 from .schema import count, ratio
 from .units import number
 
@@ -40,19 +40,9 @@ _UNSUPPORTED = {
 }
 
 
-@dataclass
-class Imported:
-    """A file's content in the keys of format 1, with series that start at midnight."""
-
-    description: str = ""
-    links: list[dict[str, Any]] = field(default_factory=list)
-    inflows: dict[str, dict[str, Any]] = field(default_factory=dict)
-    turning_ratios: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-
-
-def read_beats(path: Path) -> Imported:
+def read_beats(path: Path, hints: Hints) -> Imported:
     """Read links, diagrams, demands and split ratios, and refuse what cannot be carried over."""
+    hints.allow("a BeATS file")
     data = read_bytes(path)
     with _about(str(path)):
         root = _parse(data)
@@ -83,7 +73,7 @@ def _parse(data: bytes) -> Element:
     except DefusedXmlException:
         raise InputError("XML that declares entities is not read") from None
     except (ParseError, LookupError, ValueError) as error:
-        raise InputError(f"not valid XML ({error}). 'import' reads BeATS XML files.") from None
+        raise InputError(f"not valid XML ({error}).") from None
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
     if root.tag != "scenario" or root.find("NetworkList/network/LinkList/link") is None:

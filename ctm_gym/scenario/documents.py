@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import yaml
 from ..errors import InputError, Place, PlacedError, suggestion
 from ..files import read_text
 
+MAX_YAML_BYTES = 50 * 10**6
 MAX_VALUES = 5_000_000
 MAX_DEPTH = 32
 _MOST_FAULTS = 5
@@ -29,7 +31,9 @@ _EXPECTED = {
 class Section(pydantic.BaseModel):
     """A part of a document, in which an unknown key is an error with a suggestion."""
 
-    model_config = pydantic.ConfigDict(frozen=True, coerce_numbers_to_str=True)
+    model_config = pydantic.ConfigDict(
+        frozen=True, coerce_numbers_to_str=True, json_schema_extra={"additionalProperties": False}
+    )
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -87,60 +91,82 @@ def _reword(fault: Mapping[str, Any]) -> tuple[Place, str]:
 
 
 def read_yaml(path: Path) -> Document:
-    """Read a YAML file with every scalar as text, so that ids like `no` and `010` stay as typed."""
-    text = read_text(path)
+    """Read a YAML file with every scalar as text, so that ids like `no` and `010` stay as typed.
+
+    Only the parser's events are used, so no tag can make an object or run code.
+    """
+    reader = _EventReader(path, read_text(path, MAX_YAML_BYTES))
     try:
-        root = yaml.compose(text, Loader=yaml.BaseLoader)
+        return Document(reader.document(), str(path), reader.lines)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         cause = ", ".join(filter(None, (error.context, error.problem)))
         raise InputError(f"{path}{line}: not valid YAML: {cause}") from None
     except yaml.YAMLError as error:
         raise InputError(f"{path}: not valid YAML: {str(error).splitlines()[0]}") from None
-    except RecursionError:
-        raise InputError(f"{path}: nested more than {MAX_DEPTH} deep") from None
-    if root is None:
-        raise InputError(f"{path}: the file is empty")
-    reader = _NodeReader(path)
-    return Document(reader.read(root, ()), str(path), reader.lines)
 
 
-class _NodeReader:
-    """Unfolds YAML nodes into plain data, within limits that aliases cannot get around."""
+class _EventReader:
+    """Builds plain data. An alias counts for all that it stands for, but is never copied."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, text: str) -> None:
         self.path = path
         self.lines: dict[Place, int] = {}
-        self.count = 0
+        self._events = yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+        self._anchors: dict[str, tuple[Any, int]] = {}
+        self._count = 0
 
-    def fault(self, node: yaml.Node, problem: str) -> InputError:
-        return InputError(f"{self.path}, line {node.start_mark.line + 1}: {problem}")
+    def _fault(self, event: Any, problem: str) -> InputError:
+        return InputError(f"{self.path}, line {event.start_mark.line + 1}: {problem}")
 
-    def read(self, node: yaml.Node, place: Place, depth: int = 0) -> Any:
-        self.count += 1
-        if self.count > MAX_VALUES or depth > MAX_DEPTH:
-            raise self.fault(node, f"more than {MAX_VALUES:,} values or {MAX_DEPTH} levels")
-        self.lines.setdefault(place, node.start_mark.line + 1)
-        if isinstance(node, yaml.MappingNode):
-            return self.read_mapping(node, place, depth + 1)
-        if isinstance(node, yaml.SequenceNode):
-            return [self.read(item, (*place, k), depth + 1) for k, item in enumerate(node.value)]
-        return node.value.strip()
+    def document(self) -> Any:
+        starts = (event for event in self._events if isinstance(event, yaml.DocumentStartEvent))
+        if next(starts, None) is None:
+            raise InputError(f"{self.path}: the file is empty")
+        data = self._value(next(self._events), (), 0)
+        for second in starts:
+            if self._value(next(self._events), (), 0) != "":
+                raise self._fault(second, "a second YAML document starts here")
+        return data
 
-    def read_mapping(self, node: yaml.MappingNode, place: Place, depth: int) -> dict[str, Any]:
+    def _value(self, event: Any, place: Place, depth: int) -> Any:
+        self.lines.setdefault(place, event.start_mark.line + 1)
+        before, value = self._count, None
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self._anchors:
+                raise self._fault(event, f"the alias *{event.anchor} follows no finished anchor")
+            value, size = self._anchors[event.anchor]
+            self._count += size
+        self._count += 1
+        if self._count > MAX_VALUES or depth > MAX_DEPTH:
+            raise self._fault(event, f"more than {MAX_VALUES:,} values or {MAX_DEPTH} levels")
+        if isinstance(event, yaml.MappingStartEvent):
+            value = self._mapping(event, place, depth + 1)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            items = enumerate(self._until(yaml.SequenceEndEvent))
+            value = [self._value(item, (*place, k), depth + 1) for k, item in items]
+        elif isinstance(event, yaml.ScalarEvent):
+            value = event.value.strip()
+        if event.anchor and not isinstance(event, yaml.AliasEvent):
+            self._anchors[event.anchor] = value, self._count - before
+        return value
+
+    def _until(self, end: type) -> Iterator[Any]:
+        return takewhile(lambda event: not isinstance(event, end), self._events)
+
+    def _mapping(self, start: Any, place: Place, depth: int) -> dict[str, Any]:
         own: dict[str, Any] = {}
-        for key_node, value in node.value:
-            if not isinstance(key_node, yaml.ScalarNode):
-                raise self.fault(key_node, "a key must be a plain name")
-            key = key_node.value.strip()
+        for event in self._until(yaml.MappingEndEvent):
+            if not isinstance(key := self._value(event, place, depth), str):
+                raise self._fault(event, "a key must be a plain name")
             if key in own:
                 first = self.lines[*place, key]
-                raise self.fault(key_node, f"the key {key!r} is already given on line {first}")
-            self.lines[*place, key] = key_node.start_mark.line + 1
-            own[key] = self.read(value, (*place, key), depth)
+                raise self._fault(event, f"the key {key!r} is already given on line {first}")
+            self.lines[*place, key] = event.start_mark.line + 1
+            own[key] = self._value(next(self._events), (*place, key), depth)
         inherited = own.pop("<<", [])
         for parent in inherited if isinstance(inherited, list) else [inherited]:
             if not isinstance(parent, dict):
-                raise self.fault(node, "'<<' must refer to keys with values")
+                raise self._fault(start, "'<<' must refer to keys with values")
             own = parent | own
         return own

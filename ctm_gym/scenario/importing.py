@@ -2,18 +2,21 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, listing
-from ..files import PathLike
-from .beats import Imported, read_beats
+from ..files import PathLike, check_output
+from .beats import read_beats
+from .clock import DAY, clock, time_of_day
+from .corridor import read_corridor
 from .documents import Document
+from .imported import Hints, Imported
 from .load import assemble
 from .network import Link, Scenario
 from .schema import FORMAT
-from .units import quantity, time_of_day
+from .units import number, quantity
 from .writing import write_scenario
 
 
@@ -24,22 +27,54 @@ def import_scenario(
     start: str | None = None,
     end: str | None = None,
     control_interval: str | None = None,
+    counts: PathLike | None = None,
+    count_unit: str | None = None,
+    length_unit: str | None = None,
+    speed_unit: str | None = None,
+    time_unit: str | None = None,
+    lane_capacity: str | None = None,
+    free_flow_speed: str | None = None,
+    inflows: Mapping[str, str] | None = None,
+    period: str | None = None,
+    profile: Sequence[float] | None = None,
+    demand_scale: float | None = None,
+    destination: str | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
 ) -> Scenario:
-    """Convert a BeATS XML file. The road starts empty, with a meter on each on-ramp.
+    """Convert a corridor table, a GMNS or TNTP network, or a BeATS file. The road starts empty.
 
-    Every change made is a warning.
+    Every default filled in and every change made is a warning, and a comment in the file.
 
     Args:
-        path: the file to read.
+        path: a CSV or xlsx table, a GMNS or TNTP folder or a file in it, or an XML file.
         time_step: the model step with its unit, such as ``"10 s"``.
         start: a time of day such as ``"15:00"``; by default, where the data begins.
-        end: a time of day; by default, where the data ends.
+        end: a time of day; by default, where the data ends. A network's day starts at 0:00.
         control_interval: the time for which an action holds; by default, one step.
+        counts: a corridor's table of counts, unless that is a sheet of its workbook.
+        count_unit: of the counts whose headers have none: ``"veh/h"``, or ``"veh"`` per interval.
+        length_unit, speed_unit, time_unit: where the files have none, or GMNS's are wrong.
+        lane_capacity, free_flow_speed: for the GMNS links that have none.
+        inflows: a constant flow for each entry of a GMNS network that has no trips.
+        period: the time over which a network's trips set out, such as ``"1 h"``.
+        profile: the relative demand in equal parts of that period; by default, even.
+        demand_scale: a factor on the trips.
+        destination: a zone. Only the trips to it are kept, as controlled routing needs.
         out: a scenario file to write. Long series go into CSV files beside it.
         overwrite: whether to replace files that exist.
     """
+    hints = Hints(
+        None if counts is None else Path(counts),
+        *(count_unit, length_unit, speed_unit, time_unit, lane_capacity, free_flow_speed),
+        inflows=None if inflows is None else {str(link): flow for link, flow in inflows.items()},
+        period=period,
+        profile=None if profile is None else tuple(map(number, profile)),
+        demand_scale=demand_scale,
+        destination=None if destination is None else str(destination),
+    )
+    if out is not None:
+        check_output(Path(out), folder=False, overwrite=overwrite)
     source = Path(path)
     try:
         step = quantity(time_step, "time")
@@ -47,13 +82,13 @@ def import_scenario(
         raise InputError(f"time step: {error}") from None
     if step <= 0:
         raise InputError(f"the time step must be above zero, not {time_step}")
-    road = read_beats(source)
+    road = _read(source, hints)
     first, last = _window(road, start, end)
     notes = [*road.notes, *_lengthen(road.links, step)]
-    window = f"{_clock(first)} to {_clock(last)}"
+    window = f"{clock(road.origin + first)} to {clock(road.origin + last)}"
     data = {
         "format": FORMAT,
-        "name": Path(out or source).stem,
+        "name": Path(out or source.absolute()).stem,
         "description": f"{road.description} (imported from {source.name}, {window})".strip(),
         "time_step": f"{step:.15g} s",
         "duration": f"{last - first} s",
@@ -64,9 +99,11 @@ def import_scenario(
             for link, turns in road.turning_ratios.items()
         },
     }
+    if road.coordinates:
+        data["coordinates"] = road.coordinates
     if control_interval is not None:
         data["control_interval"] = control_interval
-    if ramps := _ramps(assemble(Document(data, str(source)), source), road):
+    if road.metered and (ramps := _ramps(assemble(Document(data, str(source)), source), road)):
         data["actuators"] = [{"meter": ramp} for ramp in ramps]
     scenario = assemble(Document(data, str(source)), source)
     for note in notes:
@@ -88,27 +125,58 @@ def _ramps(scenario: Scenario, road: Imported) -> list[str]:
     return [link.id for link in sources if mainline[link.to_node] != link.id]
 
 
-def _clock(seconds: int) -> str:
-    text = f"{seconds // 3600:02}:{seconds // 60 % 60:02}"
-    return f"{text}:{seconds % 60:02}" if seconds % 60 else text
+def _read(path: Path, hints: Hints) -> Imported:
+    """Read `path` in the format that its name or its folder shows."""
+    if not path.exists():
+        raise InputError(f"cannot read {path}: No such file or directory")
+    folder = path if path.is_dir() else path.parent
+    names = {each.name.casefold(): each for each in sorted(folder.iterdir())}
+    is_gmns_file = path.name.casefold() in ("link.csv", "node.csv", "config.csv", "demand.csv")
+    if "link.csv" in names and (path.is_dir() or is_gmns_file):
+        from .gmns import read_gmns  # these two load SciPy
+
+        return read_gmns(folder, hints)
+    if path.is_dir() or ".tntp" in path.name.casefold():
+        from .tntp import read_tntp
+
+        stem = "" if path.is_dir() else path.name.casefold().rpartition("_")[0] + "_"
+        nets = [file for name, file in names.items() if name.startswith(stem) and "_net." in name]
+        if len(nets) != 1:
+            raise InputError(
+                f"{path}: expected a GMNS link.csv, or one TNTP file named like City_net.tntp"
+            )
+        return read_tntp(nets[0], hints)
+    if path.suffix.lower() in (".yaml", ".yml"):
+        raise InputError(f"{path} needs no import: give it to the other commands as it is")
+    return (read_beats if path.suffix.lower() == ".xml" else read_corridor)(path, hints)
 
 
 def _window(road: Imported, start: str | None, end: str | None) -> tuple[int, int]:
+    """Its ends, in seconds from the start of the data."""
     ratios = (series for turns in road.turning_ratios.values() for series in turns.values())
     spans = [
         series["every"] * len(series["values"])
         for series in (*road.inflows.values(), *ratios)
         if len(series["values"]) > 1
     ]
-    covered = max(spans, default=None)
-    first = 0 if start is None else time_of_day(start)
-    last = covered if end is None else time_of_day(end)
+    covered = road.duration or max(spans, default=None)
+    first = 0 if start is None else time_of_day(start) - road.origin
+    last = covered if end is None else time_of_day(end) - road.origin
     if last is None:
-        raise InputError("the file's demands are constant, so give the window an end")
-    if covered is not None and max(first + 1, last) > covered:
-        raise InputError(f"the window goes beyond the data, which ends at {_clock(covered)}")
+        raise InputError(
+            "the file's demands are constant, so give the window an end, as in --end 1:00"
+        )
+    if covered is not None and road.origin + covered > DAY:  # the data passes midnight
+        first += DAY * (first < 0)
+        last += DAY * (last <= first)
+    if first < 0:
+        raise InputError(f"the window starts before the data, which begins at {clock(road.origin)}")
+    if covered is not None and road.metered and max(first + 1, last) > covered:
+        raise InputError(
+            f"the window goes beyond the data, which ends at {clock(road.origin + covered)}"
+        )
     if last <= first:
-        raise InputError(f"the end, {_clock(last)}, is not after the start, {_clock(first)}")
+        raise InputError(f"the end, {end}, is not after the start, {clock(road.origin + first)}")
     return first, last
 
 
@@ -127,8 +195,9 @@ def _lengthen(links: list[dict[str, Any]], step: float) -> Iterator[str]:
     changes, added = [], 0.0
     for link in links:
         speed = max(quantity(link[key], "speed") for key in ("free_flow_speed", "wave_speed"))
-        length, needed = quantity(link["length"], "length"), speed * step
-        if 0 < length < needed:
+        needed = speed * step
+        link["length"] = link["length"] or f"{needed} m"  # one that the reader itself added
+        if 0 < (length := quantity(link["length"], "length")) < needed:
             link["length"] = f"{needed} m"
             changes.append(f"{link['id']} ({length:.0f} to {needed:.0f} m)")
             added += needed - length

@@ -10,17 +10,19 @@ from typing import Any
 from ..errors import InputError, Place, PlacedError, listing, suggestion
 from ..files import PathLike
 from . import schema
+from .clock import DAY, clock
 from .diagrams import implied_values, needed_values
 from .documents import Document, read_yaml
 from .network import CapacityChange, Link, Scenario
 from .series import Series
-from .tables import Table
+from .tables import Table, unit_of
+from .units import inflow_unit
 
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
 
 
 def config_folder(kind: str) -> Path:
-    """The folder of shipped `scenarios`, `policies` or `training` settings."""
+    """The folder of shipped files of one kind, such as `scenarios`."""
     return Path(str(resources.files("ctm_configs"))) / kind
 
 
@@ -91,30 +93,76 @@ def _check_ids(file: schema.ScenarioFile) -> None:
 
 
 class _SeriesReader:
-    """Makes series from their entries, reading each CSV file once."""
+    """Makes series from their entries, reading each table once."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._tables: dict[str, Table] = {}
+        self._tables: dict[tuple[str, str | None], Table] = {}
+        self._starts: dict[int, str] = {}
 
     def inflow(self, link: str, entry: schema.InflowEntry) -> Series:
-        values = self._values(entry, schema.count, ("inflows", link))
-        return Series(tuple(value * entry.unit for value in values), entry.every)
+        series = self._series(entry, schema.count, ("inflows", link))
+        unit = entry.unit or 1 / series.every
+        return Series(tuple(value * unit for value in series.values), series.every)
 
     def ratio(self, link: str, way: str, entry: schema.RatioEntry) -> Series:
-        return Series(self._values(entry, schema.ratio, ("turning_ratios", link, way)), entry.every)
+        return self._series(entry, schema.ratio, ("turning_ratios", link, way))
 
-    def _values(
+    def _series(
         self, entry: schema.SeriesEntry, parse: Callable[[object], float], place: Place
-    ) -> tuple[float, ...]:
+    ) -> Series:
         if entry.file is None or entry.column is None:
-            return tuple(entry.values or ())
+            return Series(tuple(entry.values or ()), entry.every or 1.0)
         try:
-            if entry.file not in self._tables:
-                self._tables[entry.file] = Table(self._folder / entry.file)
-            return self._tables[entry.file].column(entry.column, parse)
+            table = self._tables.get((entry.file, entry.sheet))
+            if table is None or table.find(entry.column) is None:
+                table = Table(
+                    self._folder / entry.file.replace("\\", "/"), [entry.column], entry.sheet
+                )
+                self._tables[entry.file, entry.sheet] = table
+            column = table.need(entry.column)
+            _check_unit(table, column, entry)
+            skipped, every = self._timing(table, entry)
+            return Series(tuple(table.values(column, parse))[skipped:], every)
         except InputError as error:
             raise PlacedError(str(error), place) from None
+
+    def _timing(self, table: Table, entry: schema.SeriesEntry) -> tuple[int, float]:
+        """The rows before the series starts, and the seconds that each row holds."""
+        first, every = table.times() or (None, None)
+        if first is None:
+            table.refuse_gaps()
+        with table.at(None):
+            if every and entry.every and abs(every - entry.every) > 1e-6:
+                raise InputError(f"its times are {every} s apart, but 'every' is {entry.every:g} s")
+            if not (step := every or entry.every) or (first is None and entry.start is not None):
+                raise InputError(
+                    "it has no column 'time' with two or more times, so give 'every' and no 'start'"
+                )
+            if first is None:
+                return 0, step
+            start = first if entry.start is None else entry.start
+            skipped, rest = divmod((start - first) % DAY, step)
+            if rest or skipped >= len(table.lines):
+                raise InputError(f"no row starts at {clock(start)}")
+            self._starts[start % DAY] = table.path.name
+            if len(self._starts) > 1:
+                times = listing(f"{clock(time)} in {name}" for time, name in self._starts.items())
+                raise InputError(
+                    f"the series start at different times ({times}). Give each the same 'start'."
+                )
+        return int(skipped), float(step)
+
+
+def _check_unit(table: Table, column: int, entry: schema.SeriesEntry) -> None:
+    """Refuse a header that states another unit than the scenario does."""
+    try:
+        stated = inflow_unit(unit_of(table.header[column]))
+    except InputError:
+        return
+    if isinstance(entry, schema.InflowEntry) and stated != entry.unit:
+        with table.at(None, column):
+            raise InputError("the header states another unit than the series' 'unit'")
 
 
 def _links(file: schema.ScenarioFile, series: _SeriesReader) -> Iterator[Link]:

@@ -14,6 +14,7 @@ from .series import Series
 
 MAX_STEPS = 10_000_000
 MAX_CELLS = 5_000_000
+MAX_SERIES_VALUES = 200_000_000  # steps × the sources, capacities and ratios that have one each
 RATIO_TOLERANCE = 1e-4
 _ROUNDING = 1e-9  # 500 ft at 50 ft/s and 10 s is one cell, whatever the conversion lost
 
@@ -123,6 +124,18 @@ def _check_horizon(scenario: Scenario) -> None:
     steps = scenario.duration / scenario.time_step
     if steps > MAX_STEPS:
         raise PlacedError(f"{steps:.3g} steps exceed the limit of {MAX_STEPS:,}", ("duration",))
+    series = sum(
+        scenario.is_source(link)
+        + bool(link.capacity_changes)
+        + sum(len(ratio.values) > 1 for _, ratio in link.turning_ratios)
+        for link in scenario.links
+    )
+    if steps * series > MAX_SERIES_VALUES:
+        raise PlacedError(
+            f"{series:,} series over {steps:,.0f} steps exceed the limit of {MAX_SERIES_VALUES:,} "
+            "values",
+            ("duration",),
+        )
     if scenario.steps < 1 or abs(steps - scenario.steps) > 1e-6:
         raise PlacedError(
             f"the duration, {scenario.duration:g} s, is no whole number of "

@@ -7,10 +7,11 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from ..errors import InputError, PlacedError, check_choice
+from .clock import time_of_day
 from .diagrams import SHAPES, Diagram, check_points
 from .documents import Section
 from .operation import Actuator, Detectors, Incidents, Junction, Meter, SpeedLimit
-from .units import fraction, number, quantity, unit_size
+from .units import fraction, inflow_unit, number, quantity
 
 FORMAT = 1
 
@@ -109,25 +110,31 @@ class LinkEntry(LinkValues):
 
 
 class SeriesEntry(Section):
-    """Values at equal intervals, given in place or as a column of a CSV file."""
+    """Values at equal intervals, given in place or as a column of a table."""
 
-    every: Period
+    every: Period | None = None
     values: list[float] | None = None
     file: Name | None = None
     column: Name | None = None
+    sheet: Name | None = None
+    start: Annotated[int | None, BeforeValidator(time_of_day, json_schema_input_type=str)] = None
 
     @model_validator(mode="after")
     def _check_origin(self) -> Self:
         given = (self.values is not None, self.file is not None, self.column is not None)
         if given not in {(True, False, False), (False, True, True)}:
             raise InputError("a series needs either 'values', or 'file' and 'column'")
+        if self.values is not None and self.every is None:
+            raise InputError("the key 'every' is missing")
+        if self.values is not None and not (self.sheet is None and self.start is None):
+            raise InputError("only a series from a file has a 'sheet' or a 'start'")
         return self
 
 
 class InflowEntry(SeriesEntry):
     """A series of flows."""
 
-    unit: Annotated[float, BeforeValidator(lambda unit: unit_size(unit, "flow"))]
+    unit: Annotated[float | None, BeforeValidator(inflow_unit, json_schema_input_type=str)]
     values: list[Count] | None = Field(default=None, min_length=1)
 
 

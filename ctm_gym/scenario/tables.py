@@ -1,64 +1,231 @@
-"""Read the CSV files that hold a scenario's long series."""
+"""A user's table: its header wherever that stands, its numbers in any locale, and its times."""
 
-import csv
-import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
+from typing import TypeVar
 
-from ..errors import InputError, suggestion
-from ..files import read_text
+from ..errors import InputError, PlacedError, listing, suggestion
+from .clock import spacing
+from .sheets import WORKBOOK, Row, readings
 
-_SUMMARY = re.compile(r"(grand |sub)?(total|sum|average|mean)s?\b", re.IGNORECASE)
+_Value = TypeVar("_Value")
+
+TIME_HEADERS = (
+    "time",
+    "time of day",
+    "start",
+    "start time",
+    "timestamp",
+    "date time",
+    "datetime",
+    "date and time",
+    "interval",
+    "period",
+)
+_MOST_TITLE_ROWS = 50
+_SUMMARY = re.compile(r"(grand |sub)?(total|sum|average|mean)s?:?", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?\d[\d.,]*(?:[ '\u00a0\u202f]\d{3}(?!\d)[\d.,]*)*")
+
+
+def plain(header: str) -> str:
+    """A header without its case, its spacing or its unit in brackets."""
+    name = re.sub(r"\s*[(\[].*[)\]]\s*$", "", header.strip().removeprefix("'"))
+    return " ".join(re.sub(r"[-_/]", " ", name).casefold().split())
+
+
+def unit_of(header: str) -> str:
+    """What a header has in brackets."""
+    found = re.search(r"[(\[](.*)[)\]]\s*$", header)
+    return found[1].strip() if found else ""
 
 
 class Table:
-    """A CSV file with one header row, one column per series and one row per interval."""
+    """The rows below the first one that has one of the headers `keys`.
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        text = read_text(path)
-        first = next((line for line in text.splitlines() if line.strip()), "")
-        self._delimiter = max(",;\t", key=re.sub(r'"[^"]*"', "", first).count)
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=self._delimiter)
-        try:
-            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num}: {error}") from None
-        filled = [index for index, (_, cells) in enumerate(rows) if any(cells)]
-        if len(filled) < 2:
-            raise InputError(f"{path}: expected a header row with rows of values below it")
-        self._header = rows[filled[0]][1]
-        # An empty row between values stays, as a gap: to skip it would move all later values.
-        self._rows = rows[filled[1] : filled[-1] + 1]
-        for line, cells in self._rows:
-            if label := next(filter(_SUMMARY.match, cells), None):
-                raise InputError(f"{path}, line {line}: {label!r} is no interval. Delete the row.")
+    Attributes:
+        header: as typed.
+        lines: the line of each row that is not empty.
+    """
 
-    def column(self, name: str, parse: Callable[[object], float]) -> tuple[float, ...]:
-        """The values under the header `name`, each read by `parse`."""
-        index = self._find(name)
-        values = []
-        for line, cells in self._rows:
-            try:
-                if any(cells) and len(cells) != len(self._header):
-                    raise InputError(
-                        f"the row has {len(cells)} fields, but the header has {len(self._header)}"
-                    )
-                values.append(parse(cells[index] if any(cells) else ""))
-            except InputError as error:
-                raise InputError(f"{self._path}, line {line}, column {name!r}: {error}") from None
-        return tuple(values)
-
-    def _find(self, name: str) -> int:
-        found = [k for k, title in enumerate(self._header) if title in (name, f"'{name}")] or [
-            k for k, title in enumerate(self._header) if title.casefold() == name.casefold()
+    def __init__(
+        self,
+        path: Path,
+        keys: Collection[str],
+        sheet: str | None = None,
+        name: Callable[[str], str] = plain,
+    ) -> None:
+        self.path, self._name = path, name
+        self._delimiter, rows = self._from_header({name(key) for key in keys}, keys, sheet)
+        self.header = rows[0][1]
+        while not self.header[-1]:
+            self.header.pop()
+        self._rows = [
+            (line, cells)
+            for line, cells in rows[1:]
+            if any(cells) and not cells[0].startswith("# ")
         ]
-        if not found:
-            raise InputError(
-                f"{self._path}: its first row has no column {name!r}. "
-                + suggestion(name, self._header)
+        self.lines = [line for line, _ in self._rows]
+        if not self._rows:
+            raise InputError(f"{path}, line {rows[0][0]}: there are no rows below the header")
+        self._blank = [
+            line for line, cells in rows if not any(cells) and self.lines[0] < line < self.lines[-1]
+        ]
+        for row, (_, cells) in enumerate(self._rows):
+            with self.at(row):
+                if any(cells[len(self.header) :]):
+                    raise InputError(
+                        f"the row has {len(cells)} fields, but the header has {len(self.header)}"
+                    )
+                if _SUMMARY.fullmatch(label := next(filter(None, cells))):
+                    raise InputError(f"{label!r} sums up other rows. Delete the row.")
+
+    def _from_header(
+        self, names: set[str], keys: Collection[str], sheet: str | None
+    ) -> tuple[str, list[Row]]:
+        likeliest: list[str] = []
+        for delimiter, rows in readings(self.path, sheet):
+            top = [
+                (index, cells)
+                for index, (_, cells) in enumerate(rows[:_MOST_TITLE_ROWS])
+                if any(cells)
+            ]
+            found = [(index, cells) for index, cells in top if names & set(map(self._name, cells))]
+            if found:  # a title may mention a header, but has fewer cells
+                return delimiter, rows[max(found, key=lambda each: sum(map(bool, each[1])))[0] :]
+            likeliest = likeliest or max((cells for _, cells in top), key=len, default=[])
+        first = next(iter(keys))
+        raise InputError(
+            f"{self.path}: no row has the header {first!r}. "
+            f"{suggestion(first, likeliest) if likeliest else 'It is empty.'}"
+        )
+
+    @contextmanager
+    def at(self, row: int | None, column: int | None = None) -> Iterator[None]:
+        """Give errors inside the block the file, a row's line and a column."""
+        try:
+            yield
+        except InputError as error:
+            where = (
+                ""
+                if row is None
+                else f", {'row' if self._delimiter == WORKBOOK else 'line'} {self.lines[row]}"
             )
-        if len(found) > 1:
-            raise InputError(f"{self._path}: the column {name!r} appears {len(found)} times")
-        return found[0]
+            where += "" if column is None else f", column {self.header[column]!r}"
+            raise InputError(f"{self.path}{where}: {error}") from None
+
+    def find(self, *names: str) -> int | None:
+        """The column with the first of these headers that the table has."""
+        for name in names:
+            found = [k for k, title in enumerate(self.header) if title in (name, f"'{name}")]
+            found = found or [
+                k for k, title in enumerate(self.header) if self._name(title) == self._name(name)
+            ]
+            if len(found) > 1:
+                raise InputError(f"{self.path}: the column {name!r} appears {len(found)} times")
+            if found:
+                return found[0]
+        return None
+
+    def need(self, *names: str) -> int:
+        """The same, for a column that must be there."""
+        if (column := self.find(*names)) is None:
+            raise InputError(
+                f"{self.path}: there is no column {names[0]!r}. It has {listing(self.header)}."
+            )
+        return column
+
+    def texts(self, column: int | None) -> list[str]:
+        """A column's cells as typed; all empty for None."""
+        return [
+            cells[column] if column is not None and column < len(cells) else ""
+            for _, cells in self._rows
+        ]
+
+    def values(self, column: int | None, parse: Callable[[str], _Value]) -> list[_Value]:
+        """A column's cells, with their numbers in plain form, each read by `parse`."""
+        values = []
+        try:
+            for text in self.texts(column):
+                values.append(parse(self.standard(text)))
+        except InputError:
+            with self.at(len(values), column):
+                raise
+        return values
+
+    def standard(self, text: str) -> str:
+        """`text`, with the number that it starts with in decimal points and no other marks."""
+        if text.isdigit() or not (match := _NUMBER.match(text)):
+            return text
+        digits = re.sub(r"[^-+\d.,]", "", match[0])
+        mark = _decimal_mark(digits)
+        if mark is None and not digits.lstrip("+-").isdigit():
+            mark = self._mark
+            if mark is None:
+                raise InputError(
+                    f"the mark in {match[0]} could be decimal or for thousands. Leave it out, or "
+                    "add a digit."
+                )
+        whole, _, part = digits.partition(mark or ".")
+        if not re.fullmatch(r"[-+]?(\d+|\d{1,3}([.,]\d{3})+)", whole):
+            return text
+        return re.sub("[.,]", "", whole) + (f".{part}" if part else "") + text[match.end() :]
+
+    @cached_property
+    def _mark(self) -> str | None:
+        """The decimal mark, as the table's unambiguous numbers or else its kind of file show."""
+        numbers = (
+            _NUMBER.fullmatch(cell.rstrip("% ")) for _, cells in self._rows for cell in cells
+        )
+        marks = {_decimal_mark(match[0]) for match in numbers if match} - {None}
+        if len(marks) == 1 and self._delimiter != WORKBOOK:
+            return marks.pop()
+        return "." if self._delimiter in (",", WORKBOOK) else None
+
+    def times(self) -> tuple[int, int | None] | None:
+        """The first time of day and the seconds between rows, if there is a column of times."""
+        return self._times
+
+    @cached_property
+    def _times(self) -> tuple[int, int | None] | None:
+        column, date = self.find(*TIME_HEADERS, "date"), self.find("date", "day")
+        texts = self.texts(column)
+        if not any(re.search(r":|\d\s*[ap]m", text, re.IGNORECASE) for text in texts):
+            return None
+        if date not in (None, column):
+            texts = [
+                f"{day.removesuffix(' 00:00:00')} {text}".strip()
+                for day, text in zip(self.texts(date), texts, strict=True)
+            ]
+        try:
+            return spacing(texts)
+        except PlacedError as error:
+            with self.at(int(error.place[0]), column):
+                raise
+
+    def refuse_gaps(self) -> None:
+        """Without times, an empty row may be an interval that is missing."""
+        if self._blank and len(self._blank) != len(self.lines) - 1:
+            raise InputError(
+                f"{self.path}, line {self._blank[0]}: the row is empty, which may be a gap. Fill "
+                "it "
+                "in, delete it, or add a column 'time'."
+            )
+
+
+def _decimal_mark(digits: str) -> str | None:
+    """The decimal mark that a number itself shows, if it does."""
+    marks = re.findall("[.,]", digits)
+    if len(set(marks)) == 2:
+        return str(marks[-1])
+    if len(marks) > 1:
+        return (
+            {".": ",", ",": "."}[marks[0]]
+            if re.fullmatch(r"[-+]?\d{1,3}([.,]\d{3})+", digits)
+            else None
+        )
+    return (
+        None if not marks or re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", digits) else str(marks[0])
+    )

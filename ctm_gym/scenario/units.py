@@ -21,12 +21,15 @@ _SPELLINGS = {
         "m": "meter meters metre metres",
         "ft": "foot feet",
         "mi": "mile miles",
-        "s": "sec second seconds",
-        "min": "minute minutes",
-        "h": "hr hour hours",
-        "km/h": "kph kmh",
+        "s": "sec secs second seconds",
+        "min": "mins minute minutes",
+        "h": "hr hrs hour hours",
+        "km": "kilometer kilometers kilometre kilometres kms",
+        "veh": "vehs vehicle vehicles",
+        "km/h": "kph kmh kmph",
         "mph": "mi/h",
         "veh/h": "vph",
+        "ft/s": "fps",
     }.items()
     for word in words.split()
 }
@@ -43,7 +46,9 @@ def number(value: object) -> float:
 
 
 def fraction(value: object) -> float:
-    """A number, or a fraction such as ``2/3``."""
+    """A number, a fraction such as ``2/3``, or a percentage."""
+    if str(value).strip().endswith("%"):
+        return number(str(value).strip()[:-1]) / 100
     above, slash, below = str(value).partition("/")
     try:
         return number(above) / number(below) if slash else number(value)
@@ -55,7 +60,7 @@ def fraction(value: object) -> float:
 
 def unit_size(unit: object, dimension: str) -> float:
     """The size of one `unit` of `dimension` in metres, seconds and vehicles."""
-    words = ["".join(word.split()) for word in str(unit).lower().split("/")]
+    words = ["".join(word.split()) for word in re.split(r"/|\bper\b", str(unit).lower())]
     name = "/".join(_SPELLINGS.get(word, word) for word in words)
     name = _SPELLINGS.get(name, name)
     if name not in UNITS[dimension]:
@@ -74,12 +79,15 @@ def quantity(value: object, dimension: str) -> float:
     return number(number(match[1]) * unit_size(match[2], dimension))
 
 
-def time_of_day(value: str) -> int:
-    """Seconds since midnight for ``15:00`` or ``15:00:30``."""
-    match = re.fullmatch(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d))?", str(value).strip())
-    if not match:
-        raise InputError(f"expected a time of day such as 15:00, found {value!r}")
-    return int(match[1]) * 3600 + int(match[2]) * 60 + int(match[3] or 0)
+def inflow_unit(unit: object) -> float | None:
+    """The size of a unit of flow, or None for ``veh``: the vehicles in each interval."""
+    if re.fullmatch(
+        r"(veh|vehs|vehicles|count|counts)(\s*(/|per)\s*interval)?", str(unit).strip().lower()
+    ):
+        return None
+    if spanned := re.fullmatch(r"veh\w*\s*(?:/|per)\s*([1-9].*)", str(unit).strip().lower()):
+        return 1 / quantity(spanned[1], "time")
+    return unit_size(unit, "flow")
 
 
 def _shown(value: object) -> str:

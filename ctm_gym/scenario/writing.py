@@ -1,5 +1,6 @@
 """Write a scenario file, with its long series in CSV files beside it."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,6 +9,9 @@ from typing import Any
 import yaml
 
 from ..files import check_output, csv_text, write_files
+from .clock import DAY, clock
+from .tables import TIME_HEADERS, plain
+from .units import quantity
 
 _MOST_INLINE_VALUES = 8
 
@@ -50,7 +54,8 @@ class _Tables:
 
     def __init__(self, scenario_path: Path) -> None:
         self._path = scenario_path
-        self._columns: dict[Path, dict[str, list[float]]] = {}
+        self._columns: dict[Path, dict[str, list[Any]]] = {}
+        self._every: dict[Path, float] = {}
 
     def refer(self, kind: str, column: str, series: Any) -> Any:
         """The entry to write for a series: itself if it is short, or else a reference."""
@@ -58,13 +63,27 @@ class _Tables:
             return series
         every = series["every"].replace(" ", "")
         table = self._path.with_name(f"{self._path.stem}-{kind}-{every}.csv")
-        self._columns.setdefault(table, {})[column] = series["values"]
+        columns = self._columns.setdefault(table, {})
+        fits = all(len(other) == len(series["values"]) for other in columns.values())
+        if (
+            not fits
+            or not re.fullmatch(r"\w[\w>. -]*", column)
+            or plain(column) in (*TIME_HEADERS, "date", "day")
+        ):
+            self._columns = {path: found for path, found in self._columns.items() if found}
+            return series
+        columns[column], self._every[table] = series["values"], quantity(every, "time")
         keys = {key: value for key, value in series.items() if key != "values"}
         return keys | {"file": table.name, "column": column}
 
     def files(self) -> dict[Path, str]:
         """The text of each table."""
-        return {
-            table: csv_text(list(columns), zip(*columns.values(), strict=True))
-            for table, columns in self._columns.items()
-        }
+        texts = {}
+        for table, columns in self._columns.items():
+            every, rows = self._every[table], len(next(iter(columns.values())))
+            timed = every.is_integer() and every <= DAY / 2 and rows * every < 3600 * 9999
+            times = {"time": [clock(int(every) * row) for row in range(rows)]} if timed else {}
+            texts[table] = csv_text(
+                list(times | columns), zip(*(times | columns).values(), strict=True)
+            )
+        return texts

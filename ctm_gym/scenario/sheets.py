@@ -1,0 +1,103 @@
+"""Read a CSV or xlsx file as rows of text, however it was saved."""
+
+import csv
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, suggestion
+from ..files import MAX_BYTES, read_bytes, read_text
+
+Row = tuple[int, list[str]]
+"""A row's line number, and its cells."""
+
+MAX_CELLS = 20_000_000
+WORKBOOK = "xlsx"  # stands in for the delimiter
+
+
+def is_workbook(path: Path) -> bool:
+    """Whether the file's name says that it is an Excel workbook."""
+    return path.suffix.lower() in (".xlsx", ".xlsm")
+
+
+def readings(path: Path, sheet: str | None = None) -> Iterator[tuple[str, list[Row]]]:
+    """Each way to read the file, the likeliest first: a delimiter or `WORKBOOK`, and the rows."""
+    if is_workbook(path):
+        yield from ((WORKBOOK, rows) for rows in _sheets(path, sheet))
+        return
+    if path.suffix.lower() in (".xls", ".ods", ".numbers"):
+        raise InputError(f"{path}: save it as .xlsx or .csv")
+    text = re.sub(r"\r+\n?", "\n", read_text(path))
+    sample = re.sub(r'"[^"\n]*"', "", text[:20_000])
+    # Where commas are decimal, they can outnumber the semicolons.
+    for delimiter in sorted(
+        "\t;,|", key=lambda each: -sample.count(each) * (1 + 2 * (each != ","))
+    ):
+        reader = csv.reader(
+            io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t"
+        )
+        try:
+            yield delimiter, [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        except csv.Error as error:
+            raise InputError(f"{path}, line {reader.line_num}: {error}") from None
+
+
+def _sheets(path: Path, wanted: str | None) -> list[list[Row]]:
+    import openpyxl  # which reads XML through defusedxml
+
+    data = io.BytesIO(read_bytes(path))
+    try:
+        with zipfile.ZipFile(data) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+                raise InputError(f"it unpacks to more than {MAX_BYTES // 10**6} MB")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of styles and extensions, which are not read
+            book = openpyxl.load_workbook(data, read_only=True, data_only=True)
+            names = [each.title for each in book.worksheets]
+            chosen = [
+                name for name in names if wanted is None or name.casefold() == wanted.casefold()
+            ]
+            if not chosen:
+                raise InputError(f"it has no sheet {wanted!r}. {suggestion(wanted, names)}")
+            return [_rows(book[name]) for name in chosen]
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except Exception as error:  # a damaged workbook can fail in any way
+        raise InputError(f"{path}: not a readable xlsx workbook ({error!r})") from None
+
+
+def _rows(sheet: Any) -> list[Row]:
+    sheet.reset_dimensions()
+    rows, count = [], 0
+    for line, cells in enumerate(sheet.iter_rows(), 1):
+        if (count := count + len(cells) + 1) > MAX_CELLS:
+            raise InputError(f"a sheet has more than {MAX_CELLS:,} cells")
+        rows.append((line, [_text(cell.value, cell.number_format or "") for cell in cells]))
+    return rows
+
+
+def _text(value: object, style: str) -> str:
+    """A cell as the user sees it, but with all its digits."""
+    if isinstance(value, datetime.time):
+        value = datetime.timedelta(
+            hours=value.hour, minutes=value.minute, seconds=value.second + value.microsecond / 1e6
+        )
+    if isinstance(value, datetime.datetime):
+        if value.year > 1900:
+            return f"{value + datetime.timedelta(seconds=0.5):%Y-%m-%d %H:%M:%S}"
+        value = value - datetime.datetime(1899, 12, 31)  # a time that was filled in past midnight
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+    if isinstance(value, int | float) and "%" in style:
+        return f"{value * 100:.12g}%"
+    if isinstance(value, int) and re.fullmatch("0+", style):
+        return f"{value:0{len(style)}}"
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return "" if value is None else str(value).strip()

@@ -1,0 +1,149 @@
+"""Read the TNTP files of the Transportation Networks for Research collection."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..errors import InputError, listing
+from ..files import read_text
+from .imported import Hints, Imported, option
+from .schema import count
+from .units import number
+from .zones import Arc, Planning, check_scale, to_road
+
+_LANE = 0.5  # veh/s
+_SPEED = 50 / 3.6  # m/s, of a link with no length or no travel time
+_UNITS = {"length_unit": "ft", "time_unit": "min", "period": "1h"}
+
+
+def read_tntp(net: Path, hints: Hints) -> Imported:
+    """Read `net` with the `_trips` file, and any `_node` file, that lie beside it."""
+    hints.allow("a TNTP network", *_UNITS, "profile", "demand_scale", "destination")
+    if missing := [
+        f"{option(name)} {example}" for name, example in _UNITS.items() if not getattr(hints, name)
+    ]:
+        raise InputError(
+            f"{net}: TNTP files state no units. Give those of its lengths and free-flow times, and "
+            f"the period that its trips and capacities are for, as in {' '.join(missing)}."
+        )
+    plan, (facts, rows) = Planning(), _read(net)
+    _links(net, rows, hints, plan)
+    _check_total(net, facts, "NUMBER OF LINKS", len(rows))
+    nodes = {node for arc in plan.arcs for node in (arc.tail, arc.head)}
+    with _at(net):
+        plan.closed = {node for node in nodes if int(node) < count(facts.get("FIRST THRU NODE", 1))}
+    _trips(_sibling(net, "trips"), nodes, plan)
+    if (places := _sibling(net, "node")).exists():
+        for line, cells in _read(places)[1]:
+            with _at(places, line):
+                if cells[0].isdigit():
+                    plan.coordinates[_whole(cells[0])] = [number(x) for x in [*cells, "", ""][1:3]]
+    return to_road(plan, hints)
+
+
+def _sibling(net: Path, kind: str) -> Path:
+    wanted = re.sub(r"(?i)net(?=[^_]*$)", kind, net.name).casefold()
+    return next(
+        (path for path in net.parent.iterdir() if path.name.casefold() == wanted),
+        net.with_name(wanted),
+    )
+
+
+@contextmanager
+def _at(path: Path, line: int | None = None) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}{f', line {line}' if line else ''}: {error}") from None
+
+
+def _whole(text: str) -> str:
+    if not text.isdecimal():
+        raise InputError(f"expected the number of a node, found {text!r}")
+    return str(int(text))
+
+
+def _read(path: Path) -> tuple[dict[str, str], list[tuple[int, list[str]]]]:
+    """The metadata, and the words of each line of data."""
+    facts, rows = {}, []
+    for line, text in enumerate(read_text(path).splitlines(), 1):
+        if tag := re.match(r"\s*<([^>]*)>(.*)", text):
+            facts[tag[1].strip().upper()] = tag[2].strip()
+        elif cells := re.findall(r"[^\s;:]+", text.partition("~")[0]):
+            rows.append((line, cells))
+    return facts, rows
+
+
+def _check_total(path: Path, facts: dict[str, str], key: str, found: float) -> None:
+    with _at(path):
+        if key in facts and not math.isclose(number(facts[key]), found, rel_tol=1e-4):
+            raise InputError(
+                f"its <{key}> is {facts[key]}, but it holds {found:,.10g}. Is it cut short?"
+            )
+
+
+def _links(net: Path, rows: list[tuple[int, list[str]]], hints: Hints, plan: Planning) -> None:
+    metre, second, period = (
+        hints.size(name, kind) or 1.0
+        for name, kind in zip(_UNITS, ("length", "time", "time"), strict=True)
+    )
+    seen, instant = Counter[str](), []
+    for line, cells in rows:
+        with _at(net, line):
+            if len(cells) < 7:
+                raise InputError("a link needs two nodes, capacity, length, time, B and power")
+            tail, head = map(_whole, cells[:2])
+            capacity, length, time, factor, power = map(count, cells[2:7])
+            if not capacity:
+                raise InputError("the capacity must be above zero")
+        seen[name := f"{tail}-{head}"] += 1
+        name += f" #{seen[name]}" * (seen[name] > 1)
+        speed = length * metre / (time * second) if length and time else _SPEED
+        instant += [name] * (not (length and time))
+        lanes = max(round(capacity / period / _LANE), 1)
+        plan.arcs.append(
+            Arc(
+                name,
+                tail,
+                head,
+                speed * time * second or None,
+                speed,
+                capacity / period,
+                lanes,
+                factor,
+                power,
+            )
+        )
+    if not any(arc.length for arc in plan.arcs):
+        raise InputError(f"{net}: it has no link with a length and a travel time")
+    check_scale([arc for arc in plan.arcs if arc.length], str(net), "--length-unit and --time-unit")
+    plan.notes.append(f"Lanes were not given: each link has one for every {_LANE * 3600:g} veh/h.")
+    if instant:
+        plan.notes.append(
+            f"These links have no length or no time, and get {_SPEED * 3.6:g} km/h: "
+            f"{listing(instant, len(instant))}."
+        )
+
+
+def _trips(path: Path, nodes: set[str], plan: Planning) -> None:
+    (facts, rows), origin = _read(path), None
+    for line, cells in rows:
+        with _at(path, line):
+            if cells[0].casefold() == "origin":
+                origin, cells = _whole("".join(cells[1:2])), cells[2:]
+            if origin is None or len(cells) % 2:
+                raise InputError("expected 'Origin 1', and below it pairs such as '2 : 100.0;'")
+            for end, trips in zip(map(_whole, cells[::2]), map(count, cells[1::2]), strict=True):
+                if (origin, end) in plan.trips:
+                    raise InputError(f"the trips from {origin} to {end} are given twice")
+                if trips and not {origin, end} <= nodes:
+                    raise InputError(f"no link touches zone {min({origin, end} - nodes)}")
+                if trips:
+                    plan.trips[origin, end] = trips
+    _check_total(path, facts, "TOTAL OD FLOW", sum(plan.trips.values()))
+    if not plan.trips:
+        raise InputError(f"{path}: it holds no trips")
+    plan.zone_nodes = {node: node for node in nodes}

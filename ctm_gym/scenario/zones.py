@@ -1,0 +1,323 @@
+"""Turn a planning network with trips between zones into links, inflows and turning ratios."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..errors import InputError, listing, suggestion
+from .assignment import Network, assign, reachable
+from .imported import JAM_NOTE, Hints, Imported, option, triangle
+from .units import quantity
+
+_CONNECTOR_SPEED, _CONNECTOR_LANE = 50 / 3.6, 0.5  # m/s and veh/s
+
+
+@dataclass(frozen=True)
+class Arc:
+    """A one-way link, in metres, seconds and vehicles over all its lanes."""
+
+    id: str
+    tail: str
+    head: str
+    length: float | None  # None: one step's travel
+    speed: float
+    capacity: float
+    lanes: float
+    factor: float = 0.15  # of the Bureau of Public Roads' curve
+    power: float = 4.0
+
+
+@dataclass
+class Planning:
+    """What a GMNS or TNTP file holds."""
+
+    arcs: list[Arc] = field(default_factory=list)
+    trips: dict[tuple[str, str], float] = field(default_factory=dict)  # between zones
+    zone_nodes: dict[str, str] = field(default_factory=dict)
+    closed: set[str] = field(default_factory=set)  # nodes that no route passes through
+    coordinates: dict[str, list[float]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def check_scale(arcs: list[Arc], where: str, remedy: str) -> None:
+    """Refuse lengths and speeds that only a wrong unit explains."""
+    longest = max(arcs, key=lambda arc: arc.length or 0.0)
+    length, speed = np.median([(arc.length or 0.0, arc.speed) for arc in arcs], axis=0)
+    if (longest.length or 0.0) > 1e6 or length > 1e5 or length < 2:
+        raise InputError(
+            f"{where}: as read, link {longest.id!r} is {(longest.length or 0) / 1000:,.3f} km long "
+            "and a "
+            f"typical one {length / 1000:,.3f} km. If the lengths are in another unit, name it, as "
+            "in --length-unit ft."
+        )
+    if not 8 <= speed * 3.6 <= 160:
+        raise InputError(
+            f"{where}: as read, a typical speed is {speed * 3.6:,.4g} km/h. Check {remedy}."
+        )
+
+
+def to_road(plan: Planning, hints: Hints) -> Imported:
+    """Assign the trips if there are any, or else use the inflows of `hints`."""
+    road = Imported(notes=[*plan.notes, JAM_NOTE], metered=False)
+    if plan.trips:
+        if hints.inflows:
+            raise InputError("the network has trips of its own, so it takes no --inflow")
+        arcs, flows = _with_trips(plan, hints, road)
+    else:
+        arcs, flows = _with_inflows(plan, hints, road), {}
+    leaving = defaultdict(list)
+    for arc in arcs:
+        leaving[arc.tail].append(arc)
+    idle, onward = [], _toward_exits(arcs)
+    for arc in arcs:
+        if len(ways := leaving[arc.head]) > 1:
+            shares = {way.id: flows[arc.id, way.id] for way in ways if flows.get((arc.id, way.id))}
+            if not shares:
+                idle.append(arc.id)
+                forward = [way for way in ways if _node(way.head) != _node(arc.tail)] or ways
+                chosen = [onward[arc.head]] if plan.trips and arc.head in onward else forward
+                shares = {way.id: way.capacity for way in chosen}
+            total = sum(shares.values())
+            road.turning_ratios[arc.id] = {
+                way: {"every": 1, "values": [float(f"{n / total:.12g}")]}
+                for way, n in shares.items()
+            }
+        length = arc.length and f"{arc.length:.12g} m"
+        place = {
+            "id": arc.id,
+            "from": arc.tail,
+            "to": arc.head,
+            "length": length,
+            "lanes": arc.lanes,
+        }
+        road.links.append(place | triangle(arc.speed, arc.capacity / arc.lanes))
+    if idle:
+        rule = "toward the nearest exit" if plan.trips else "in proportion to capacity"
+        road.notes.append(
+            f"{len(idle)} links carry no trips, and split {rule}: {listing(idle, len(idle))}."
+        )
+    road.coordinates = _places(plan, arcs)
+    return road
+
+
+def _node(name: str) -> str:
+    """The file's node behind one that was added or split off."""
+    return name.partition(" (")[0]
+
+
+def _split(arcs: list[Arc], closed: set[str]) -> list[Arc]:
+    """Let the links into a closed node end at a twin of it, from which none leads on."""
+    return [replace(arc, head=f"{arc.head} (in)") if arc.head in closed else arc for arc in arcs]
+
+
+def _with_inflows(plan: Planning, hints: Hints, road: Imported) -> list[Arc]:
+    arcs = _split(plan.arcs, plan.closed)
+    heads = {arc.head for arc in arcs}
+    sources = [arc.id for arc in arcs if arc.tail not in heads]
+    if given := [
+        name
+        for name in ("period", "profile", "demand_scale", "destination")
+        if getattr(hints, name)
+    ]:
+        raise InputError(f"the network has no trips, so it takes no {listing(map(option, given))}")
+    if not hints.inflows:
+        raise InputError(
+            "the network has no trips. Add a demand.csv, or give inflows such as --inflow "
+            f"'{(sources or ['LINK'])[0]}=1200 veh/h'. Its entries are: "
+            f"{listing(sources) or 'none'}."
+        )
+    for link, text in hints.inflows.items():
+        if link not in sources:
+            raise InputError(
+                f"--inflow: {link!r} is no entry of the network. {suggestion(link, sources)}"
+            )
+        road.inflows[link] = {
+            "unit": "veh/h",
+            "every": 1,
+            "values": [quantity(text, "flow") * 3600],
+        }
+    if unfed := [link for link in sources if link not in hints.inflows]:
+        road.notes.append(f"These entries have no inflow: {listing(unfed, len(unfed))}.")
+    return arcs
+
+
+def _chosen_trips(plan: Planning, hints: Hints, notes: list[str]) -> dict[tuple[str, str], float]:
+    scale = 1.0 if hints.demand_scale is None else hints.demand_scale
+    if not 0 < scale < math.inf:
+        raise InputError("--demand-scale must be above zero")
+    trips = {
+        pair: count * scale
+        for pair, count in plan.trips.items()
+        if hints.destination in (None, pair[1])
+    }
+    if not trips:
+        ends = list(dict.fromkeys(zone for _, zone in plan.trips))
+        raise InputError(
+            f"no trip ends in zone {hints.destination!r}. {suggestion(hints.destination, ends)}"
+        )
+    if hints.destination is not None:
+        others = sum(plan.trips.values()) * scale - sum(trips.values())
+        notes.append(
+            f"The {others:,.1f} trips to other zones than {hints.destination} were left out."
+        )
+    return trips
+
+
+def _connected(plan: Planning, trips: dict[tuple[str, str], float], peak: float) -> list[Arc]:
+    """The arcs with a link into the network and one out of it for each zone, which never bind."""
+    arcs, around = _split(plan.arcs, plan.closed), defaultdict[str, float](float)
+    for arc in plan.arcs:
+        around[arc.tail] += arc.capacity
+        around[arc.head] += arc.capacity
+    for (origin, _), count in trips.items():
+        around[plan.zone_nodes[origin]] += count * peak
+
+    def connector(name: str, zone: str, tail: str, head: str) -> Arc:
+        lanes = math.ceil(around[plan.zone_nodes[zone]] / _CONNECTOR_LANE) + 1
+        return Arc(
+            f"{name} {zone}",
+            tail,
+            head,
+            None,
+            _CONNECTOR_SPEED,
+            lanes * _CONNECTOR_LANE,
+            lanes,
+            0.0,
+        )
+
+    for zone in dict.fromkeys(origin for origin, _ in trips):
+        node = plan.zone_nodes[zone]
+        arcs.append(connector("from", zone, f"{node} (origin {zone})", node))
+    for zone in dict.fromkeys(end for _, end in trips):
+        node = plan.zone_nodes[zone]
+        arrival = f"{node} (in)" if node in plan.closed else node
+        arcs.append(connector("to", zone, arrival, f"{node} (destination {zone})"))
+        if (zone, zone) in trips and node in plan.closed:
+            arcs.append(connector("within", zone, node, arrival))
+    return arcs
+
+
+def _network(
+    plan: Planning, arcs: list[Arc], trips: dict[tuple[str, str], float], period: float
+) -> Network:
+    index: dict[str, int] = {}
+    ends = [[index.setdefault(node, len(index)) for node in (arc.tail, arc.head)] for arc in arcs]
+    values = [
+        ((arc.length or 1.0) / arc.speed, arc.capacity * period, arc.factor, arc.power)
+        for arc in arcs
+    ]
+    nodes = plan.zone_nodes
+    pairs = [
+        (index[f"{nodes[a]} (origin {a})"], index[f"{nodes[b]} (destination {b})"])
+        for a, b in trips
+    ]
+    tail, head, origin, destination = (
+        each.copy() for table in (ends, pairs) for each in np.transpose(table)
+    )
+    free_time, capacity, factor, power = np.transpose(values).copy()
+    return Network(
+        tail,
+        head,
+        free_time,
+        capacity,
+        factor,
+        power,
+        origin,
+        destination,
+        np.array(list(trips.values())),
+    )
+
+
+def _with_trips(
+    plan: Planning, hints: Hints, road: Imported
+) -> tuple[list[Arc], dict[tuple[str, str], float]]:
+    if (period := hints.size("period", "time")) is None:
+        raise InputError(
+            "the file does not say over what time its trips set out. Give it, as in --period 1h."
+        )
+    shape = np.array(hints.profile or [1.0])
+    if not (np.isfinite(shape).all() and shape.min() >= 0 and shape.sum() > 0) or period % len(
+        shape
+    ):
+        raise InputError(
+            "--profile takes weights of zero or more, for equal parts of the period in whole "
+            "seconds"
+        )
+    every, shape = int(period // len(shape)), shape / shape.mean() / period
+    # Trips in the order of their origins' nodes, which `_connected` numbers as it meets them.
+    trips = dict(sorted(_chosen_trips(plan, hints, road.notes).items()))
+    routed = reachable(_network(plan, _connected(plan, trips, 0.0), trips, period))
+    if lost := [pair for pair, found in zip(trips, routed, strict=True) if not found]:
+        pairs = listing((f"{a} to {b}" for a, b in lost), len(lost))
+        road.notes.append(
+            f"{sum(map(trips.pop, lost)):,.1f} trips have no route, and were left out: {pairs}."
+        )
+    if not trips:
+        raise InputError("no trip has a route. Check the direction of the links.")
+    arcs = _connected(plan, trips, float(shape.max()))
+    if hints.destination is not None:
+        goal = {arc.head for arc in arcs if arc.id == f"to {hints.destination}"}
+        useful = goal | set(_toward_exits(arcs, goal))
+        if dropped := [arc.id for arc in arcs if arc.head not in useful]:
+            road.notes.append(
+                "These links cannot reach the destination, and were left out: "
+                f"{listing(dropped, len(dropped))}."
+            )
+        arcs = [arc for arc in arcs if arc.head in useful]
+    found, produced = assign(_network(plan, arcs, trips, period)), defaultdict[str, float](float)
+    for (origin, _), count in trips.items():
+        produced[origin] += count
+    for zone, count in produced.items():
+        road.inflows[f"from {zone}"] = {
+            "unit": "veh/h",
+            "every": every,
+            "values": [*(count * shape * 3600).tolist(), 0.0],
+        }
+    road.duration = int(2 * period)
+    within = sum(count for (origin, end), count in trips.items() if origin == end)
+    road.notes.append(
+        f"{sum(trips.values()):,.1f} trips set out over {period:g} s, of which {within:,.1f} stay "
+        "in their zone. "
+        f"They were assigned to a relative gap of {found.gap:.0e}. Each zone has links 'from' and "
+        "'to' it, "
+        "which take one step to cross. Unless an end is given, the episode lasts twice that period."
+    )
+    turns = zip(
+        found.turn_from.tolist(), found.turn_to.tolist(), found.turn_flow.tolist(), strict=True
+    )
+    return arcs, {(arcs[a].id, arcs[b].id): flow for a, b, flow in turns}
+
+
+def _toward_exits(arcs: list[Arc], exits: set[str] | None = None) -> dict[str, Arc]:
+    """For each node that can reach an exit, the first link of a way with the fewest links."""
+    arriving, tails = defaultdict(list), {arc.tail for arc in arcs}
+    for arc in arcs:
+        arriving[arc.head].append(arc)
+    queue = sorted(exits or set(arriving) - tails)
+    onward: dict[str, Arc] = {}
+    for node in queue:
+        for arc in arriving[node]:
+            if onward.setdefault(arc.tail, arc) is arc:
+                queue.append(arc.tail)
+    return onward
+
+
+def _places(plan: Planning, arcs: list[Arc]) -> dict[str, list[float]]:
+    """Coordinates for every node, with those of the zones' own links a little to the side."""
+    nodes, known = (
+        dict.fromkeys(node for arc in arcs for node in (arc.tail, arc.head)),
+        plan.coordinates,
+    )
+    if not all(_node(node) in known for node in nodes):
+        return {}
+    spans = [
+        math.dist(known[_node(arc.tail)], known[_node(arc.head)]) for arc in arcs if arc.length
+    ]
+    aside = 0.25 * float(np.median(spans))
+    shifts = {node: aside * (("(destination" in node) - ("(origin" in node)) for node in nodes}
+    return {
+        node: [float(f"{value + shift:.10g}") for value in known[_node(node)]]
+        for node, shift in shifts.items()
+    }
