@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 TASK := como --routing controlled
 
-.PHONY: demo test test-slow install format
+.PHONY: demo test test-slow speed install format
 
 demo: install  ## Train on como, and compare the policy with the optimal plan
 	$(BIN)/ctm-gym train $(TASK) --perturb noise=0.2 --out runs/demo/ppo --overwrite
@@ -18,6 +18,10 @@ test: install  ## Lint, check types, and run the tests
 
 test-slow: install  ## The checks that take minutes
 	$(BIN)/pytest -m slow
+
+speed: install  ## Time this project beside its peers; about ten minutes on an idle machine
+	$(BIN)/pip install --constraint constraints.txt --editable '.[speed]'
+	for script in stepping scaling studies solver; do $(BIN)/python speed/$$script.py || exit; done
 
 format: install
 	$(BIN)/ruff check --fix .

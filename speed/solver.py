@@ -1,11 +1,8 @@
 """Time the Riccati solver beside the general ones on I-80, and check it on random networks."""
 
 import argparse
-import multiprocessing
-import resource
 import sys
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 import piqp
 from scipy import sparse
-from timing import I80, alternate, hardware, i80, seconds
+from timing import I80, alternate, hardware, i80, in_new_process, peak_memory, seconds
 
 from ctm_baselines import SolverError
 from ctm_baselines.optimal.relaxation import Relaxation
@@ -87,11 +84,10 @@ def _long(path: Path, start: str | None, end: str | None, scale: float) -> None:
     hour = partial(seconds, partial(_riccati, _problem(path, "15:00", "16:00")))
     hour()
     before, taken = hour(), seconds(partial(_riccati, _problem(path, start, end, scale)))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     print(
         f"{f'{start} to {end}' if start else 'whole day'} at inflow × {scale}: {taken:.1f} s, "
         f"{2 * taken / (before + hour()):.1f} × one hour, "
-        f"{peak / (1e9 if sys.platform == 'darwin' else 1e6):.2f} GB",
+        f"{peak_memory():.2f} GB",
         flush=True,
     )
 
@@ -130,9 +126,7 @@ def main() -> None:
         _hour(chosen.i80, chosen.rounds)
     windows = [("14:00", "20:00", scale) for scale in (1.0, 1.02, 1.05) if "peak" in chosen.only]
     for window in [*windows, *[(None, None, 1.0)] * ("day" in chosen.only)]:
-        # Each in a new process, whose peak memory is that of this solve alone.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            pool.submit(_long, chosen.i80, *window).result()
+        in_new_process(_long, chosen.i80, *window)
     if "agreement" in chosen.only:
         _agreement(200)
 

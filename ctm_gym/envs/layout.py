@@ -97,15 +97,19 @@ def _next_chain(
     scenario: Scenario, arriving: dict[str, list[Link]], places: dict[str, Floats], drawn: set[str]
 ) -> list[Link]:
     """Undrawn links in a row, of which at least one end has a place."""
+
+    def is_new(node: str) -> bool:
+        return node in places or all(node not in (link.from_node, link.to_node) for link in chain)
+
     left = [link for link in scenario.links if link.id not in drawn]
     chain = [link for link in left if link.from_node in places][:1]
     while chain and chain[-1].to_node not in places:
-        if not (onward := [way for way in scenario.downstream(chain[-1]) if way not in chain]):
+        if not (onward := [way for way in scenario.downstream(chain[-1]) if is_new(way.to_node)]):
             break
         chain.append(onward[0])
     chain = chain or [link for link in left if link.to_node in places][:1]
     while chain and chain[0].from_node not in places:
-        if not (before := [way for way in arriving[chain[0].from_node] if way not in chain]):
+        if not (before := [way for way in arriving[chain[0].from_node] if is_new(way.from_node)]):
             break
         chain.insert(0, before[0])
     return chain

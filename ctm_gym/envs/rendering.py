@@ -1,7 +1,7 @@
 """Draw the network with its traffic and controls. Only a request for a picture loads this."""
 
 import io
-import warnings
+import logging
 from typing import Any
 
 import numpy as np
@@ -152,7 +152,9 @@ class Renderer:
             )
             self._window = window.figimage(frame)
             if window.canvas.required_interactive_framework is None:
-                warnings.warn("There is no screen to render on. Use 'rgb_array'.", stacklevel=2)
+                logging.getLogger("ctm_gym").warning(
+                    "There is no screen to render on. Use 'rgb_array'."
+                )
             else:
                 window.show()
         self._window.set_data(frame)

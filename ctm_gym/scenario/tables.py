@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import TypeVar
 
@@ -73,6 +74,7 @@ class Table:
         self._blank = [
             line for line, cells in rows if not any(cells) and self.lines[0] < line < self.lines[-1]
         ]
+        self._double_spaced = all(b - a == 2 for a, b in pairwise([rows[0][0], *self.lines]))
         for row, (_, cells) in enumerate(self._rows):
             with self.at(row):
                 if any(cells[len(self.header) :]):
@@ -207,7 +209,7 @@ class Table:
 
     def refuse_gaps(self) -> None:
         """Without times, an empty row may be an interval that is missing."""
-        if self._blank and len(self._blank) != len(self.lines) - 1:
+        if self._blank and not self._double_spaced:
             raise InputError(
                 f"{self.path}, line {self._blank[0]}: the row is empty, which may be a gap. Fill "
                 "it "

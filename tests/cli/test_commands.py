@@ -108,6 +108,16 @@ def test_bounds_and_marginal_costs_print_as_tables_and_as_json(run, answer):
     assert Path("duals.csv").read_text().startswith("time (s),arrival:c1 (veh·steps per veh)")
 
 
+def test_the_template_imports_and_checks_as_its_hint_says(run, answer):
+    hint = run("template")[1].partition("ctm-gym ")[2]
+    assert "No jam density" in run(hint)[2]
+    found = answer("check road.yaml --plot road.png")
+    assert (found["bottlenecks"][0]["link"], found["no_exit"]) == ("bridge", [])
+    assert found["bottlenecks"][0]["ratio"] == pytest.approx((5400 - 550 + 1400) / 6000)
+    assert found["largest_time_step"] == pytest.approx(14.4)
+    assert Path("road.png").exists()
+
+
 def test_simulate_draws_a_figure_and_an_animation(run):
     assert run("simulate como --policy open-loop --plot a.png --gif a.gif")[0] == 0
     with Image.open("a.png") as figure, Image.open("a.gif") as animation:

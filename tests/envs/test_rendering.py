@@ -49,9 +49,10 @@ def test_record_video_writes_a_film(tmp_path):
     assert b"ftyp" in next(tmp_path.glob("films/*.mp4")).read_bytes()[:16]
 
 
-def test_the_human_mode_says_so_when_there_is_no_screen():
+def test_the_human_mode_says_so_when_there_is_no_screen(caplog):
     matplotlib.use("agg")
-    with CTMEnv(road(), render_mode="human") as env, pytest.warns(UserWarning, match="no screen"):
+    with CTMEnv(road(), render_mode="human") as env:
         env.reset(seed=0)
+    assert "no screen" in caplog.text
     with pytest.raises(InputError, match="unknown render mode"):
         CTMEnv(render_mode="ansi")

@@ -105,7 +105,7 @@ def test_a_scenario_is_an_immutable_value_that_stays_valid():
         ("links:", "links: [", "not valid YAML"),
         (TEXT, "", "empty"),
         (TEXT, "just words", "not a scenario file"),
-        ("900veh/h", "&loop [*loop]", "levels"),
+        ("900veh/h", "&loop [*loop]", "no finished anchor"),
         ("900veh/h", "!!python/object/apply:print [900]", "write a series as"),
     ],
 )
@@ -170,12 +170,12 @@ def test_a_series_can_come_from_a_csv_file(tmp_path, table):
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        ("in\n1\n\n2\n", "counts.csv, line 3.*found nothing"),
+        ("in\n1\n\n2\n", "counts.csv, line 3.*may be a gap"),
         ("in\n1,5\n", "line 2.*2 fields"),
         ("in,in\n1,2\n", "appears 2 times"),
         ("inn\n1\n", "Did you mean 'inn'"),
-        ("time,in\n7:00,1\nTotal,1\n", "line 3: 'Total' is no interval"),
-        ("in\n", "rows of values"),
+        ("time,in\n7:00,1\nTotal,1\n", "line 3: 'Total' sums up"),
+        ("in\n", "no rows below"),
     ],
 )
 def test_a_bad_csv_file_is_refused(tmp_path, table, message):

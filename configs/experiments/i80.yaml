@@ -1,0 +1,25 @@
+# The study of docs/results.md on the afternoon peak of I-80. Import that first:
+#   ctm-gym import I80_sirius.xml --time-step 10s --start 14:00 --end 20:00 --control-interval 60s \
+#     --out runs/i80.yaml
+format: 1
+scenario: runs/i80.yaml
+perturbations:
+  - {scale: 0.95, noise: 0.05}
+  - {scale: 1, noise: 0.05}
+  - {scale: 1.02, noise: 0.05}
+  - {scale: 1.05, noise: 0.05}
+episodes: 4
+policies:
+  uncontrolled: uncontrolled
+  open-loop: open-loop
+  open-loop-released: open-loop-released
+  alinea:
+    tune: {policy: alinea, episodes: 32, perturbation: &any {scale: [0.95, 1.05], noise: 0.05}}
+  pi-alinea: {tune: {policy: pi-alinea, episodes: 32, perturbation: *any}}
+  hero: {tune: {policy: hero, episodes: 32, perturbation: *any}}
+  mpc: {tune: {policy: mpc@horizon=900@incident_time=600@set_point=1, trials: 5, episodes: 1, perturbation: *any}}
+  learned:
+    train:
+      base: pi-alinea
+      perturbation: *any
+      config: {algorithm: es, steps: 12000000, num_envs: 64, validations: 10, validation_episodes: 128}

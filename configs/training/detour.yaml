@@ -1,0 +1,6 @@
+# The settings of the pretrained policy for `detour`.
+imitation_episodes: 60
+steps: 3000000
+learning_rate: 0.001
+discount: 0.96
+log_std: -2.0

@@ -1,0 +1,6 @@
+# The settings of the pretrained policy for `merge`.
+algorithm: es
+base: pi-alinea
+steps: 8000000
+log_std: -3.0
+learning_rate: 0.02

@@ -1,0 +1,141 @@
+"""Time stepping beside its peers, in turns, and print the median ratios."""
+
+import argparse
+import importlib.util
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+import numpy as np
+import peers
+from timing import I80, alternate, corridor, hardware, i80, seconds
+
+from ctm_gym import CTMEnv, CTMVectorEnv, Scenario
+from ctm_gym.envs.task import build_task
+from ctm_gym.model.step import Traffic, advance
+
+COMO = {"scenario": "como", "routing": "controlled", "perturbation": {"noise": 0.2}}
+NOISE, BATCH = {"noise": 0.1}, 256
+Measure = Callable[[], float]
+
+
+def stepping(env: Any, steps: int) -> Measure:
+    """Seconds for each call of `step`, resets included, under actions that were drawn before."""
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(16)]
+    is_single = isinstance(env, gymnasium.Env)
+
+    def run() -> None:
+        for step in range(steps):
+            _, _, terminated, truncated, _ = env.step(actions[step % 16])
+            if is_single and (terminated or truncated):
+                env.reset()
+
+    run()
+    return lambda: seconds(run) / steps
+
+
+def compare(title: str, ours: Measure, peer: Measure, target: str, rounds: int) -> None:
+    """Print both times, and how many times as fast as the peer this project is."""
+    times = alternate({"ours": ours, "peer": peer}, rounds)
+    mine, theirs = (f"{times[key] * 1e6:,.3f} µs" for key in ("ours", "peer"))
+    print(
+        f"{title}: {mine} against {theirs}, {times['peer'] / times['ours']:.2f} × (target {target})"
+    )
+
+
+def compiled_step(road: Scenario) -> Measure:
+    """Seconds for each environment in the step alone, over the first hour of the road."""
+    task = build_task(road)
+    cells, traffic = task.cells, Traffic.empty(task.cells.road, BATCH)
+    given = np.ones(cells.count), cells.turning_ratios.at(0), cells.capacity.at(0), cells.inflow[0]
+    columns = [np.repeat(each[:, None], BATCH, axis=1) for each in given]
+
+    def run() -> None:
+        for _ in range(360):
+            advance(cells.road, task.junctions, task.objective.weights, traffic, *columns)
+
+    run()
+    return lambda: seconds(run) / 360 / BATCH
+
+
+def per_model_step(road: Scenario, count: int = BATCH, threads: int = 1) -> Measure:
+    """Seconds for each environment and model step, with noise, observations and a 60 s interval."""
+    envs = CTMVectorEnv(
+        road, num_envs=count, threads=threads, perturbation=NOISE, control_interval="60 s"
+    )
+    measure = stepping(envs, 120)
+    return lambda: measure() / count / envs.scenario.steps_per_action
+
+
+def uncontrolled_hour(scenario: dict[str, Any]) -> Measure:
+    """Seconds for a whole episode in one action, as no control needs no more."""
+    env = CTMEnv(scenario, control_interval="1 h")
+    action = env.actions.encode()
+
+    def run() -> None:
+        for _ in range(50):
+            env.reset(seed=0)
+            env.step(action)
+
+    run()
+    return lambda: seconds(run) / 50
+
+
+def share_of_training() -> None:
+    """Print the part of PPO's wall time that goes to the environment and its adapter."""
+    from ctm_baselines import train
+    from ctm_baselines.training.practice import Practice
+
+    spent, step_wait = [], Practice.step_wait
+
+    def timed(envs: Practice) -> Any:
+        started = time.perf_counter()
+        result = step_wait(envs)
+        spent.append(time.perf_counter() - started)
+        return result
+
+    Practice.step_wait = timed  # type: ignore[method-assign, assignment]
+    with tempfile.TemporaryDirectory() as folder:
+        config = {"steps": 150_000, "validations": 1, "validation_episodes": 8}
+        whole = train("corridor", folder, perturbation=NOISE, config=config).seconds
+    print(f"PPO on corridor: the environment takes {sum(spent) / whole:.1%} (target under 15%)")
+
+
+def main() -> None:
+    """Run every comparison whose peer is installed."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--i80", type=Path, default=I80, help="the file I80_sirius.xml")
+    parser.add_argument("--rounds", type=int, default=7)
+    chosen = parser.parse_args()
+    row = partial(compare, rounds=chosen.rounds)
+    print(hardware())
+    single, pole = gymnasium.make("CTM-v0", **COMO), gymnasium.make("CartPole-v1")
+    row("como beside CartPole", stepping(single, 10_000), stepping(pole, 10_000), "0.67")
+    ours, poles = (
+        gymnasium.make_vec("CTM-v0", BATCH, **COMO),
+        gymnasium.make_vec("CartPole-v1", BATCH),
+    )
+    row("256 of como beside 256 of CartPole", stepping(ours, 1000), stepping(poles, 1000), "1")
+
+    road = i80(chosen.i80, "14:00", "20:00")
+    plain, vector = peers.numpy_step(road), per_model_step(road)
+    row("I-80's compiled step beside NumPy", compiled_step(road), plain, "60")
+    row("I-80's vector environment beside NumPy", vector, plain, "30")
+    if importlib.util.find_spec("sym_metanet"):
+        row("the same beside sym-metanet (another model)", vector, peers.metanet_step(), "50")
+    if importlib.util.find_spec("uxsim"):
+        hour = uncontrolled_hour(corridor(peers.KILOMETRES, 1))
+        row("an hour of 25 km beside UXsim (another model)", hour, peers.uxsim_hour(), "100")
+    both, one = (per_model_step(road, 1024, threads) for threads in (2, 1))
+    row("1,024 of I-80 on two threads beside one", both, one, "1.6")
+    share_of_training()
+
+
+if __name__ == "__main__":
+    main()
