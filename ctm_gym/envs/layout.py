@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from ..scenario.network import Link, Scenario
 from ..scenario.series import Floats
+from ..scenario.survey import survey
 
 _MOST_LOOPS = 8  # a network with more is no corridor
 _PIVOTS = 40
@@ -26,14 +27,24 @@ def layout(scenario: Scenario) -> list[Floats]:
 
 
 def main_route(scenario: Scenario) -> list[Link]:
-    """The links that most of the busiest source's traffic follows."""
-    link = max(scenario.links, key=lambda each: np.mean(each.inflow.values) if each.inflow else -1)
+    """The route from the busiest source on whose links the most vehicle-kilometres are driven."""
+    loads = dict(zip((link.id for link in scenario.links), survey(scenario).vehicles, strict=True))
+    link = max(scenario.links, key=lambda each: (scenario.is_source(each), loads[each.id]))
+    # Depth first, so that all that follows a link is valued before it. A loop adds nothing.
+    worth: dict[str, float] = {}
+    pending = [(link, False)]
+    while pending:
+        each, ready = pending.pop()
+        if ready:
+            onward = max((worth[way.id] for way in scenario.downstream(each)), default=0.0)
+            worth[each.id] = (loads[each.id] + 1e-9) * each.length + onward
+        elif each.id not in worth:
+            worth[each.id] = 0.0
+            pending += [(each, True), *((way, False) for way in scenario.downstream(each))]
     route, passed = [link], {link.from_node, link.to_node}
-    while ways := [way for way in scenario.downstream(link) if way.to_node not in passed]:
-        shares = {way: np.mean(ratio.values) for way, ratio in link.turning_ratios}
-        link = max(ways, key=lambda way: shares.get(way.id, 0.0))
-        route.append(link)
-        passed.add(link.to_node)
+    while ways := [way for way in scenario.downstream(route[-1]) if way.to_node not in passed]:
+        route.append(max(ways, key=lambda way: worth[way.id]))
+        passed.add(route[-1].to_node)
     return route
 
 
@@ -70,7 +81,9 @@ def _corridor(scenario: Scenario) -> list[Floats] | None:
     used: Counter[tuple[str, bool]] = Counter()
     while chain := _next_chain(scenario, arriving, places, set(lines)):
         start, end = places.get(chain[0].from_node), places.get(chain[-1].to_node)
-        if start is not None and end is not None:
+        if start is not None and end is not None and start[1] != end[1]:
+            path = np.array([start, end])
+        elif start is not None and end is not None:
             span = min(start[0], end[0]), max(start[0], end[0])
             rank = sum(low < span[1] and span[0] < high for low, high in detours)
             detours.append(span)

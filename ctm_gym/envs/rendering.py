@@ -47,7 +47,7 @@ class Renderer:
         self._canvas = FigureCanvasAgg(self.figure)
         self.axes: Axes = self.figure.add_axes((0.01, 0.8 / height, 0.98, 1 - 1.2 / height))
         lanes = np.array([link.lanes for link in task.scenario.links])[road.link]
-        widths = (1.5 + 2.2 * lanes.clip(max=5)) * min(1.0, (120 / len(lines)) ** 0.5)
+        widths = (1.5 + 2.2 * lanes.clip(max=5)) * np.clip((40 / len(lines)) ** 0.5, 0.12, 1.0)
         self.axes.add_collection(LineCollection(self.pieces, colors="0.3", linewidths=widths + 1))
         self.roads = LineCollection(
             self.pieces, linewidths=widths, cmap=DENSITY_COLOURS, norm=density_scale()
@@ -139,8 +139,8 @@ class Renderer:
             self.label(self.middles[cell], f"{speed:.0f}", (0, 17), bbox=sign)
         for turn in wiring.turns if len(wiring.turns) <= _MOST_LABELS else ():
             plate = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "0.5"}
-            place = self.pieces[road.turn_to[turn]][-1]
-            self.label(place, f"{ratios[turn]:.0%}", (8, 0), bbox=plate, zorder=5)
+            place = self.middles[road.turn_to[turn]]
+            self.label(place, f"{ratios[turn]:.0%}", (0, 0), bbox=plate, zorder=5)
 
     def show(self, frame: NDArray[np.uint8]) -> None:
         """Put a frame into a window."""
@@ -182,6 +182,9 @@ def load_picture(task: Task, loads: Floats) -> bytes:
         place = renderer.middles[cells[len(cells) // 2]]
         plate = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.8}
         name = task.scenario.links[link].id
-        renderer.label(place, name, (0, 13 if link % 2 else -13), bbox=plate, parse_math=False)
+        is_level = np.ptp(renderer.pieces[cells[0]][:, 1]) == 0
+        renderer.label(
+            place, name, (0, is_level * (13 if link % 2 else -13)), bbox=plate, parse_math=False
+        )
     renderer.figure.savefig(image, format="png")
     return image.getvalue()

@@ -10,7 +10,7 @@ from typing import Any
 import pydantic
 import yaml
 
-from ..errors import InputError, Place, PlacedError, suggestion
+from ..errors import InputError, Place, PlacedError, listing, suggestion
 from ..files import read_text
 
 MAX_YAML_BYTES = 50 * 10**6
@@ -95,12 +95,15 @@ def read_yaml(path: Path) -> Document:
 
     Only the parser's events are used, so no tag can make an object or run code.
     """
-    reader = _EventReader(path, read_text(path, MAX_YAML_BYTES))
+    text = read_text(path, MAX_YAML_BYTES)
+    reader = _EventReader(path, text)
     try:
         return Document(reader.document(), str(path), reader.lines)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         cause = ", ".join(filter(None, (error.context, error.problem)))
+        odd = [name for mark, name in (("\t", "tabs"), ("\xa0", "no-break spaces")) if mark in text]
+        cause += f". The file has {listing(odd)}, where YAML may need plain spaces." * bool(odd)
         raise InputError(f"{path}{line}: not valid YAML: {cause}") from None
     except yaml.YAMLError as error:
         raise InputError(f"{path}: not valid YAML: {str(error).splitlines()[0]}") from None

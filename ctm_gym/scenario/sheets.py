@@ -17,6 +17,10 @@ Row = tuple[int, list[str]]
 """A row's line number, and its cells."""
 
 MAX_CELLS = 20_000_000
+# No-break spaces, and the full-width forms of East Asian keyboards.
+_NARROW = {0xA0: 32, 0x202F: 32, 0x3000: 32} | {
+    code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)
+}
 WORKBOOK = "xlsx"  # stands in for the delimiter
 
 
@@ -32,7 +36,7 @@ def readings(path: Path, sheet: str | None = None) -> Iterator[tuple[str, list[R
         return
     if path.suffix.lower() in (".xls", ".ods", ".numbers"):
         raise InputError(f"{path}: save it as .xlsx or .csv")
-    text = re.sub(r"\r+\n?", "\n", read_text(path))
+    text = re.sub(r"\r+\n?", "\n", read_text(path)).translate(_NARROW)
     sample = re.sub(r'"[^"\n]*"', "", text[:20_000])
     # Where commas are decimal, they can outnumber the semicolons.
     for delimiter in sorted(
@@ -100,4 +104,4 @@ def _text(value: object, style: str) -> str:
         return f"{value:0{len(style)}}"
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
-    return "" if value is None else str(value).strip()
+    return "" if value is None else str(value).translate(_NARROW).strip()

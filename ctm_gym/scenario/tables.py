@@ -28,7 +28,7 @@ TIME_HEADERS = (
 )
 _MOST_TITLE_ROWS = 50
 _SUMMARY = re.compile(r"(grand |sub)?(total|sum|average|mean)s?:?", re.IGNORECASE)
-_NUMBER = re.compile(r"[-+]?\d[\d.,]*(?:[ '\u00a0\u202f]\d{3}(?!\d)[\d.,]*)*")
+_NUMBER = re.compile(r"[-+]?\d[\d.,]*(?:[ ']\d{3}(?!\d)[\d.,]*)*")
 
 
 def plain(header: str) -> str:
