@@ -15,8 +15,6 @@ import peers
 from timing import I80, alternate, corridor, hardware, i80, seconds
 
 from ctm_gym import CTMEnv, CTMVectorEnv, Scenario
-from ctm_gym.envs.task import build_task
-from ctm_gym.model.step import Traffic, advance
 
 COMO = {"scenario": "como", "routing": "controlled", "perturbation": {"noise": 0.2}}
 NOISE, BATCH = {"noise": 0.1}, 256
@@ -50,18 +48,11 @@ def compare(title: str, ours: Measure, peer: Measure, target: str, rounds: int) 
 
 
 def compiled_step(road: Scenario) -> Measure:
-    """Seconds for each environment in the step alone, over the first hour of the road."""
-    task = build_task(road)
-    cells, traffic = task.cells, Traffic.empty(task.cells.road, BATCH)
-    given = np.ones(cells.count), cells.turning_ratios.at(0), cells.capacity.at(0), cells.inflow[0]
-    columns = [np.repeat(each[:, None], BATCH, axis=1) for each in given]
-
-    def run() -> None:
-        for _ in range(360):
-            advance(cells.road, task.junctions, task.objective.weights, traffic, *columns)
-
-    run()
-    return lambda: seconds(run) / 360 / BATCH
+    """Seconds for each environment and step, in an hour that never leaves the compiled loop."""
+    envs = CTMVectorEnv(road, num_envs=BATCH, control_interval="1 h")
+    envs.reset(seed=0)
+    run = partial(envs.step, np.tile(envs.actions.encode(), (BATCH, 1)))
+    return lambda: (envs.reset(seed=0), seconds(run))[1] / 360 / BATCH
 
 
 def per_model_step(road: Scenario, count: int = BATCH, threads: int = 1) -> Measure:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..model.cells import Cells, Indices, Schedule
-from ..model.compiled import kernel
+from ..model.compiled import inlined, kernel
 from ..scenario.network import Scenario
 from ..scenario.operation import Junction, Meter
 from ..scenario.series import Floats
@@ -174,7 +174,7 @@ def has_nan(rows: Action) -> bool:
     return found
 
 
-@kernel
+@inlined
 def _level(entry: float) -> float:
     return min(max((np.float64(entry) + 1.0) / 2.0, 0.0), 1.0)
 

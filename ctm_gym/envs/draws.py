@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model.cells import Cells, Indices, Schedule
-from ..model.compiled import compiled, kernel
+from ..model.compiled import compiled, inlined, kernel
 from ..scenario.network import Scenario
 from ..scenario.series import Floats
 from .perturbation import Perturbation
@@ -132,13 +132,13 @@ def unroll(chances: Chances, draws: Draws, inflow: Floats, capacity: Floats) -> 
             capacity[step, link] = draws.capacity[link, 0]
 
 
-@kernel
+@inlined
 def normal(key: np.uint64, position: int) -> float:
     """The standard normal variate at `position` of the stream of `key`."""
     return float(_QUANTILES[_hash(key, position) >> np.uint64(64 - _QUANTILE_BITS)])
 
 
-@kernel
+@inlined
 def _hash(key: np.uint64, position: int) -> np.uint64:
     """The output at `position` of the SplitMix64 generator (Steele, Lea and Flood, 2014)."""
     bits = key + np.uint64(position + 1) * np.uint64(0x9E3779B97F4A7C15)
@@ -222,26 +222,31 @@ def _draw_volumes(seeds: Seeds, mean: Floats, given: Floats, room: Floats, volum
 def draw_inflow(chances: Chances, step: int, episodes: Draws) -> None:
     """Set the inflows of `step`. Steps must come in order, as the noise has a memory."""
     nominal, time_step, inflow = chances.inflow, chances.time_step, episodes.inflow
-    settings, surge = episodes.settings, episodes.surge
-    law, state = episodes.noise_law, episodes.noise_state
-    sources, batch = inflow.shape
-    last = len(nominal) - 1
-    for b in range(batch):
+    settings, surge, law = episodes.settings, episodes.surge, episodes.noise_law
+    state, keys, (sources, batch) = episodes.noise_state, episodes.noise_key, inflow.shape
+    last, ranges = len(nominal) - 1, chances.ranges
+    # Each rare setting has a loop of its own, which leaves the usual ones free to vectorise.
+    shifts = ranges[_SHIFT, 0] != 0.0 or ranges[_SHIFT, 1] != 0.0
+    for s in range(sources):
+        for b in range(batch):
+            inflow[s, b] = nominal[step, s]
+    for b in range(batch if shifts or ranges[_SURGE_SIZE, 1] > 0.0 else 0):
         moment = min(max(step - settings[_SHIFT, b] / time_step, 0.0), last)
         before = int(moment)
         after, part = min(before + 1, last), moment - before
-        surging = surge[0, b] if surge[1, b] <= moment < surge[2, b] else -1
-        sigma = law[0, b]
         for s in range(sources):
-            rate = nominal[before, s] + part * (nominal[after, s] - nominal[before, s])
-            if s == surging:
-                rate *= 1.0 + settings[_SURGE_SIZE, b]
-            rate = max(settings[_SCALE, b] * rate + settings[_OFFSET, b], 0.0)
-            if sigma > 0.0:
-                news = normal(episodes.noise_key[b], step * sources + s)
+            inflow[s, b] = nominal[before, s] + part * (nominal[after, s] - nominal[before, s])
+        if surge[1, b] <= moment < surge[2, b]:
+            inflow[surge[0, b], b] *= 1.0 + settings[_SURGE_SIZE, b]
+    for s in range(sources):
+        for b in range(batch):
+            inflow[s, b] = max(settings[_SCALE, b] * inflow[s, b] + settings[_OFFSET, b], 0.0)
+        if ranges[_NOISE_SIZE, 1] > 0.0:
+            for b in range(batch):
+                news = normal(keys[b], step * sources + s)
                 state[s, b] = law[1, b] * state[s, b] + law[2, b] * news if step else news
-                rate *= math.exp(sigma * (state[s, b] - sigma / 2.0))
-            inflow[s, b] = rate
+            for b in range(batch):
+                inflow[s, b] *= math.exp(law[0, b] * (state[s, b] - law[0, b] / 2.0))
 
 
 @kernel

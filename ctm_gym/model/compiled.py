@@ -24,6 +24,11 @@ def kernel(function: _Function) -> _Function:
     return _compile(function, _nrt=False)
 
 
+def inlined(function: _Function) -> _Function:
+    """The same for a few lines inside a loop, which a call would keep from vectorising."""
+    return _compile(function, _nrt=False, forceinline=True)
+
+
 def _compile(function: _Function, **options: bool) -> _Function:
     # Numba notices a change only in the function's own file, but names its cache after the
     # function. With the model's hash in that name, code that calls into the model never goes stale.

@@ -1,6 +1,7 @@
 """The physics: one compiled step for a batch of B copies of a road.
 
 The batch is the last axis of every array and the innermost loop, so that the loops vectorise.
+Starting a loop costs more than its arithmetic, so an ordinary cell takes just one in each pass.
 """
 
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 
 from ..scenario.series import Floats
 from .cells import Road
-from .compiled import kernel
+from .compiled import inlined, kernel
 from .costs import Cost
 from .junctions import JunctionRule
 
@@ -31,7 +32,7 @@ class Traffic(NamedTuple):
     congestion: Floats  # (B,) γ, the least `share`
     sending: Floats  # (N, B) the controlled demand d̄
     supply: Floats  # (N, B) s
-    share: Floats  # (N, B) the part of the traffic bound for a cell that fits into it
+    share: Floats  # (N, B) at a merge, the part of the traffic bound for a cell that fits into it
 
     @classmethod
     def empty(cls, road: Road, batch: int) -> "Traffic":
@@ -42,41 +43,75 @@ class Traffic(NamedTuple):
         return cls(volume, outflow, turn_flow, *totals, *working)
 
 
-@kernel
+@inlined
 def _parabola(rate: float, jam: float, amount: float) -> float:
     """Greenshields' demand for a volume, and equally his supply for an amount of room."""
     amount = min(amount, jam / 2.0)
     return rate * amount * (1.0 - amount / jam)
 
 
+@inlined
+def _send(is_source: bool, alpha: float, demand: float, capacity: float) -> float:
+    """d̄, under a ramp meter on a source and a speed limit elsewhere."""
+    return min(demand, alpha * capacity) if is_source else min(alpha * demand, capacity)
+
+
 @kernel
-def diagrams(road: Road, volume: Floats, capacity: Floats, demand: Floats, supply: Floats) -> None:
-    """Write d(x) and s(x), each (N, B)."""
+def diagrams(
+    road: Road,
+    volume: Floats,
+    alpha: Floats | None,
+    capacity: Floats,
+    demand: Floats,
+    supply: Floats,
+) -> None:
+    """Write s(x), and d(x) or with `alpha` d̄; each is (N, B)."""
     cells, batch = volume.shape
+    piece = 0
     for i in range(cells):
         free, wave, jam = road.free_rate[i], road.wave_rate[i], road.jam_volume[i]
-        if road.is_parabolic[i]:
+        link, is_source = road.link[i], road.is_source[i]
+        has_pieces = piece < len(road.pieces) and road.piece_cell[piece] == i
+        if not (has_pieces or road.is_parabolic[i]):
             for b in range(batch):
-                demand[i, b] = _parabola(free, jam, volume[i, b])
-                supply[i, b] = _parabola(wave, jam, jam - volume[i, b])
+                x, most = volume[i, b], capacity[link, b]
+                supply[i, b] = max(min(wave * (jam - x), most), 0.0)
+                demand[i, b] = (
+                    free * x if alpha is None else _send(is_source, alpha[i, b], free * x, most)
+                )
+            continue
+        first = piece
+        while piece < len(road.pieces) and road.piece_cell[piece] == i:
+            piece += 1
+        for b in range(batch):
+            most = capacity[link, b]
+            wanting, room = _curved(road, i, first, piece, volume[i, b])
+            supply[i, b] = max(min(room, most), 0.0)
+            demand[i, b] = (
+                wanting if alpha is None else _send(is_source, alpha[i, b], wanting, most)
+            )
+
+
+@inlined
+def _curved(road: Road, i: int, first_piece: int, end_piece: int, x: float) -> tuple[float, float]:
+    """The demand and the supply of a cell whose diagram is no triangle."""
+    free, wave, jam = road.free_rate[i], road.wave_rate[i], road.jam_volume[i]
+    if road.is_parabolic[i]:
+        return _parabola(free, jam, x), _parabola(wave, jam, jam - x)
+    demand, supply = free * x, wave * (jam - x)
+    for piece in range(first_piece, end_piece):
+        line = road.pieces[piece, 0] * x + road.pieces[piece, 1]
+        if road.pieces[piece, 0] > 0.0:
+            demand = max(min(demand, line), 0.0)
         else:
-            for b in range(batch):
-                demand[i, b] = free * volume[i, b]
-                supply[i, b] = wave * (jam - volume[i, b])
-        link = road.link[i]
-        for b in range(batch):
-            supply[i, b] = max(min(supply[i, b], capacity[link, b]), 0.0)
-    for piece, i in enumerate(road.piece_cell):
-        slope, intercept = road.pieces[piece, 0], road.pieces[piece, 1]
-        side = demand if slope > 0.0 else supply
-        for b in range(batch):
-            side[i, b] = max(min(side[i, b], slope * volume[i, b] + intercept), 0.0)
+            supply = min(supply, line)
+    return demand, supply
 
 
 def demand_and_supply(road: Road, volume: Floats, capacity: Floats) -> tuple[Floats, Floats]:
     """d(x) and s(x) of one state: `volume` is (N,) and `capacity` is (L,)."""
     demand, supply = np.empty((2, len(volume), 1))
-    diagrams(road, volume[:, None].copy(), capacity[:, None].copy(), demand, supply)
+    diagrams(road, volume[:, None].copy(), None, capacity[:, None].copy(), demand, supply)
     return demand[:, 0], np.where(road.is_source, np.inf, supply[:, 0])
 
 
@@ -93,20 +128,6 @@ def _drop(road: Road, volume: Floats, capacity: Floats, supply: Floats) -> None:
 
 
 @kernel
-def _control(road: Road, sending: Floats, alpha: Floats, capacity: Floats) -> None:
-    """Turn demand into d̄, by the ramp meters on sources and the speed limits elsewhere."""
-    cells, batch = sending.shape
-    for i in range(cells):
-        link = road.link[i]
-        if road.is_source[i]:
-            for b in range(batch):
-                sending[i, b] = min(sending[i, b], alpha[i, b] * capacity[link, b])
-        else:
-            for b in range(batch):
-                sending[i, b] = min(alpha[i, b] * sending[i, b], capacity[link, b])
-
-
-@kernel
 def _merge(road: Road, traffic: Traffic, ratios: Floats) -> None:
     """Share each cell's supply in proportion to the traffic that is bound for it.
 
@@ -115,22 +136,33 @@ def _merge(road: Road, traffic: Traffic, ratios: Floats) -> None:
     sending, supply, share = traffic.sending, traffic.supply, traffic.share
     allowed, congestion = traffic.turn_flow, traffic.congestion
     cells, batch = sending.shape
-    share[:] = 0.0
     congestion[:] = 1.0
-    for turn, j in enumerate(road.turn_to):
-        i = road.turn_from[turn]
-        for b in range(batch):
-            share[j, b] += ratios[turn, b] * sending[i, b]
     for j in range(cells):
-        for b in range(batch):
-            bound = share[j, b]
-            share[j, b] = supply[j, b] / bound if bound > supply[j, b] else 1.0
-            counted = share[j, b] if bound > supply[j, b] + _NEGLIGIBLE else 1.0
-            congestion[b] = min(congestion[b], counted)
-    for turn, j in enumerate(road.turn_to):
+        first, last = road.first_entry[j], road.first_entry[j + 1] - 1
+        if last < first:
+            continue
+        for entry in range(first, last):
+            turn = road.entries[entry]
+            i = road.turn_from[turn]
+            for b in range(batch):
+                share[j, b] = (share[j, b] if entry > first else 0.0) + ratios[turn, b] * sending[
+                    i, b
+                ]
+        turn, merges = road.entries[last], last > first
         i = road.turn_from[turn]
         for b in range(batch):
-            allowed[turn, b] = share[j, b] * sending[i, b]
+            bound = (share[j, b] if merges else 0.0) + ratios[turn, b] * sending[i, b]
+            room = supply[j, b]
+            fitting = room / bound if bound > room else 1.0
+            congestion[b] = min(congestion[b], fitting if bound > room + _NEGLIGIBLE else 1.0)
+            allowed[turn, b] = fitting * sending[i, b]
+            if merges:
+                share[j, b] = fitting
+        for entry in range(first, last):
+            turn = road.entries[entry]
+            i = road.turn_from[turn]
+            for b in range(batch):
+                allowed[turn, b] = share[j, b] * sending[i, b]
 
 
 @kernel
@@ -165,56 +197,63 @@ def _diverge(road: Road, fifo: float, traffic: Traffic, ratios: Floats) -> None:
     outflow, sending, flow = traffic.outflow, traffic.sending, traffic.turn_flow
     cells, batch = outflow.shape
     for i in range(cells):
-        turns = range(road.first_turn[i], road.first_turn[i + 1])
-        for b in range(batch):
+        first, last = road.first_turn[i], road.first_turn[i + 1] - 1
+        for b in range(batch if last != first else 0):
             outflow[i, b] = sending[i, b]
-        for turn in turns:
+        if last < first:
+            continue
+        for turn in range(first, last):
             for b in range(batch):
-                limit = flow[turn, b] if ratios[turn, b] > 0.0 else sending[i, b]
-                outflow[i, b] = min(outflow[i, b], limit)
-        for turn in turns:
+                outflow[i, b] = _held(outflow[i, b], ratios[turn, b], flow[turn, b])
+        for b in range(batch):
+            so_far = outflow[i, b] if last > first else sending[i, b]
+            outflow[i, b] = held = _held(so_far, ratios[last, b], flow[last, b])
+            flow[last, b] = ratios[last, b] * (fifo * held + (1.0 - fifo) * flow[last, b])
+        for turn in range(first, last):
             for b in range(batch):
                 mixed = fifo * outflow[i, b] + (1.0 - fifo) * flow[turn, b]
                 flow[turn, b] = ratios[turn, b] * mixed
-        if fifo < 1.0 and len(turns) > 0:
-            for b in range(batch):
-                total = 0.0
-                for turn in turns:
-                    total += flow[turn, b]
-                outflow[i, b] = min(total, sending[i, b])  # rounding must not overdraw the cell
+        for b in range(batch if fifo < 1.0 else 0):
+            total = 0.0
+            for turn in range(first, last + 1):
+                total += flow[turn, b]
+            outflow[i, b] = min(total, sending[i, b])  # rounding must not overdraw the cell
+
+
+@inlined
+def _held(outflow: float, ratio: float, allowed: float) -> float:
+    return min(outflow, allowed if ratio > 0.0 else outflow)
 
 
 @kernel
-def _charge(cost: Cost, traffic: Traffic) -> None:
-    volume, outflow, total = traffic.volume, traffic.outflow, traffic.cost
+def _move(road: Road, cost: Cost, traffic: Traffic, inflow: Floats) -> None:
+    """Charge the step's cost, and move the vehicles."""
+    volume, outflow, total, exited = traffic.volume, traffic.outflow, traffic.cost, traffic.exited
     cells, batch = volume.shape
     total[:] = 0.0
-    for i in range(cells):
-        linear, square, moving = cost.volume[i], cost.squared_volume[i], cost.outflow[i]
-        for b in range(batch):
-            total[b] += (linear + square * volume[i, b]) * volume[i, b] + moving * outflow[i, b]
-        overflow, storage = cost.overflow[i], cost.storage[i]
-        for b in range(batch if overflow > 0.0 else 0):
-            total[b] += overflow * max(volume[i, b] - storage, 0.0) ** 2
-
-
-@kernel
-def _move(road: Road, traffic: Traffic, inflow: Floats) -> None:
-    volume, outflow, exited = traffic.volume, traffic.outflow, traffic.exited
-    cells, batch = volume.shape
     exited[:] = 0.0
-    for i in range(cells):
+    source = 0
+    for j in range(cells):
+        linear, square, moving = cost.volume[j], cost.squared_volume[j], cost.outflow[j]
+        overflow, storage, first = cost.overflow[j], cost.storage[j], road.first_entry[j]
+        arriving, row = (
+            (inflow, source) if road.is_source[j] else (traffic.turn_flow, road.entries[first])
+        )
+        source += road.is_source[j]
         for b in range(batch):
-            volume[i, b] -= outflow[i, b]
-        if road.first_turn[i] == road.first_turn[i + 1]:
+            x, z = volume[j, b], outflow[j, b]
+            total[b] = (
+                total[b]
+                + ((linear + square * x) * x + moving * z)
+                + overflow * max(x - storage, 0.0) ** 2
+            )
+            volume[j, b] = x - z + arriving[row, b]
+        for entry in range(first + 1, road.first_entry[j + 1]):
+            turn = road.entries[entry]
             for b in range(batch):
-                exited[b] += outflow[i, b]
-    for turn, j in enumerate(road.turn_to):
-        for b in range(batch):
-            volume[j, b] += traffic.turn_flow[turn, b]
-    for source, i in enumerate(road.sources):
-        for b in range(batch):
-            volume[i, b] += inflow[source, b]
+                volume[j, b] += traffic.turn_flow[turn, b]
+        for b in range(batch if road.first_turn[j] == road.first_turn[j + 1] else 0):
+            exited[b] += outflow[j, b]
 
 
 @kernel
@@ -232,12 +271,10 @@ def advance(
 
     `alpha` is (N, B), `ratios` (E, B), `capacity` (L, B) and `inflow` (S, B).
     """
-    diagrams(road, traffic.volume, capacity, traffic.sending, traffic.supply)
+    diagrams(road, traffic.volume, alpha, capacity, traffic.sending, traffic.supply)
     _drop(road, traffic.volume, capacity, traffic.supply)
-    _control(road, traffic.sending, alpha, capacity)
     _merge(road, traffic, ratios)
     if rule.priority:
         _prioritise(road, traffic, ratios)
     _diverge(road, rule.fifo, traffic, ratios)
-    _charge(cost, traffic)
-    _move(road, traffic, inflow)
+    _move(road, cost, traffic, inflow)
