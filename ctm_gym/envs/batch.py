@@ -15,7 +15,7 @@ from .observations import Observation, State, call_own
 from .task import Task, as_seeds
 from .threads import for_each
 
-_BLOCK_CELLS = 8192  # cells × episodes whose arrays stay in a core's own cache
+_BLOCK_CELLS = 16384  # cells × episodes whose arrays stay in a core's own cache
 _LEAST_BLOCK = 32  # episodes; shorter loops gain little from vector instructions
 
 

@@ -160,17 +160,24 @@ def read_state(
 ) -> None:
     """Write the cells, the capacities and the mean inflows into `rows` (B, entries)."""
     cells, links, own = len(volume), len(capacity), sensors.own_capacity
-    # Queues and inflows have no upper limit, so u / (u + scale) bounds them without clipping.
+    batch = len(rows)
     for i in range(cells):
-        jam, queue = road.jam_volume[i], 1.0 * road.is_source[i]
-        for b in range(len(rows)):
-            rows[b, i] = volume[i, b] / (jam + queue * volume[i, b])
+        jam = road.jam_volume[i]
+        for b in range(0 if road.is_source[i] else batch):
+            rows[b, i] = volume[i, b] / jam
+    # Writing across rows is slow, and most links have their own capacity in every episode.
+    for b in range(batch):
+        rows[b, cells : cells + links] = 1.0
     for link in range(links):
-        for b in range(len(rows)):
-            rows[b, cells + link] = (
-                1.0 if capacity[link, b] == own[link] else capacity[link, b] / own[link]
-            )
+        changed = 0
+        for b in range(batch):
+            changed += capacity[link, b] != own[link]
+        for b in range(batch if changed else 0):
+            rows[b, cells + link] = capacity[link, b] / own[link]
+    # Queues and inflows have no upper limit, so u / (u + scale) bounds them without clipping.
     for source, i in enumerate(road.sources):
-        for b in range(len(rows)):
+        jam, most = road.jam_volume[i], own[road.link[i]]
+        for b in range(batch):
             arrived = arrivals[source, b] / steps_counted
-            rows[b, cells + links + source] = arrived / (arrived + own[road.link[i]])
+            rows[b, i] = volume[i, b] / (jam + volume[i, b])
+            rows[b, cells + links + source] = arrived / (arrived + most)

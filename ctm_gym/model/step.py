@@ -138,31 +138,35 @@ def _merge(road: Road, traffic: Traffic, ratios: Floats) -> None:
     cells, batch = sending.shape
     congestion[:] = 1.0
     for j in range(cells):
-        first, last = road.first_entry[j], road.first_entry[j + 1] - 1
-        if last < first:
-            continue
-        for entry in range(first, last):
-            turn = road.entries[entry]
-            i = road.turn_from[turn]
+        entries = road.entries[road.first_entry[j] : road.first_entry[j + 1]]
+        if len(entries) == 1:
+            turn, i = entries[0], road.turn_from[entries[0]]
             for b in range(batch):
-                share[j, b] = (share[j, b] if entry > first else 0.0) + ratios[turn, b] * sending[
-                    i, b
-                ]
-        turn, merges = road.entries[last], last > first
-        i = road.turn_from[turn]
-        for b in range(batch):
-            bound = (share[j, b] if merges else 0.0) + ratios[turn, b] * sending[i, b]
-            room = supply[j, b]
-            fitting = room / bound if bound > room else 1.0
-            congestion[b] = min(congestion[b], fitting if bound > room + _NEGLIGIBLE else 1.0)
-            allowed[turn, b] = fitting * sending[i, b]
-            if merges:
-                share[j, b] = fitting
-        for entry in range(first, last):
-            turn = road.entries[entry]
-            i = road.turn_from[turn]
+                fitting, counted = _fitting(ratios[turn, b] * sending[i, b], supply[j, b])
+                allowed[turn, b], congestion[b] = (
+                    fitting * sending[i, b],
+                    min(congestion[b], counted),
+                )
+        elif len(entries) > 1:
+            share[j, :] = 0.0
+            for turn in entries:
+                i = road.turn_from[turn]
+                for b in range(batch):
+                    share[j, b] += ratios[turn, b] * sending[i, b]
             for b in range(batch):
-                allowed[turn, b] = share[j, b] * sending[i, b]
+                share[j, b], counted = _fitting(share[j, b], supply[j, b])
+                congestion[b] = min(congestion[b], counted)
+            for turn in entries:
+                i = road.turn_from[turn]
+                for b in range(batch):
+                    allowed[turn, b] = share[j, b] * sending[i, b]
+
+
+@inlined
+def _fitting(bound: float, supply: float) -> tuple[float, float]:
+    """The share of the traffic `bound` for a cell that fits, and the same as congestion counts."""
+    quotient = supply / bound
+    return quotient if bound > supply else 1.0, quotient if bound > supply + _NEGLIGIBLE else 1.0
 
 
 @kernel
@@ -197,27 +201,42 @@ def _diverge(road: Road, fifo: float, traffic: Traffic, ratios: Floats) -> None:
     outflow, sending, flow = traffic.outflow, traffic.sending, traffic.turn_flow
     cells, batch = outflow.shape
     for i in range(cells):
-        first, last = road.first_turn[i], road.first_turn[i + 1] - 1
-        for b in range(batch if last != first else 0):
-            outflow[i, b] = sending[i, b]
-        if last < first:
-            continue
-        for turn in range(first, last):
+        first, end = road.first_turn[i], road.first_turn[i + 1]
+        if end - first == 1 and fifo == 1.0:
             for b in range(batch):
-                outflow[i, b] = _held(outflow[i, b], ratios[turn, b], flow[turn, b])
+                ratio = ratios[first, b]
+                held = _held(sending[i, b], ratio, flow[first, b])
+                outflow[i, b], flow[first, b] = held, ratio * held
+        else:
+            _split(i, first, end, fifo, sending, ratios, outflow, flow)
+
+
+@inlined
+def _split(
+    i: int,
+    first: int,
+    end: int,
+    fifo: float,
+    sending: Floats,
+    ratios: Floats,
+    outflow: Floats,
+    flow: Floats,
+) -> None:
+    batch = outflow.shape[1]
+    for b in range(batch):
+        outflow[i, b] = sending[i, b]
+    for turn in range(first, end):
         for b in range(batch):
-            so_far = outflow[i, b] if last > first else sending[i, b]
-            outflow[i, b] = held = _held(so_far, ratios[last, b], flow[last, b])
-            flow[last, b] = ratios[last, b] * (fifo * held + (1.0 - fifo) * flow[last, b])
-        for turn in range(first, last):
-            for b in range(batch):
-                mixed = fifo * outflow[i, b] + (1.0 - fifo) * flow[turn, b]
-                flow[turn, b] = ratios[turn, b] * mixed
-        for b in range(batch if fifo < 1.0 else 0):
-            total = 0.0
-            for turn in range(first, last + 1):
-                total += flow[turn, b]
-            outflow[i, b] = min(total, sending[i, b])  # rounding must not overdraw the cell
+            outflow[i, b] = _held(outflow[i, b], ratios[turn, b], flow[turn, b])
+    for turn in range(first, end):
+        for b in range(batch):
+            mixed = fifo * outflow[i, b] + (1.0 - fifo) * flow[turn, b]
+            flow[turn, b] = ratios[turn, b] * mixed
+    for b in range(batch if fifo < 1.0 and end > first else 0):
+        total = 0.0
+        for turn in range(first, end):
+            total += flow[turn, b]
+        outflow[i, b] = min(total, sending[i, b])  # rounding must not overdraw the cell
 
 
 @inlined
