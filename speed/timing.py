@@ -20,7 +20,7 @@ I80 = Path(__file__).parents[2] / "shared" / "data" / "i80" / "I80_sirius.xml"
 def i80(path: Path, start: str | None = None, end: str | None = None) -> Scenario:
     """A window of I-80 at 10 s steps."""
     if not path.exists():
-        sys.exit(f"{path} is missing. docs/scenarios.md says where to get it; pass it as --i80.")
+        sys.exit(f"{path} is missing. docs/importing.md says where to get it; pass it as --i80.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return import_scenario(path, time_step="10s", start=start, end=end)
