@@ -80,6 +80,12 @@ def benchmark(
     if hindsight:
         choose(task)  # refuses a program that is too large, before any episode
     entrants = dict(enumerate(enter(task, sources, cache)))
+    for entrant in entrants.values() if hindsight else ():
+        if (entrant.task(task).wiring.compliance > task.wiring.compliance).any():
+            raise InputError(
+                f"{entrant.label} can route more traffic than the task allows, so hindsight is no "
+                "bound for it. Give all policies those actuators, or pass --no-hindsight."
+            )
     (idle,) = enter(replace(task, observation=None), labelled("uncontrolled"), cache)
     study = Study(levels, entrants | {NO_CONTROL: idle}, seeds, cache)
     setup = _setup(task, study, bool(hindsight))

@@ -6,7 +6,6 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 from ctm_gym import CTMEnv, InputError
@@ -132,5 +131,5 @@ def _pooled(entrants: list[Entrant]) -> list[Entrant]:
     for group in groups.values():
         if len({each.training["seed"] for each in group}) == len(group) > 1:
             for entrant in group:
-                entrant.facts["method"] = f"{Path(group[0].label).name} and its other seeds"
+                entrant.facts["method"] = f"{group[0].label} and its other seeds"
     return entrants

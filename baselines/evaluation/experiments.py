@@ -15,6 +15,7 @@ from ctm_gym.files import PathLike, check_output
 from ctm_gym.scenario.documents import Section, read_yaml
 from ctm_gym.scenario.load import config_folder
 
+from ..policies.built_in import BUILT_IN
 from ..policies.folder import SETTINGS, fits, read_record, task_fingerprint
 from ..policies.lookup import Maker
 from . import store
@@ -101,12 +102,11 @@ def run_experiment(
     document = read_yaml(path)
 
     def beside(name: Any) -> Any:
-        is_file = (
-            isinstance(name, str)
-            and name not in shipped_scenarios()
-            and (path.parent / name).exists()
-        )
-        return str(path.parent / name) if is_file else name
+        """A path from the file, as one from here. Names of shipped things stay as they are."""
+        stem = name.partition("@")[0] if isinstance(name, str) else None
+        if not stem or stem in (*shipped_scenarios(), *BUILT_IN):
+            return name
+        return str(path.parent / name) if (path.parent / stem).exists() else name
 
     with document.located_errors():
         study = _Experiment.model_validate(document.data)

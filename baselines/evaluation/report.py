@@ -60,7 +60,7 @@ def save_report(folder: Path, results: Results, study: Study, store: Store) -> N
         "table.md": "\n".join(
             [*(tables.markdown(part) for part in parts if part.groups), text, ""]
         ),
-        "table.tex": tables.latex(ranking),
+        "table.tex": tables.latex(ranking, [f"{tables.caption(results)}.", *notes]),
         **{f"{name}.png": image for name, image in figures.items()},
         "report.html": _page(results, figures),
         "summary.json": json_text(results.as_dict()),

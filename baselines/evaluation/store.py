@@ -40,8 +40,9 @@ class Store:
             if found is None:
                 database.execute("INSERT INTO identity VALUES (?)", (text,))
                 return None
+        # As text, since jobs are stored by their place, and mappings are equal in any order.
         earlier, now = json.loads(found[0]), json.loads(text)
-        return next((key for key in now if earlier.get(key) != now[key]), None)
+        return next((key for key in now if repr(earlier.get(key)) != repr(now[key])), None)
 
     def add(self, outcomes: list[Outcome]) -> None:
         """Store some outcomes, all or none."""

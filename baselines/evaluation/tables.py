@@ -83,7 +83,7 @@ def ranking(results: Results, brief: bool = False) -> Table:
     for level in results.setup["perturbations"]:
         ranked = results.ranking(level)
         groups.append([cells(each, ranked[0]) for each in ranked])
-        if ranked[0].hindsight:
+        if ranked[0].hindsight and not ranked[0].failed:
             groups[-1].append(
                 {"policy": results.hindsight_label, "cost": numbers.mean(ranked[0].hindsight)}
             )
@@ -205,18 +205,23 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "[": "{[}",
     "*": "{*}",
     "±": r"$\pm$",
+    "·": r"$\cdot$",
+    "²": "$^2$",
     "µ": r"$\mu$",
 }
 
 
-def latex(table: Table) -> str:
-    """A tabular for the booktabs package."""
+def _latex_text(text: str) -> str:
+    return "".join(_LATEX.get(each, each) for each in " ".join(text.split()))
+
+
+def latex(table: Table, below: list[str]) -> str:
+    """A tabular for the booktabs package, with some sentences under it."""
 
     def line(row: list[str]) -> str:
-        cells = ("".join(_LATEX.get(each, each) for each in " ".join(cell.split())) for cell in row)
-        return " & ".join(cells) + " \\\\\n"
+        return " & ".join(map(_latex_text, row)) + " \\\\\n"
 
     columns = "l" * table.left + "r" * (len(table.header) - table.left)
     body = "".join("\\midrule\n" + "".join(map(line, rows)) for rows in table.groups)
     head = f"\\begin{{tabular}}{{{columns}}}\n\\toprule\n{line(table.header)}"
-    return f"{head}{body}\\bottomrule\n\\end{{tabular}}\n"
+    return f"{head}{body}\\bottomrule\n\\end{{tabular}}\n\n{_latex_text(' '.join(below))}\n"

@@ -156,7 +156,7 @@ def _cluster(packed: bytes, scheduler: str) -> Iterator[_Pool]:
         raise InputError("a scheduler needs Dask: install ctm-gym with its extra, [dask]") from None
     dask: Any = distributed
     try:
-        client = dask.Client(scheduler, set_as_default=False, timeout=15)
+        client = dask.Client(scheduler, timeout=15)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
     with client:

@@ -62,10 +62,10 @@ class Maker:
         return spelled(name, defaults(name, self.task) | self._shipped_settings(name) | given)
 
     def is_untuned(self, text: str) -> bool:
-        """Whether `text` names a rule that has gains, and leaves them all to general defaults."""
-        return (
-            text in BUILT_IN and text not in FIXED_IN_ADVANCE and not self._shipped_settings(text)
-        )
+        """Whether `text` names a rule, and leaves any of its gains to general defaults."""
+        name, given = built_in(text) or ("uncontrolled", {})
+        chosen = self._shipped_settings(name) | given
+        return name not in FIXED_IN_ADVANCE and len(chosen) < len(BUILT_IN[name].settings)
 
     def _shipped_settings(self, name: str) -> dict[str, float]:
         if (folder := self._shipped(name)).is_dir() and fits(folder, self.task):

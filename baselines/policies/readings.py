@@ -99,11 +99,20 @@ def merge_of(cells: Cells, source: int) -> tuple[int, int | None]:
 
 @lru_cache(8)
 def on_ramps(cells: Cells) -> list[int]:
-    """The sources that join a mainline at once, or through a road that is narrower than it."""
+    """The sources that meet other traffic, but for the mainline's own entry.
+
+    A source is a ramp if it joins a mainline at once or is narrower than it; or, where it meets
+    only other sources, if one of those has more capacity.
+    """
     road, capacity, found = cells.road, cells.capacity.base[cells.road.link], []
     for source in road.sources.tolist():
         merge, before = merge_of(cells, source)
-        at_once = merge in road.turn_to[road.first_turn[source] : road.first_turn[source + 1]]
-        if before is not None and (at_once or capacity[source] < capacity[before]):
-            found.append(source)
+        feeding = road.turn_from[
+            road.entries[road.first_entry[merge] : road.first_entry[merge + 1]]
+        ]
+        if before is None:
+            is_ramp = capacity[source] < capacity[feeding].max(initial=0.0)
+        else:
+            is_ramp = source in feeding or capacity[source] < capacity[before]
+        found += [source] * bool(is_ramp)
     return found

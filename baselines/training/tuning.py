@@ -96,7 +96,7 @@ def tune(
             return tried[-1][0]
 
         _search(attempt, free, trials, check_whole("the seed", seed, 0) % 2**32)
-    cost, best = min(tried, key=lambda each: each[0])
+    cost, best = min([*tried, (default_cost, maker.resolved(policy))], key=lambda each: each[0])
     result = Tuning(best, cost, default_cost, len(tried), episodes, time.perf_counter() - started)
     if out is not None:
         record = {

@@ -14,7 +14,8 @@ _TIME = re.compile(
     r"""(?:(?P<date>.*?\d.*?)[ T,]+)??
     (?P<hour>\d{1,4}) (?::(?P<minute>[0-5]\d) (?::(?P<second>[0-5]\d)(?:[.,]0+)?)? )?
     \s* (?:(?P<half>[ap])\.?\s?m\.?)?
-    (?: Z | [-+]\d\d:?\d\d | \s*(?:-|–|to)\s*\d{1,2}:\d\d(?::\d\d)?\s*(?:[ap]m)? )?  # zone, or end
+    (?: \s*(?:-|–|to)\s*(?P<end>\d{1,2}):\d\d(?::\d\d)?\s*(?:(?P<end_half>[ap])m)?  # of an interval
+      | Z | [-+]\d\d:?\d\d )?
     """,
     re.IGNORECASE | re.VERBOSE,
 )
@@ -39,6 +40,9 @@ def _read(text: str) -> tuple[str, int]:
         if not 1 <= hour <= 12:
             raise InputError(f"{text!r} is no time on a 12-hour clock")
         hour = hour % 12 + 12 * (match["half"].lower() == "p")
+    elif match["end_half"]:  # 11:45-12:00 PM starts before noon
+        end = int(match["end"]) % 12 + 12 * (match["end_half"].lower() == "p")
+        hour = (end - (end - hour) % 12) % 24
     return match["date"] or "", hour * 3600 + int(match["minute"] or 0) * 60 + int(
         match["second"] or 0
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import InputError, listing, suggestion
 from .schema import count, ratio
+from .sections import Ramp
 from .series import Floats
 from .tables import TIME_HEADERS, Table, plain, unit_of
 from .units import inflow_unit, quantity
@@ -18,13 +19,13 @@ _NO, _YES = {"", "-", "–", "0", "no", "n", "none", "false"}, {"yes", "y", "x",
 class Counts:
     """The table of counts, which knows the columns that have been used."""
 
-    def __init__(self, path: Path, unit: str | None) -> None:
-        self.table, self._unit = Table(path, [*TIME_HEADERS, "date"]), unit
+    def __init__(self, path: Path, sheet: str | None, unit: str | None) -> None:
+        self.table, self._unit = Table(path, [*TIME_HEADERS, "date"], sheet), unit
         origin, every = self.table.times() or (0, None)
         if every is None:
             raise InputError(f"{path}: it needs two or more rows, with times such as 7:30")
         self.origin, self.every = origin, every
-        self._used = {self.table.find(*TIME_HEADERS), self.table.find("date", "day")}
+        self._used = {self.table.time_column, self.table.find("date", "day")}
 
     def series(self, values: Floats, **keys: str) -> dict[str, Any]:
         """A series with a value for each row."""
@@ -59,13 +60,14 @@ class Counts:
         return flows
 
     def ramp(
-        self, text: str, section: str, side: str, mainline: Floats
+        self, ramp: Ramp, section: str, side: str, mainline: Floats
     ) -> tuple[str, Floats] | None:
-        """A ramp's name and flows: from the column that `text` names, or a constant."""
+        """A ramp's name and flows: from the column that it names, or a constant."""
+        text, constant = ramp
         column, own = self.table.find(text) if plain(text) else None, f"{section} {side}"
         if column is None and text.casefold() in _NO:
             return None
-        if column is None and text.casefold() in _YES:
+        if column is None and constant.casefold() in _YES:
             column, text = self.table.need(own, f"{own} ramp", f"{side} {section}"), own
         if column is not None:
             return text, self.flows(column, mainline if side == "off" else None)
@@ -73,8 +75,7 @@ class Counts:
             raise InputError(
                 f"{self.table.path} has no column {text!r}. {suggestion(text, self.table.header)}"
             )
-        constant = text.replace(",", ".") if re.match(r"\d+,\d{1,2}(?!\d)", text) else text
-        if side == "off" and not re.search("[a-z]", text, re.IGNORECASE):
+        if side == "off" and not re.search("[a-z]", constant, re.IGNORECASE):
             return own, mainline * ratio(constant)
         flow = np.full_like(mainline, quantity(constant, "flow"))
         if flow[0] < 0 or (side == "off" and (flow > mainline).any()):

@@ -8,7 +8,7 @@ from pathlib import Path
 from ..errors import InputError, listing
 from .imported import Hints, Imported, option
 from .schema import count
-from .tables import Table
+from .tables import Table, unit_of
 from .units import number, unit_size
 from .zones import Arc, Planning, check_scale, to_road
 
@@ -108,6 +108,12 @@ def _links(table: Table, nodes: set[str], units: list[float], hints: Hints, plan
     def amounts(header: str) -> list[float | None]:
         return table.values(table.find(header), lambda text: count(text) if text else None)
 
+    for header in ("length", "free_speed", "capacity"):
+        if (column := table.find(header)) is not None and unit_of(table.header[column]):
+            with table.at(None, column):
+                raise InputError(
+                    "GMNS has its units in config.csv. Take this one out of the header."
+                )
     names, directed = _unique(table, "link_id"), table.values(table.find("directed"), _directed)
     tails, heads = (table.texts(table.need(header)) for header in ("from_node_id", "to_node_id"))
     lengths, lanes = table.values(table.need("length"), count), amounts("lanes")

@@ -32,6 +32,7 @@ class Hints:
     """What a format leaves open. `import_scenario` explains each."""
 
     counts: Path | None = None
+    counts_sheet: str | None = None
     count_unit: str | None = None
     length_unit: str | None = None
     speed_unit: str | None = None

@@ -28,6 +28,7 @@ def import_scenario(
     end: str | None = None,
     control_interval: str | None = None,
     counts: PathLike | None = None,
+    counts_sheet: str | None = None,
     count_unit: str | None = None,
     length_unit: str | None = None,
     speed_unit: str | None = None,
@@ -53,6 +54,7 @@ def import_scenario(
         end: a time of day; by default, where the data ends. A network's day starts at 0:00.
         control_interval: the time for which an action holds; by default, one step.
         counts: a corridor's table of counts, unless that is a sheet of its workbook.
+        counts_sheet: the sheet with the counts, where a workbook has several.
         count_unit: of the counts whose headers have none: ``"veh/h"``, or ``"veh"`` per interval.
         length_unit, speed_unit, time_unit: where the files have none, or GMNS's are wrong.
         lane_capacity, free_flow_speed: for the GMNS links that have none.
@@ -66,7 +68,15 @@ def import_scenario(
     """
     hints = Hints(
         None if counts is None else Path(counts),
-        *(count_unit, length_unit, speed_unit, time_unit, lane_capacity, free_flow_speed),
+        *(
+            counts_sheet,
+            count_unit,
+            length_unit,
+            speed_unit,
+            time_unit,
+            lane_capacity,
+            free_flow_speed,
+        ),
         inflows=None if inflows is None else {str(link): flow for link, flow in inflows.items()},
         period=period,
         profile=None if profile is None else tuple(map(number, profile)),

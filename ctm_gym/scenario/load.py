@@ -1,5 +1,6 @@
 """Find a scenario by name or path, and assemble its file's entries into a Scenario."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -156,12 +157,13 @@ class _SeriesReader:
 
 def _check_unit(table: Table, column: int, entry: schema.SeriesEntry) -> None:
     """Refuse a header that states another unit than the scenario does."""
-    try:
-        stated = inflow_unit(unit_of(table.header[column]))
-    except InputError:
+    unit = unit_of(table.header[column])
+    if not isinstance(entry, schema.InflowEntry) or not re.search(
+        r"(?i)/|per |veh|vph|car|count", unit
+    ):
         return
-    if isinstance(entry, schema.InflowEntry) and stated != entry.unit:
-        with table.at(None, column):
+    with table.at(None, column):
+        if inflow_unit(unit) != entry.unit:
             raise InputError("the header states another unit than the series' 'unit'")
 
 

@@ -62,23 +62,33 @@ def _sheets(path: Path, wanted: str | None) -> list[list[Row]]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions, which are not read
             book = openpyxl.load_workbook(data, read_only=True, data_only=True)
+            formulas = openpyxl.load_workbook(io.BytesIO(data.getvalue()), read_only=True)
             names = [each.title for each in book.worksheets]
-            chosen = [
-                name for name in names if wanted is None or name.casefold() == wanted.casefold()
-            ]
+            chosen = [name for name in names if book[name].sheet_state == "visible"]
+            if wanted is not None:
+                chosen = [name for name in names if name.casefold() == wanted.casefold()]
             if not chosen:
                 raise InputError(f"it has no sheet {wanted!r}. {suggestion(wanted, names)}")
-            return [_rows(book[name]) for name in chosen]
+            return [_rows(book[name], formulas[name]) for name in chosen]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:  # a damaged workbook can fail in any way
         raise InputError(f"{path}: not a readable xlsx workbook ({error!r})") from None
 
 
-def _rows(sheet: Any) -> list[Row]:
+def _rows(sheet: Any, formulas: Any) -> list[Row]:
     sheet.reset_dimensions()
+    formulas.reset_dimensions()
     rows, count = [], 0
-    for line, cells in enumerate(sheet.iter_rows(), 1):
+    for line, (cells, typed) in enumerate(
+        zip(sheet.iter_rows(), formulas.iter_rows(), strict=True), 1
+    ):
+        for cell, source in zip(cells, typed, strict=True):
+            if source.data_type == "f" and cell.value is None and cell.data_type == "n":
+                raise InputError(
+                    f"the formula in {sheet.title}!{source.coordinate} has no value. Open the "
+                    "workbook and save it."
+                )
         if (count := count + len(cells) + 1) > MAX_CELLS:
             raise InputError(f"a sheet has more than {MAX_CELLS:,} cells")
         rows.append((line, [_text(cell.value, cell.number_format or "") for cell in cells]))

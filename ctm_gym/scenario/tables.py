@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import TypeVar
 
 from ..errors import InputError, PlacedError, listing, suggestion
-from .clock import spacing
+from .clock import clock, spacing
 from .sheets import WORKBOOK, Row, readings
+from .units import UNITS, quantity
 
 _Value = TypeVar("_Value")
 
@@ -25,21 +26,26 @@ TIME_HEADERS = (
     "date and time",
     "interval",
     "period",
+    "interval start",
+    "time period",
+    "start of interval",
 )
 _MOST_TITLE_ROWS = 50
+_BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
+_CLOCK = re.compile(r"\d:\d\d|\d\s*[ap]m\b", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand |sub)?(total|sum|average|mean)s?:?", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?\d[\d.,]*(?:[ ']\d{3}(?!\d)[\d.,]*)*")
 
 
 def plain(header: str) -> str:
     """A header without its case, its spacing or its unit in brackets."""
-    name = re.sub(r"\s*[(\[].*[)\]]\s*$", "", header.strip().removeprefix("'"))
+    name = _BRACKETS.sub("", header.strip().removeprefix("'"))
     return " ".join(re.sub(r"[-_/]", " ", name).casefold().split())
 
 
 def unit_of(header: str) -> str:
     """What a header has in brackets."""
-    found = re.search(r"[(\[](.*)[)\]]\s*$", header)
+    found = _BRACKETS.search(header)
     return found[1].strip() if found else ""
 
 
@@ -66,7 +72,7 @@ class Table:
         self._rows = [
             (line, cells)
             for line, cells in rows[1:]
-            if any(cells) and not cells[0].startswith("# ")
+            if any(cells[1:]) or (any(cells) and not cells[0].startswith("# "))
         ]
         self.lines = [line for line, _ in self._rows]
         if not self._rows:
@@ -88,6 +94,7 @@ class Table:
         self, names: set[str], keys: Collection[str], sheet: str | None
     ) -> tuple[str, list[Row]]:
         likeliest: list[str] = []
+        tables = []
         for delimiter, rows in readings(self.path, sheet):
             top = [
                 (index, cells)
@@ -96,9 +103,18 @@ class Table:
             ]
             found = [(index, cells) for index, cells in top if names & set(map(self._name, cells))]
             if found:  # a title may mention a header, but has fewer cells
-                return delimiter, rows[max(found, key=lambda each: sum(map(bool, each[1])))[0] :]
+                tables.append(rows[max(found, key=lambda each: sum(map(bool, each[1])))[0] :])
+                if delimiter != WORKBOOK:
+                    return delimiter, tables[0]
             likeliest = likeliest or max((cells for _, cells in top), key=len, default=[])
         first = next(iter(keys))
+        if len(tables) > 1:
+            raise InputError(
+                f"{self.path}: {len(tables)} sheets have the header {first!r}. Name one ('sheet' "
+                "in a series, or --counts-sheet), or hide the others."
+            )
+        if tables:
+            return WORKBOOK, tables[0]
         raise InputError(
             f"{self.path}: no row has the header {first!r}. "
             f"{suggestion(first, likeliest) if likeliest else 'It is empty.'}"
@@ -122,6 +138,11 @@ class Table:
         """The column with the first of these headers that the table has."""
         for name in names:
             found = [k for k, title in enumerate(self.header) if title in (name, f"'{name}")]
+            found = found or [
+                k
+                for k, title in enumerate(self.header)
+                if plain(title) == " ".join(name.casefold().split())
+            ]
             found = found or [
                 k for k, title in enumerate(self.header) if self._name(title) == self._name(name)
             ]
@@ -178,9 +199,9 @@ class Table:
     @cached_property
     def _mark(self) -> str | None:
         """The decimal mark, as the table's unambiguous numbers or else its kind of file show."""
-        numbers = (
-            _NUMBER.fullmatch(cell.rstrip("% ")) for _, cells in self._rows for cell in cells
-        )
+        dates = {self.time_column, self.find("date", "day")}
+        texts = (text for k in range(len(self.header)) if k not in dates for text in self.texts(k))
+        numbers = (_NUMBER.fullmatch(text.rstrip("% ")) for text in texts)
         marks = {_decimal_mark(match[0]) for match in numbers if match} - {None}
         if len(marks) == 1 and self._delimiter != WORKBOOK:
             return marks.pop()
@@ -191,10 +212,34 @@ class Table:
         return self._times
 
     @cached_property
+    def time_column(self) -> int | None:
+        """The first column that holds times of day, or else one with a header such as `time`."""
+        first = self._rows[0][1][: len(self.header)]
+        clocks = [k for k, text in enumerate(first) if _CLOCK.search(text)]
+        real = [k for k in clocks if any(not text.endswith(" 00:00:00") for text in self.texts(k))]
+        return (real or clocks)[0] if clocks else self.find(*TIME_HEADERS)
+
+    def _clock_texts(self, column: int) -> list[str] | None:
+        """A column as times of day, also from ``0730`` or elapsed time; None for a mere index."""
+        texts, unit = self.texts(column), unit_of(self.header[column])
+        if any(map(_CLOCK.search, texts)):
+            return texts
+        if unit in UNITS["time"]:
+            return self.values(
+                column, lambda text: clock(round(abs(quantity(f"{text} {unit}", "time"))))
+            )
+        if all(re.fullmatch(r"[0-2]\d[0-5]\d", text) for text in texts):
+            return [f"{text[:2]}:{text[2:]}" for text in texts]
+        is_index = (
+            all(map(str.isdecimal, texts))
+            and len({int(b) - int(a) for a, b in pairwise(texts)}) < 2
+        )
+        return None if is_index else texts
+
+    @cached_property
     def _times(self) -> tuple[int, int | None] | None:
-        column, date = self.find(*TIME_HEADERS, "date"), self.find("date", "day")
-        texts = self.texts(column)
-        if not any(re.search(r":|\d\s*[ap]m", text, re.IGNORECASE) for text in texts):
+        column, date = self.time_column, self.find("date", "day")
+        if column is None or (texts := self._clock_texts(column)) is None:
             return None
         if date not in (None, column):
             texts = [

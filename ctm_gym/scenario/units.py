@@ -25,7 +25,7 @@ _SPELLINGS = {
         "min": "mins minute minutes",
         "h": "hr hrs hour hours",
         "km": "kilometer kilometers kilometre kilometres kms",
-        "veh": "vehs vehicle vehicles",
+        "veh": "cars vehs vehicle vehicles",
         "km/h": "kph kmh kmph",
         "mph": "mi/h",
         "veh/h": "vph",
@@ -82,10 +82,12 @@ def quantity(value: object, dimension: str) -> float:
 def inflow_unit(unit: object) -> float | None:
     """The size of a unit of flow, or None for ``veh``: the vehicles in each interval."""
     if re.fullmatch(
-        r"(veh|vehs|vehicles|count|counts)(\s*(/|per)\s*interval)?", str(unit).strip().lower()
+        r"(veh|vehs|vehicles|cars|count|counts)(\s*(/|per)\s*interval)?", str(unit).strip().lower()
     ):
         return None
-    if spanned := re.fullmatch(r"veh\w*\s*(?:/|per)\s*([1-9].*)", str(unit).strip().lower()):
+    if spanned := re.fullmatch(
+        r"(?:veh\w*|cars)\s*(?:/|per)\s*([1-9].*)", str(unit).strip().lower()
+    ):
         return 1 / quantity(spanned[1], "time")
     return unit_size(unit, "flow")
 

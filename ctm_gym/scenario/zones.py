@@ -52,6 +52,11 @@ def check_scale(arcs: list[Arc], where: str, remedy: str) -> None:
             f"typical one {length / 1000:,.3f} km. If the lengths are in another unit, name it, as "
             "in --length-unit ft."
         )
+    if (lane := np.median([arc.capacity / arc.lanes for arc in arcs]) * 3600) > 3600:
+        raise InputError(
+            f"{where}: a typical lane has {lane:,.0f} veh/h. Give capacities for each lane and "
+            "hour."
+        )
     if not 8 <= speed * 3.6 <= 160:
         raise InputError(
             f"{where}: as read, a typical speed is {speed * 3.6:,.4g} km/h. Check {remedy}."

@@ -167,6 +167,7 @@ def test_reproduce_sets_published_beside_computed_values(run):
         ("simulate detour --routing fixed", "nothing to control"),
         ("simulate como --plot a.jpg", "must end in .png"),
         ("tune merge --policy uncontrolled --out p", "unknown policy to tune"),
+        ("benchmark detour --policy uncontrolled@actuators=all", "no bound for it"),
         ("experiment absent --out b", "neither a file nor"),
         ("solve spillback --routing controlled --out plan.csv", "one destination"),
         ("solve como --solver magic --out plan.csv", "unknown solver"),

@@ -116,6 +116,22 @@ def test_a_folder_of_another_experiment_is_refused_and_kept(tmp_path, level, cha
     assert benchmark("como", {"mine": constant(1)}, **NOISY, out=tmp_path).rows == first.rows
 
 
+def test_the_same_levels_in_another_order_are_another_experiment(tmp_path):
+    levels, options = (
+        [{"scale": 1}, {"scale": 2}, {"scale": 3}],
+        {"episodes": 1, "hindsight": False},
+    )
+    benchmark("como", ["uncontrolled"], perturbations=levels, **options, out=tmp_path)
+    with pytest.raises(InputError, match="its perturbations differs"):
+        benchmark(
+            "como",
+            ["uncontrolled"],
+            perturbations=[levels[k] for k in (0, 2, 1)],
+            **options,
+            out=tmp_path,
+        )
+
+
 EXPERIMENT = """
 format: 1
 scenario: spillback

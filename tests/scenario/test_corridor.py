@@ -106,6 +106,33 @@ def test_counts_may_be_vehicles_in_each_interval(read):
     )
 
 
+def test_a_headers_unit_applies_to_a_ramps_constant_in_any_locale(read):
+    sections = (
+        "Length In km;lanes;speed (kph);capacity (veh/h Total);on-ramp (veh/h);off-ramp (%)\n"
+        "1,5;3;100;6.000;1.200;0,8\n"
+    )
+    links = {link.id: link for link in read(sections).links}
+    assert links["s1 on"].inflow.values[0] * 3600 == pytest.approx(1200)
+    assert dict(links["s1"].turning_ratios)["s1 off"].values[0] == pytest.approx(0.008)
+
+
+@pytest.mark.parametrize(
+    ("header", "times"),
+    [
+        ("Interval Start", "7:00 7:05 7:30"),
+        ("time", "0700 0705 0730"),
+        ("time", "7.00 7.15 7.30"),
+        ("time (min)", "0 15 30"),
+        ("when", "11:50-11:55AM 11:55-12:00PM 12:05-12:10PM"),
+    ],
+)
+def test_a_series_never_ignores_times_that_contradict_it(tmp_path, header, times):
+    (tmp_path / "s.csv").write_text(f"{header},q\n" + "".join(f"{t},1\n" for t in times.split()))
+    series = {"unit": "veh/h", "every": "5 min", "file": str(tmp_path / "s.csv"), "column": "q"}
+    with pytest.raises(InputError, match=r"s apart|expected a time"):
+        load_scenario(road(inflows={"in": series}))
+
+
 def test_ids_stay_as_typed(read):
     renamed = (text.replace("Airport", "no").replace("weave", "010") for text in (SECTIONS, COUNTS))
     assert {"no", "010"} <= {link.id for link in read(*renamed).links}
@@ -124,6 +151,18 @@ def test_a_workbook_with_real_numbers_and_times_gives_the_same_road(read, tmp_pa
             sheet.append(list(map(value, row)))
     book.save(tmp_path / "road.xlsx")
     assert import_scenario(tmp_path / "road.xlsx", time_step="10s").links == read().links
+    book.copy_worksheet(book.worksheets[1]).title = "Tuesday"
+    book.save(tmp_path / "road.xlsx")
+    with pytest.raises(InputError, match="2 sheets"):
+        import_scenario(tmp_path / "road.xlsx", time_step="10s")
+    assert (
+        import_scenario(tmp_path / "road.xlsx", time_step="10s", counts_sheet="tuesday").links
+        == read().links
+    )
+    book["Tuesday"]["B3"] = "=1+1"
+    book.save(tmp_path / "road.xlsx")
+    with pytest.raises(InputError, match="B3 has no value"):
+        import_scenario(tmp_path / "road.xlsx", time_step="10s")
 
 
 @pytest.mark.parametrize(
@@ -138,6 +177,8 @@ def test_a_workbook_with_real_numbers_and_times_gives_the_same_road(read, tmp_pa
         ("length (km)", "length", "corridor.csv, line 2, column 'length': 1.8 has no unit"),
         ("length (km)", "length (m)", "line 2: a section of 1.8 m"),
         ("veh/h/lane", "veh/h", "line 2.*667 veh/h a lane"),
+        ("storage (veh)", "storage (m)", "line 4.*in vehicles, not m"),
+        ("weave", "High Street", "line 4.*both named"),
         ("underpass", "approach", "line 3.*twice"),
         ("High Street,,", "High St,,", "line 4.*no column 'High St'"),
         ("Airport,,", "High Street,,", "line 6.*used twice"),
