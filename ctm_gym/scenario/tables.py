@@ -257,8 +257,7 @@ class Table:
         if self._blank and not self._double_spaced:
             raise InputError(
                 f"{self.path}, line {self._blank[0]}: the row is empty, which may be a gap. Fill "
-                "it "
-                "in, delete it, or add a column 'time'."
+                "it in, delete it, or add a column 'time'."
             )
 
 
