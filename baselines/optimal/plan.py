@@ -166,7 +166,10 @@ def _plan(problem: Problem, solver: str) -> Entry:
         )
         if not problem.supply_margin:
             plans.append(Controls(idle_actions(task), idle_actions(task)))
-        controls = min(plans, key=lambda each: replay(task, each.released).cost)
+        if task.operating_limits:  # a literal replay of mean rates always lags a little
+            controls = min(plans, key=lambda each: replay(task, each.released).cost)
+        else:
+            controls = min(plans, key=lambda each: _miss(task, optimum, each))
     played = replay(task, controls.literal)
     return {
         "optimum": optimum.cost,
