@@ -19,7 +19,7 @@ test: install  ## Lint, check types, and run the tests
 test-slow: install  ## The checks that take minutes
 	$(BIN)/pytest -m slow
 
-speed: install  ## Time this project beside its peers; about ten minutes on an idle machine
+speed: install  ## Time this project beside its peers; about a quarter of an hour on an idle machine
 	$(BIN)/pip install --constraint constraints.txt --editable '.[speed]'
 	for script in stepping scaling studies solver; do $(BIN)/python speed/$$script.py || exit; done
 
