@@ -1,6 +1,7 @@
 """The errors that bad input raises, and the helpers that word them."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from numbers import Integral
 
@@ -18,6 +19,15 @@ class PlacedError(InputError):
     def __init__(self, problem: str, place: Place = ()) -> None:
         super().__init__(problem)
         self.place = place
+
+
+@contextmanager
+def about(subject: object, line: int | None = None) -> Iterator[None]:
+    """Begin the errors from inside the block with what they are about, and any line."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}{f', line {line}' if line else ''}: {error}") from None
 
 
 def listing(names: Iterable[str], most: int = 12) -> str:

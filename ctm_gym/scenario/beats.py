@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml import DefusedXmlException, ElementTree
 
-from ..errors import InputError, check_choice, listing
+from ..errors import InputError, about, check_choice, listing
 from ..files import read_bytes
 from .imported import Hints, Imported
 from .schema import count, ratio
@@ -44,7 +43,7 @@ def read_beats(path: Path, hints: Hints) -> Imported:
     """Read links, diagrams, demands and split ratios, and refuse what cannot be carried over."""
     hints.allow("a BeATS file")
     data = read_bytes(path)
-    with _about(str(path)):
+    with about(str(path)):
         root = _parse(data)
         _refuse_unsupported(root)
         system = (root.findtext("settings/units") or "").strip().lower()
@@ -57,14 +56,6 @@ def read_beats(path: Path, hints: Hints) -> Imported:
             turning_ratios=_turning_ratios(root),
             notes=_left_out(root),
         )
-
-
-@contextmanager
-def _about(subject: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{subject}: {error}") from None
 
 
 def _parse(data: bytes) -> Element:
@@ -90,7 +81,7 @@ def _attribute(element: Element, *names: str) -> str:
 
 def _amount(element: Element, *names: str) -> float:
     text = _attribute(element, *names)
-    with _about(names[0]):
+    with about(names[0]):
         return count(text)
 
 
@@ -122,7 +113,7 @@ def _links(root: Element, units: _Units) -> Iterator[dict[str, Any]]:
         diagrams.setdefault(_attribute(profile, "link_id"), []).extend(found)
     for link in root.iterfind("NetworkList/network/LinkList/link"):
         name = _attribute(link, "id")
-        with _about(f"link {name}"):
+        with about(f"link {name}"):
             if len(own := diagrams.get(name, [])) != 1:
                 raise InputError(f"expected one <fundamentalDiagram>, found {len(own)}")
             diagram, begin, end = own[0], link.find("begin"), link.find("end")
@@ -159,7 +150,7 @@ def _inflows(root: Element, units: _Units) -> dict[str, dict[str, Any]]:
         if not (text := (profile.text or "").strip()):
             continue
         link = _attribute(profile, "link_id_origin")
-        with _about(f"demand of link {link}"):
+        with about(f"demand of link {link}"):
             if link in inflows:
                 raise InputError("it is given twice")
             knob = count(profile.get("knob") or 1)
@@ -174,7 +165,7 @@ def _turning_ratios(root: Element) -> dict[str, dict[str, dict[str, Any]]]:
     for profile in root.iter("splitratioProfile"):
         for split in profile.iter("splitratio"):
             ends = _attribute(split, "link_in"), _attribute(split, "link_out")
-            with _about(f"split ratio of links {listing(ends)}"):
+            with about(f"split ratio of links {listing(ends)}"):
                 turns = ratios.setdefault(ends[0], {})
                 if ends[1] in turns:
                     raise InputError("it is given twice")

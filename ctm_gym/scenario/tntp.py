@@ -3,11 +3,9 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import InputError, listing
+from ..errors import InputError, about, listing
 from ..files import read_text
 from .imported import Hints, Imported, option
 from .schema import count
@@ -33,12 +31,12 @@ def read_tntp(net: Path, hints: Hints) -> Imported:
     _links(net, rows, hints, plan)
     _check_total(net, facts, "NUMBER OF LINKS", len(rows))
     nodes = {node for arc in plan.arcs for node in (arc.tail, arc.head)}
-    with _at(net):
+    with about(net):
         plan.closed = {node for node in nodes if int(node) < count(facts.get("FIRST THRU NODE", 1))}
     _trips(_sibling(net, "trips"), nodes, plan)
     if (places := _sibling(net, "node")).exists():
         for line, cells in _read(places)[1]:
-            with _at(places, line):
+            with about(places, line):
                 if cells[0].isdigit():
                     plan.coordinates[_whole(cells[0])] = [number(x) for x in [*cells, "", ""][1:3]]
     return to_road(plan, hints)
@@ -50,14 +48,6 @@ def _sibling(net: Path, kind: str) -> Path:
         (path for path in net.parent.iterdir() if path.name.casefold() == wanted),
         net.with_name(wanted),
     )
-
-
-@contextmanager
-def _at(path: Path, line: int | None = None) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}{f', line {line}' if line else ''}: {error}") from None
 
 
 def _whole(text: str) -> str:
@@ -78,7 +68,7 @@ def _read(path: Path) -> tuple[dict[str, str], list[tuple[int, list[str]]]]:
 
 
 def _check_total(path: Path, facts: dict[str, str], key: str, found: float) -> None:
-    with _at(path):
+    with about(path):
         if key in facts and not math.isclose(number(facts[key]), found, rel_tol=1e-4):
             raise InputError(
                 f"its <{key}> is {facts[key]}, but it holds {found:,.10g}. Is it cut short?"
@@ -92,7 +82,7 @@ def _links(net: Path, rows: list[tuple[int, list[str]]], hints: Hints, plan: Pla
     )
     seen, instant = Counter[str](), []
     for line, cells in rows:
-        with _at(net, line):
+        with about(net, line):
             if len(cells) < 7:
                 raise InputError("a link needs two nodes, capacity, length, time, B and power")
             tail, head = map(_whole, cells[:2])
@@ -131,7 +121,7 @@ def _links(net: Path, rows: list[tuple[int, list[str]]], hints: Hints, plan: Pla
 def _trips(path: Path, nodes: set[str], plan: Planning) -> None:
     (facts, rows), origin = _read(path), None
     for line, cells in rows:
-        with _at(path, line):
+        with about(path, line):
             if cells[0].casefold() == "origin":
                 origin, cells = _whole("".join(cells[1:2])), cells[2:]
             if origin is None or len(cells) % 2:
