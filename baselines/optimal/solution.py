@@ -131,7 +131,7 @@ def _follow(
             capacities[step].copy().reshape(-1, 1),
         )
         ratios = shares[step].copy().reshape(-1, 1)
-        diagrams(road, traffic.volume, None, capacity, demand, traffic.supply)
+        diagrams(1, road, traffic.volume, None, capacity, demand, traffic.supply)
         for i in range(len(alpha)):
             found.volume[step, i], limit = traffic.volume[i, 0], capacity[road.link[i], 0]
             full, sent = limit if road.is_source[i] else demand[i, 0], plan.outflow[step, i]

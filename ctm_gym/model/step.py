@@ -56,8 +56,9 @@ def _send(is_source: bool, alpha: float, demand: float, capacity: float) -> floa
     return min(demand, alpha * capacity) if is_source else min(alpha * demand, capacity)
 
 
-@kernel
+@inlined
 def diagrams(
+    batch: int,
     road: Road,
     volume: Floats,
     alpha: Floats | None,
@@ -66,9 +67,8 @@ def diagrams(
     supply: Floats,
 ) -> None:
     """Write s(x), and d(x) or with `alpha` d̄; each is (N, B)."""
-    cells, batch = volume.shape
     piece = 0
-    for i in range(cells):
+    for i in range(len(volume)):
         free, wave, jam = road.free_rate[i], road.wave_rate[i], road.jam_volume[i]
         link, is_source = road.link[i], road.is_source[i]
         has_pieces = piece < len(road.pieces) and road.piece_cell[piece] == i
@@ -111,15 +111,14 @@ def _curved(road: Road, i: int, first_piece: int, end_piece: int, x: float) -> t
 def demand_and_supply(road: Road, volume: Floats, capacity: Floats) -> tuple[Floats, Floats]:
     """d(x) and s(x) of one state: `volume` is (N,) and `capacity` is (L,)."""
     demand, supply = np.empty((2, len(volume), 1))
-    diagrams(road, volume[:, None].copy(), None, capacity[:, None].copy(), demand, supply)
+    diagrams(1, road, volume[:, None].copy(), None, capacity[:, None].copy(), demand, supply)
     return demand[:, 0], np.where(road.is_source, np.inf, supply[:, 0])
 
 
-@kernel
-def _drop(road: Road, volume: Floats, capacity: Floats, supply: Floats) -> None:
+@inlined
+def _drop(batch: int, road: Road, volume: Floats, capacity: Floats, supply: Floats) -> None:
     """Lower each bottleneck's supply as the road before it goes beyond its critical volume."""
-    cells, batch = volume.shape
-    for j in range(cells):
+    for j in range(len(volume)):
         for entry in range(road.first_entry[j], road.first_entry[j + 1] * (road.drop[j] > 0.0)):
             i, link = road.turn_from[road.entries[entry]], road.link[j]
             for b in range(0 if road.is_source[i] else batch):
@@ -127,17 +126,17 @@ def _drop(road: Road, volume: Floats, capacity: Floats, supply: Floats) -> None:
                 supply[j, b] = min(supply[j, b], capacity[link, b] * (1.0 - road.drop[j] * queue))
 
 
-@kernel
-def _merge(road: Road, traffic: Traffic, ratios: Floats) -> None:
+@inlined
+def _merge(batch: int, road: Road, traffic: Traffic, ratios: Floats) -> None:
     """Share each cell's supply in proportion to the traffic that is bound for it.
 
     This leaves in `turn_flow` the outflow that each turn alone would allow its cell.
     """
     sending, supply, share = traffic.sending, traffic.supply, traffic.share
     allowed, congestion = traffic.turn_flow, traffic.congestion
-    cells, batch = sending.shape
-    congestion[:] = 1.0
-    for j in range(cells):
+    for b in range(batch):
+        congestion[b] = 1.0
+    for j in range(len(sending)):
         entries = road.entries[road.first_entry[j] : road.first_entry[j + 1]]
         if len(entries) == 1:
             turn, i = entries[0], road.turn_from[entries[0]]
@@ -148,7 +147,8 @@ def _merge(road: Road, traffic: Traffic, ratios: Floats) -> None:
                     min(congestion[b], counted),
                 )
         elif len(entries) > 1:
-            share[j, :] = 0.0
+            for b in range(batch):
+                share[j, b] = 0.0
             for turn in entries:
                 i = road.turn_from[turn]
                 for b in range(batch):
@@ -195,12 +195,11 @@ def _prioritise(road: Road, traffic: Traffic, ratios: Floats) -> None:
                 allowed[turn, b] = min(sending[i, b], level * road.priority[i])
 
 
-@kernel
-def _diverge(road: Road, fifo: float, traffic: Traffic, ratios: Floats) -> None:
+@inlined
+def _diverge(batch: int, road: Road, fifo: float, traffic: Traffic, ratios: Floats) -> None:
     """The tightest turn in use holds back the FIFO fraction; the rest heeds only its own turn."""
     outflow, sending, flow = traffic.outflow, traffic.sending, traffic.turn_flow
-    cells, batch = outflow.shape
-    for i in range(cells):
+    for i in range(len(outflow)):
         first, end = road.first_turn[i], road.first_turn[i + 1]
         if end - first == 1 and fifo == 1.0:
             for b in range(batch):
@@ -208,11 +207,12 @@ def _diverge(road: Road, fifo: float, traffic: Traffic, ratios: Floats) -> None:
                 held = _held(sending[i, b], ratio, flow[first, b])
                 outflow[i, b], flow[first, b] = held, ratio * held
         else:
-            _split(i, first, end, fifo, sending, ratios, outflow, flow)
+            _split(batch, i, first, end, fifo, sending, ratios, outflow, flow)
 
 
 @inlined
 def _split(
+    batch: int,
     i: int,
     first: int,
     end: int,
@@ -222,7 +222,6 @@ def _split(
     outflow: Floats,
     flow: Floats,
 ) -> None:
-    batch = outflow.shape[1]
     for b in range(batch):
         outflow[i, b] = sending[i, b]
     for turn in range(first, end):
@@ -244,15 +243,14 @@ def _held(outflow: float, ratio: float, allowed: float) -> float:
     return min(outflow, allowed if ratio > 0.0 else outflow)
 
 
-@kernel
-def _move(road: Road, cost: Cost, traffic: Traffic, inflow: Floats) -> None:
+@inlined
+def _move(batch: int, road: Road, cost: Cost, traffic: Traffic, inflow: Floats) -> None:
     """Charge the step's cost, and move the vehicles."""
     volume, outflow, total, exited = traffic.volume, traffic.outflow, traffic.cost, traffic.exited
-    cells, batch = volume.shape
-    total[:] = 0.0
-    exited[:] = 0.0
+    for b in range(batch):
+        total[b] = exited[b] = 0.0
     source = 0
-    for j in range(cells):
+    for j in range(len(volume)):
         linear, square, moving = cost.volume[j], cost.squared_volume[j], cost.outflow[j]
         overflow, storage, first = cost.overflow[j], cost.storage[j], road.first_entry[j]
         arriving, row = (
@@ -290,10 +288,29 @@ def advance(
 
     `alpha` is (N, B), `ratios` (E, B), `capacity` (L, B) and `inflow` (S, B).
     """
-    diagrams(road, traffic.volume, alpha, capacity, traffic.sending, traffic.supply)
-    _drop(road, traffic.volume, capacity, traffic.supply)
-    _merge(road, traffic, ratios)
+    batch = alpha.shape[1]
+    if batch == 1:  # The same code, compiled apart: a loop that is known to run once disappears.
+        _advance(1, road, rule, cost, traffic, alpha, ratios, capacity, inflow)
+    else:
+        _advance(batch, road, rule, cost, traffic, alpha, ratios, capacity, inflow)
+
+
+@inlined
+def _advance(
+    batch: int,
+    road: Road,
+    rule: JunctionRule,
+    cost: Cost,
+    traffic: Traffic,
+    alpha: Floats,
+    ratios: Floats,
+    capacity: Floats,
+    inflow: Floats,
+) -> None:
+    diagrams(batch, road, traffic.volume, alpha, capacity, traffic.sending, traffic.supply)
+    _drop(batch, road, traffic.volume, capacity, traffic.supply)
+    _merge(batch, road, traffic, ratios)
     if rule.priority:
         _prioritise(road, traffic, ratios)
-    _diverge(road, rule.fifo, traffic, ratios)
-    _move(road, cost, traffic, inflow)
+    _diverge(batch, road, rule.fifo, traffic, ratios)
+    _move(batch, road, cost, traffic, inflow)
