@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model.cells import Cells, Indices, Schedule
-from ..model.compiled import compiled, inlined, kernel
+from ..model.compiled import aligned, compiled, inlined, kernel
 from ..scenario.network import Scenario
 from ..scenario.series import Floats
 from .perturbation import Perturbation
@@ -101,11 +101,11 @@ class Draws(NamedTuple):
             noise_key=np.zeros(batch, dtype=np.uint64),
             reading_key=np.zeros(batch, dtype=np.uint64),
             noise_law=np.zeros((3, batch)),
-            noise_state=np.zeros((sources, batch)),
+            noise_state=aligned(sources, batch),
             surge=np.zeros((3, batch), dtype=np.int64),
             incident=np.zeros((3, batch), dtype=np.int64),
-            inflow=np.zeros((sources, batch)),
-            capacity=np.zeros((len(chances.capacity.base), batch)),
+            inflow=aligned(sources, batch),
+            capacity=aligned(len(chances.capacity.base), batch),
         )
 
 

@@ -11,7 +11,7 @@ from numba import types
 from numba.experimental import structref
 
 from ..model.cells import Road
-from ..model.compiled import compiled, kernel
+from ..model.compiled import aligned, compiled, kernel
 from ..model.costs import Cost
 from ..model.junctions import JunctionRule
 from ..model.step import Traffic, advance
@@ -58,9 +58,9 @@ class Block(NamedTuple):
             chances=chances,
             traffic=Traffic.empty(cells.road, size),
             draws=Draws.empty(chances, size),
-            alpha=np.ones((cells.count, size)),
-            ratios=np.repeat(cells.turning_ratios.base[:, None], size, axis=1),
-            arrivals=np.zeros((len(cells.road.sources), size)),
+            alpha=aligned(cells.count, size, 1.0),
+            ratios=aligned(len(cells.road.turn_to), size, cells.turning_ratios.base[:, None]),
+            arrivals=aligned(len(cells.road.sources), size),
             counts=np.zeros((2, len(sensors.first_cell), size)),
             history=np.zeros((task.hold * record, 2, cells.count, size)),
             totals=totals,

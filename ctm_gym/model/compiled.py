@@ -1,4 +1,4 @@
-"""The ways in which functions are compiled.
+"""The ways in which functions are compiled, and the arrays that suit them.
 
 Fast-math stays off: an episode gives the same bits in a batch of any size.
 """
@@ -10,8 +10,12 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+
+from ..scenario.series import Floats
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_CACHE_LINE = 64  # bytes
 
 
 def compiled(function: _Function) -> _Function:
@@ -25,8 +29,16 @@ def kernel(function: _Function) -> _Function:
 
 
 def inlined(function: _Function) -> _Function:
-    """The same for a few lines inside a loop, which a call would keep from vectorising."""
+    """The same for code that joins its caller's, to vectorise with it and use its constants."""
     return _compile(function, _nrt=False, forceinline=True)
+
+
+def aligned(rows: int, batch: int, value: float | Floats = 0.0) -> Floats:
+    """An array of `value` that starts on a cache line, so that no vector load straddles two."""
+    spare = np.empty(rows * batch + _CACHE_LINE // 8)
+    array = spare[-spare.ctypes.data % _CACHE_LINE // 8 :][: rows * batch].reshape(rows, batch)
+    array[:] = value
+    return array
 
 
 def _compile(function: _Function, **options: bool) -> _Function:

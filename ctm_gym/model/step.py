@@ -10,7 +10,7 @@ import numpy as np
 
 from ..scenario.series import Floats
 from .cells import Road
-from .compiled import inlined, kernel
+from .compiled import aligned, inlined, kernel
 from .costs import Cost
 from .junctions import JunctionRule
 
@@ -37,9 +37,9 @@ class Traffic(NamedTuple):
     @classmethod
     def empty(cls, road: Road, batch: int) -> "Traffic":
         """An empty road."""
-        volume, outflow, *working = (np.zeros((len(road.link), batch)) for _ in range(5))
-        turn_flow = np.zeros((len(road.turn_to), batch))
-        totals = np.zeros(batch), np.zeros(batch), np.ones(batch)
+        volume, outflow, *working = (aligned(len(road.link), batch) for _ in range(5))
+        turn_flow = aligned(len(road.turn_to), batch)
+        totals = (aligned(1, batch, value)[0] for value in (0.0, 0.0, 1.0))
         return cls(volume, outflow, turn_flow, *totals, *working)
 
 
@@ -206,6 +206,11 @@ def _diverge(batch: int, road: Road, fifo: float, traffic: Traffic, ratios: Floa
                 ratio = ratios[first, b]
                 held = _held(sending[i, b], ratio, flow[first, b])
                 outflow[i, b], flow[first, b] = held, ratio * held
+        elif end - first == 2 and fifo == 1.0:
+            for b in range(batch):
+                one, other = ratios[first, b], ratios[first + 1, b]
+                held = _held(_held(sending[i, b], one, flow[first, b]), other, flow[first + 1, b])
+                outflow[i, b], flow[first, b], flow[first + 1, b] = held, one * held, other * held
         else:
             _split(batch, i, first, end, fifo, sending, ratios, outflow, flow)
 
