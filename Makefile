@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 TASK := como --routing controlled
+I80 ?= ../shared/data/i80/I80_sirius.xml
 
 .PHONY: demo test test-slow speed install format
 
@@ -21,7 +22,10 @@ test-slow: install  ## The checks that take minutes
 
 speed: install  ## Time this project beside its peers; about a quarter of an hour on an idle machine
 	$(BIN)/pip install --constraint constraints.txt --editable '.[speed]'
-	for script in stepping scaling studies solver; do $(BIN)/python speed/$$script.py || exit; done
+	$(BIN)/python speed/stepping.py --i80 "$(I80)"
+	$(BIN)/python speed/scaling.py --i80 "$(I80)"
+	$(BIN)/python speed/studies.py
+	$(BIN)/python speed/solver.py --i80 "$(I80)"
 
 format: install
 	$(BIN)/ruff check --fix .

@@ -8,7 +8,17 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from timing import I80, alternate, corridor, hardware, i80, in_new_process, peak_memory, seconds
+from timing import (
+    I80,
+    alternate,
+    corridor,
+    hardware,
+    has_i80,
+    i80,
+    in_new_process,
+    peak_memory,
+    seconds,
+)
 
 from ctm_gym import CTMVectorEnv, Scenario, load_scenario
 
@@ -49,7 +59,9 @@ def _growth(path: Path) -> None:
         each, added, _ = in_new_process(_episode, road, 256)
         cells = sum(map(road.cell_count, road.links))
         print(f"256 × {cells:,} cells × {hours} h: {each:.1f} ns a cell and step, {added:,.0f} MB")
-    print(f"1,024 whole days of I-80: {in_new_process(_episode, i80(path), 1024)[2]:.2f} GB in all")
+    if has_i80(path):
+        peak = in_new_process(_episode, i80(path), 1024)[2]
+        print(f"1,024 whole days of I-80: {peak:.2f} GB in all (target 1)")
 
 
 def _starting(rounds: int) -> None:

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 import piqp
 from scipy import sparse
-from timing import I80, alternate, hardware, i80, in_new_process, peak_memory, seconds
+from timing import I80, alternate, hardware, has_i80, i80, in_new_process, peak_memory, seconds
 
 from ctm_baselines import SolverError
 from ctm_baselines.optimal.relaxation import Relaxation
@@ -122,6 +122,8 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     chosen = parser.parse_args()
     print(hardware())
+    if set(chosen.only) != {"agreement"} and not has_i80(chosen.i80):
+        chosen.only = set(chosen.only) & {"agreement"}
     if "hour" in chosen.only:
         _hour(chosen.i80, chosen.rounds)
     windows = [("14:00", "20:00", scale) for scale in (1.0, 1.02, 1.05) if "peak" in chosen.only]

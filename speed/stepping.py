@@ -12,7 +12,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 import peers
-from timing import I80, alternate, corridor, hardware, i80, seconds
+from timing import I80, alternate, corridor, hardware, has_i80, i80, seconds
 
 from ctm_gym import CTMEnv, CTMVectorEnv, Scenario
 
@@ -38,13 +38,19 @@ def stepping(env: Any, steps: int) -> Measure:
     return lambda: seconds(run) / steps
 
 
-def compare(title: str, ours: Measure, peer: Measure, target: str, rounds: int) -> None:
+def compare(title: str, ours: Measure, peer: Measure, target: str | None, rounds: int) -> None:
     """Print both times, and how many times as fast as the peer this project is."""
     times = alternate({"ours": ours, "peer": peer}, rounds)
     mine, theirs = (f"{times[key] * 1e6:,.3f} µs" for key in ("ours", "peer"))
-    print(
-        f"{title}: {mine} against {theirs}, {times['peer'] / times['ours']:.2f} × (target {target})"
-    )
+    aim = f" (target {target})" if target else ""
+    print(f"{title}: {mine} against {theirs}, {times['peer'] / times['ours']:.2f} ×{aim}")
+
+
+def installed(peer: str) -> bool:
+    """Whether a peer can be imported. If not, say so."""
+    if not (found := importlib.util.find_spec(peer)):
+        print(f"{peer} is left out, as it is not installed: pip install '.[speed]'")
+    return bool(found)
 
 
 def compiled_step(road: Scenario) -> Measure:
@@ -64,15 +70,37 @@ def per_model_step(road: Scenario, count: int = BATCH, threads: int = 1) -> Meas
     return lambda: measure() / count / envs.scenario.steps_per_action
 
 
-def uncontrolled_hour(scenario: dict[str, Any]) -> Measure:
-    """Seconds for a whole episode in one action, as no control needs no more."""
-    env = CTMEnv(scenario, control_interval="1 h")
+def between_torch_calls(road: Scenario, threads: int) -> Measure:
+    """Seconds for a step of 1,024 environments under a network that uses all of torch's threads."""
+    import torch
+
+    envs = CTMVectorEnv(
+        road, num_envs=1024, threads=threads, perturbation=NOISE, control_interval="60 s"
+    )
+    sizes = len(envs.observations.names), 64, len(envs.actions.names)
+    network = torch.nn.Sequential(
+        torch.nn.Linear(*sizes[:2]), torch.nn.Tanh(), torch.nn.Linear(*sizes[1:])
+    ).requires_grad_(False)
+
+    def run() -> None:
+        observations = envs.reset(seed=0)[0]
+        for _ in range(120):
+            observations = envs.step(network(torch.from_numpy(observations)).numpy())[0]
+
+    run()
+    return lambda: seconds(run) / 120
+
+
+def uncontrolled_hour(scenario: dict[str, Any], interval: str = "1 h") -> Measure:
+    """Seconds for a whole episode, reset included. No control needs no more than one action."""
+    env = CTMEnv(scenario, control_interval=interval)
     action = env.actions.encode()
 
     def run() -> None:
         for _ in range(50):
             env.reset(seed=0)
-            env.step(action)
+            while not env.step(action)[2]:
+                pass
 
     run()
     return lambda: seconds(run) / 50
@@ -99,7 +127,7 @@ def share_of_training() -> None:
 
 
 def main() -> None:
-    """Run every comparison whose peer is installed."""
+    """Run every comparison whose peer and data are at hand."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--i80", type=Path, default=I80, help="the file I80_sirius.xml")
     parser.add_argument("--rounds", type=int, default=7)
@@ -114,18 +142,26 @@ def main() -> None:
     )
     row("256 of como beside 256 of CartPole", stepping(ours, 1000), stepping(poles, 1000), "1")
 
-    road = i80(chosen.i80, "14:00", "20:00")
+    if installed("uxsim"):
+        road, uxsim = corridor(peers.KILOMETRES, 1), peers.uxsim_hour()
+        row("an hour of 25 km beside UXsim (another model)", uncontrolled_hour(road), uxsim, "100")
+        row("the same with an action every 10 s", uncontrolled_hour(road, "10 s"), uxsim, None)
+    if has_i80(chosen.i80):
+        on_i80(i80(chosen.i80, "14:00", "20:00"), row)
+    share_of_training()
+
+
+def on_i80(road: Scenario, row: Callable[[str, Measure, Measure, str | None], None]) -> None:
+    """The comparisons that need I-80."""
     plain, vector = peers.numpy_step(road), per_model_step(road)
     row("I-80's compiled step beside NumPy", compiled_step(road), plain, "60")
     row("I-80's vector environment beside NumPy", vector, plain, "30")
-    if importlib.util.find_spec("sym_metanet"):
+    if installed("sym_metanet"):
         row("the same beside sym-metanet (another model)", vector, peers.metanet_step(), "50")
-    if importlib.util.find_spec("uxsim"):
-        hour = uncontrolled_hour(corridor(peers.KILOMETRES, 1))
-        row("an hour of 25 km beside UXsim (another model)", hour, peers.uxsim_hour(), "100")
     both, one = (per_model_step(road, 1024, threads) for threads in (2, 1))
     row("1,024 of I-80 on two threads beside one", both, one, "1.6")
-    share_of_training()
+    both, one = (between_torch_calls(road, threads) for threads in (2, 1))
+    row("the same in turns with a torch network, its time included", both, one, None)
 
 
 if __name__ == "__main__":

@@ -17,10 +17,18 @@ from ctm_gym import Scenario, import_scenario
 I80 = Path(__file__).parents[2] / "shared" / "data" / "i80" / "I80_sirius.xml"
 
 
+def has_i80(path: Path) -> bool:
+    """Whether the file is there. If not, say what is left out."""
+    if not path.exists():
+        print(
+            f"I-80 is left out, as {path} is missing. docs/importing.md says where to get it; "
+            "pass it as --i80 FILE, or to make as I80=FILE."
+        )
+    return path.exists()
+
+
 def i80(path: Path, start: str | None = None, end: str | None = None) -> Scenario:
     """A window of I-80 at 10 s steps."""
-    if not path.exists():
-        sys.exit(f"{path} is missing. docs/importing.md says where to get it; pass it as --i80.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return import_scenario(path, time_step="10s", start=start, end=end)

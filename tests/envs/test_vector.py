@@ -1,5 +1,6 @@
 import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
 
 import gymnasium
 import numpy as np
@@ -74,3 +75,15 @@ def test_blocks_and_threads_change_no_bit_even_in_a_forked_child():
     child.start()
     child.join(60)
     assert child.exitcode == 0
+
+
+def test_a_spawned_worker_goes_on_with_a_threaded_episode():
+    envs = CTMVectorEnv("corridor", num_envs=300, threads=2, perturbation=ROUGH)
+    envs.reset(seed=0)
+    actions = np.linspace(-np.ones(8), np.ones(8), 300)
+    envs.step(actions)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        theirs = pool.submit(envs.step, actions).result(120)
+    ours = envs.step(actions)
+    assert np.array_equal(theirs[0], ours[0])
+    assert np.array_equal(theirs[1], ours[1])
