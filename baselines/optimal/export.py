@@ -12,7 +12,7 @@ from .marginal import MarginalCosts
 def plan_csv(task: Task, actions: Action) -> str:
     """One row for each action: veh/h at meters, km/h at speed limits, and ratios at diverges."""
     cells, road, wiring = task.cells, task.cells.road, task.wiring
-    driven = wiring.cells[np.unique(wiring.entry, return_index=True)[1]]  # a cell of each actuator
+    driven = wiring.first_cells
     units = [" (veh/h)" if source else " (km/h)" for source in road.is_source[driven]]
     header = [name + unit for name, unit in zip(task.actions.names, units, strict=False)]
     turns = np.flatnonzero(np.diff(road.first_turn)[road.turn_from] > 1)

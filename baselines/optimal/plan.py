@@ -17,7 +17,7 @@ from ctm_gym.scenario.load import ScenarioLike
 from ctm_gym.scenario.series import Floats
 
 from .cache import Entry, cached
-from .limited import USUAL_SHAPING, fit, shaped, shapings
+from .limited import USUAL_SHAPING, Shaping, fit, shaped, shapings
 from .recovery import Controls, approximate, recover
 from .solution import ACCURACY, Problem, Solution
 from .solvers import Attempts, choose
@@ -111,11 +111,28 @@ def hindsight(task: Task, seed: int, cache: bool = True) -> Optimum:
 def hindsight_actions(task: Task, seed: int) -> Controls:
     """The actions of a plan that knows all that the episode of `seed` will meet."""
     problem = Problem(task, task.conditions(seed))
-    if task.operating_limits:
-        problem = shaped(problem, USUAL_SHAPING)
-        return fit(problem, Attempts(problem).first(aim=_ROUGH))
-    follow = approximate if task.turns_are_free else recover
-    return follow(problem, Attempts(problem).first(_IMPATIENCE[1]), _DUST[1])
+    return quick_controls(problem, USUAL_SHAPING, _ROUGH, _IMPATIENCE[1], _DUST[1])
+
+
+def quick_controls(
+    problem: Problem,
+    shaping: Shaping,
+    gap: float,
+    impatience: float,
+    dust: float,
+    decisions: int | None = None,
+) -> Controls:
+    """Controls from a single solve, unchecked by a replay, for at least the first `decisions`.
+
+    `shaping` and `gap` apply under operating limits, and `impatience` and `dust` without them.
+    """
+    if problem.task.operating_limits:
+        problem = shaped(problem, shaping)
+        return fit(problem, Attempts(problem).first(aim=gap), decisions)
+    solution = Attempts(problem).first(impatience)
+    if problem.task.turns_are_free:
+        return approximate(problem, solution, dust)
+    return recover(problem, solution, dust, decisions)
 
 
 class Replay(NamedTuple):

@@ -92,24 +92,23 @@ BUILT_IN = {
     ),
 }
 
+# The defaults that differ from a search's start. A meter keeps clear of a capacity drop; without
+# one, a short queue keeps the bottleneck full.
+_BEFORE_A_DROP = {
+    "set_point": 0.9,
+    "gain": 1.0,
+    "proportional_gain": 0.7,
+    "queue_limit": 4.0,
+    "reach": 200,
+}
+_WITHOUT_A_DROP = {"set_point": 1.15, "proportional_gain": 0.1, "reach": 200}
+_ROUTING = {"load": 0.3, "bias": 0.3, "smoothing": 0.7}
+
 
 def defaults(name: str, task: Task) -> dict[str, float]:
     """A policy's settings on a road for which it was not tuned."""
-    # A meter keeps clear of a capacity drop. Without one, a short queue keeps the bottleneck full.
-    if task.cells.road.drop.any():
-        better = {
-            "set_point": 0.9,
-            "gain": 1.0,
-            "proportional_gain": 0.7,
-            "queue_limit": 4.0,
-        }
-    else:
-        better = {"set_point": 1.15, "proportional_gain": 0.1}
-    better = (
-        {"load": 0.3, "bias": 0.3, "smoothing": 0.7}
-        if name == "back-pressure"
-        else better | {"reach": 200}
-    )
+    meters = _BEFORE_A_DROP if task.cells.road.drop.any() else _WITHOUT_A_DROP
+    better = _ROUTING if name == "back-pressure" else meters
     return {key: better.get(key, setting.start) for key, setting in BUILT_IN[name].settings.items()}
 
 

@@ -68,7 +68,7 @@ class Maker:
         return name not in FIXED_IN_ADVANCE and len(chosen) < len(BUILT_IN[name].settings)
 
     def _shipped_settings(self, name: str) -> dict[str, float]:
-        if (folder := self._shipped(name)).is_dir() and fits(folder, self.task):
+        if (folder := self._shipped(name)) and fits(folder, self.task):
             return (built_in(read_record(folder).base) or ("", {}))[1]
         return {}
 
@@ -79,17 +79,18 @@ class Maker:
         name, settings = built_in(self.resolved(text)) or ("", {})
         return BUILT_IN[name].make(self, **settings)
 
-    def _shipped(self, name: str) -> Path:
+    def _shipped(self, name: str) -> Path | None:
         scenario = self.task.scenario.name
-        return (
-            config_folder("policies") / (scenario if scenario in shipped_scenarios() else "") / name
-        )
+        folder = config_folder("policies") / scenario / name
+        return folder if scenario in shipped_scenarios() and folder.is_dir() else None
 
     def folder(self, source: PolicyLike) -> Path | None:
         """The policy folder that `source` names, if it names one."""
         if not isinstance(source, str | os.PathLike):
             return None
-        path = self._shipped(PRETRAINED) if source == PRETRAINED else Path(source).expanduser()
+        if source == PRETRAINED:
+            return self._shipped(PRETRAINED)
+        path = Path(source).expanduser()
         return path if os.path.exists(path) else None  # noqa: PTH110 (any text must do)
 
     def make(self, source: PolicyLike) -> Policy:

@@ -12,10 +12,9 @@ from ctm_gym.envs.task import Conditions, Task
 from ctm_gym.model.cells import Schedule
 from ctm_gym.scenario.series import Floats
 
-from ..optimal.limited import Shaping, fit, shaped
-from ..optimal.recovery import approximate, recover
+from ..optimal.limited import Shaping
+from ..optimal.plan import quick_controls
 from ..optimal.solution import Problem
-from ..optimal.solvers import Attempts
 from .interface import Rule
 from .readings import Reader
 
@@ -67,7 +66,8 @@ class Mpc(Rule):
                 expected[:] = self._kept * expected + recent
             factor = np.divide(arrived, expected, out=np.ones_like(arrived), where=expected > 1e-6)
             problem = self._window(step, seen.volume[row], seen.capacity[row], factor)
-            actions.append(self._decide(problem))
+            controls = quick_controls(problem, self._shaping, _GAP, _IMPATIENCE, _DUST, decisions=1)
+            actions.append(controls.released[0])
         return np.array(actions)
 
     def _window(self, step: int, volume: Floats, capacity: Floats, factor: Floats) -> Problem:
@@ -93,13 +93,3 @@ class Mpc(Rule):
         layout = ActionLayout(task.scenario, cells, task.routing == "controlled")
         window = replace(task, cells=cells, actions=layout)
         return Problem(window, Conditions(cells.initial, inflow, planned))
-
-    def _decide(self, problem: Problem) -> Action:
-        if self.task.operating_limits:
-            problem = shaped(problem, self._shaping)
-            controls = fit(problem, Attempts(problem).first(aim=_GAP), decisions=1)
-        elif self.task.turns_are_free:
-            controls = approximate(problem, Attempts(problem).first(_IMPATIENCE), _DUST)
-        else:
-            controls = recover(problem, Attempts(problem).first(_IMPATIENCE), _DUST, steps=1)
-        return np.asarray(controls.released[0])

@@ -24,15 +24,14 @@ def features(task: Task, residual: bool) -> Floats:
     width = observed + residual * entries
     density, capacity, queue, inflow = _readings(task, width)
     unit = np.eye(width)
-    actuated = wiring.cells[np.unique(wiring.entry, return_index=True)[1]]
-    starts = [*actuated, *road.turn_from[wiring.turns]]
+    starts = [*wiring.first_cells, *road.turn_from[wiring.turns]]
     table = []
     for entry, cell in enumerate(starts):
-        if entry < len(actuated):
+        if entry < len(wiring.low):
             plain = cell, mainline_before(cells, cell)
             first, last = merge_of(cells, cell) if road.is_source[cell] else plain
         else:
-            first, last = road.turn_to[wiring.turns[entry - len(actuated)]], cell
+            first, last = road.turn_to[wiring.turns[entry - len(wiring.low)]], cell
         ahead, behind = downstream(cells, first, np.inf), upstream(cells, last)
         rows = [_mean(density, ahead[start:end]) for start, end in _AHEAD]
         rows += [_mean(density, behind[start:end]) for start, end in _BEHIND]

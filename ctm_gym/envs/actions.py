@@ -28,6 +28,11 @@ class Wiring(NamedTuple):
     compliance: Floats  # (E,) the share of drivers that follows advice; 0 where there is none
     ratios: Schedule  # what the others do
 
+    @property
+    def first_cells(self) -> Indices:
+        """The first cell of each actuator, shape (A,)."""
+        return self.cells[np.unique(self.entry, return_index=True)[1]]
+
 
 class ActionLayout:
     """The layout of an action: α for each actuator, then a weight for each controlled turn.

@@ -125,7 +125,7 @@ class Renderer:
 
     def _controls(self, alpha: Floats, ratios: Floats) -> None:
         cells, road, wiring = self._task.cells, self._task.cells.road, self._task.wiring
-        driven = wiring.cells[np.unique(wiring.entry, return_index=True)[1]]
+        driven = wiring.first_cells
         listed = self._task.scenario.actuators is not None
         meters = driven[road.is_source[driven] & (listed | (alpha[driven] < 0.995))]
         x, y = self.middles[meters].T
