@@ -100,6 +100,7 @@ _BEFORE_A_DROP = {
     "proportional_gain": 0.7,
     "queue_limit": 4.0,
     "reach": 200,
+    "delay_weight": 5.0,  # at less, MPC answers full ramps with a queue on the mainline
 }
 _WITHOUT_A_DROP = {"set_point": 1.15, "proportional_gain": 0.1, "reach": 200}
 _ROUTING = {"load": 0.3, "bias": 0.3, "smoothing": 0.7}
