@@ -70,8 +70,8 @@ def per_model_step(road: Scenario, count: int = BATCH, threads: int = 1) -> Meas
     return lambda: measure() / count / envs.scenario.steps_per_action
 
 
-def between_torch_calls(road: Scenario, threads: int) -> Measure:
-    """Seconds for a step of 1,024 environments under a network that uses all of torch's threads."""
+def between_torch_calls(road: Scenario, threads: int, torch_threads: int) -> Measure:
+    """Seconds for a step of 1,024 environments and the network that chooses their actions."""
     import torch
 
     envs = CTMVectorEnv(
@@ -83,6 +83,7 @@ def between_torch_calls(road: Scenario, threads: int) -> Measure:
     ).requires_grad_(False)
 
     def run() -> None:
+        torch.set_num_threads(torch_threads)
         observations = envs.reset(seed=0)[0]
         for _ in range(120):
             observations = envs.step(network(torch.from_numpy(observations)).numpy())[0]
@@ -160,8 +161,9 @@ def on_i80(road: Scenario, row: Callable[[str, Measure, Measure, str | None], No
         row("the same beside sym-metanet (another model)", vector, peers.metanet_step(), "50")
     both, one = (per_model_step(road, 1024, threads) for threads in (2, 1))
     row("1,024 of I-80 on two threads beside one", both, one, "1.6")
-    both, one = (between_torch_calls(road, threads) for threads in (2, 1))
-    row("the same in turns with a torch network, its time included", both, one, None)
+    for own in (1, 2):
+        both, one = (between_torch_calls(road, threads, own) for threads in (2, 1))
+        row(f"the same with a torch network on {own} thread(s), its time included", both, one, None)
 
 
 if __name__ == "__main__":
