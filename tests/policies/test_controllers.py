@@ -8,6 +8,7 @@ from roads import episode_cost, link, road
 from stable_baselines3.common.evaluation import evaluate_policy
 
 from ctm_baselines import CTMVecEnv, benchmark, hindsight_optimum, make_policy, solve
+from ctm_baselines.seeds import tuning_seeds
 from ctm_gym import CTMEnv, InputError
 from ctm_gym.scenario.load import config_folder
 
@@ -78,6 +79,14 @@ def test_back_pressure_avoids_the_way_that_is_backed_up():
 def test_with_the_full_horizon_and_no_perturbation_mpc_reaches_the_optimum(options):
     optimum = solve("como", **options).optimum
     assert cost_of("mpc@horizon=0", CTMEnv("como", **options)) == pytest.approx(optimum, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_mpc_keeps_the_bottleneck_flowing_when_every_ramp_is_full():
+    env = CTMEnv("corridor", perturbation={"noise": 0.1})
+    policies, heavy = (make_policy(name, env) for name in ("mpc", "hero")), tuning_seeds(28)[-1]
+    mpc, hero = (episode_cost(env, lambda o, p=p: p.predict(o)[0], heavy) for p in policies)
+    assert mpc < hero
 
 
 def test_mpc_nears_the_bound_under_operating_limits():
