@@ -16,7 +16,7 @@ def _workers() -> None:
     options = {"perturbation": {"noise": 0.1}, "episodes": 30, "cache": False}
     study = partial(benchmark, "corridor", ["uncontrolled"], **options)
     study(episodes=1)  # loads the compiled code
-    times = alternate({str(n): partial(seconds, partial(study, workers=n)) for n in (1, 2)}, 1)
+    times = alternate({str(n): partial(seconds, partial(study, workers=n)) for n in (1, 2)}, 3)
     print(
         f"30 optima of corridor: {times['1']:.1f} s, and {times['1'] / times['2']:.2f} × as fast "
         "with two workers"
