@@ -79,6 +79,7 @@ def test_the_saved_network_acts_as_the_trained_model_and_starts_from_its_base(al
 def test_the_shared_network_is_saved_as_it_plays():
     task = build_task("corridor", perturbation={"noise": 0.1})
     envs = Practice(task, Maker(task).rule("alinea"), 2, 1.0)
+    envs.seed(0)
     envs.adopt(envs.survey(0.0, np.random.default_rng(0)))
     learner = Evolution(envs, load_settings("es"), 0)
     weights = np.random.default_rng(0).normal(0, 0.02, learner.state()["parameters"].shape)
