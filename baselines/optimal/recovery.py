@@ -38,7 +38,7 @@ def recover(
     routed = task.actions.turns
     literal = np.empty((steps or cells.steps, len(task.actions.names)), dtype=np.float32)
     released = np.empty_like(literal)
-    volume = conditions.initial
+    volume, traffic = conditions.initial, Traffic.empty(road, 1)
     for step, planned in enumerate(solution.outflow[:steps]):
         link_capacity = conditions.capacity[step]
         capacity = link_capacity[road.link]
@@ -54,7 +54,8 @@ def recover(
             outflow = _fit_outflow(cells, wanted, ratios, supply)
         free &= outflow >= most * (1 - 1e-6)
         outflow = np.where(free, most, outflow)
-        unaided = _after(problem, step, volume, np.ones(cells.count), ratios).outflow[:, 0]
+        _step(problem, step, traffic, volume, np.ones(cells.count), ratios)
+        unaided = traffic.outflow[:, 0].copy()
         idle = _all_at_junction(cells, np.abs(unaided - outflow) <= dust)
         idle &= not solution.supply_margin  # a junction that holds traffic back has no margin
         outflow = np.where(idle, unaided, outflow)
@@ -65,7 +66,8 @@ def recover(
         literal[step] = np.concatenate([_rounded(alpha, outflow >= most), weights])
         released[step] = literal[step]
         released[step, : cells.count][free | idle] = 1.0
-        volume = _after(problem, step, volume, *task.controls(literal[step], step)).volume[:, 0]
+        _step(problem, step, traffic, volume, *task.controls(literal[step], step))
+        volume = traffic.volume[:, 0].copy()
     return Controls(literal, released)
 
 
@@ -92,15 +94,15 @@ def approximate(problem: Problem, solution: Solution, dust: float) -> Controls:
     return Controls(np.array(literal), np.array(released))
 
 
-def _after(problem: Problem, step: int, volume: Floats, alpha: Floats, ratios: Floats) -> Traffic:
-    """The traffic after one step from `volume` under these controls."""
+def _step(
+    problem: Problem, step: int, traffic: Traffic, volume: Floats, alpha: Floats, ratios: Floats
+) -> None:
+    """Leave in `traffic` what one step from `volume` under these controls gives."""
     task, conditions, _ = problem
-    traffic = Traffic.empty(task.cells.road, 1)
     traffic.volume[:, 0] = volume
     given = alpha, ratios, conditions.capacity[step], conditions.inflow[step]
     columns = (each.reshape(-1, 1).copy() for each in given)
     advance(task.cells.road, task.junctions, task.objective.weights, traffic, *columns)
-    return traffic
 
 
 def _all_at_junction(cells: Cells, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
