@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ctm_gym import InputError
 from ctm_gym.envs.task import Task
-from ctm_gym.errors import check_choice
+from ctm_gym.errors import about, check_choice
 from ctm_gym.scenario.units import number
 
 from .interface import Rule
@@ -124,10 +124,8 @@ def built_in(source: object) -> tuple[str, dict[str, float]] | None:
         if not known:
             raise InputError(f"the policy {name} has no settings")
         check_choice(f"setting of {name}", key, known)
-        try:
+        with about(f"{key} of {name}"):
             given[key] = number(value)
-        except InputError as error:
-            raise InputError(f"{key} of {name}: {error}") from None
         if not 0 <= given[key] <= known[key].most:
             raise InputError(f"{key} of {name} must be from 0 to {known[key].most:g}, not {value}")
     return name, given

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, listing
+from ..errors import InputError, about, listing
 from .units import quantity, unit_size
 
 JAM_DENSITY = 0.125  # veh/m in a lane, where a file gives none
@@ -55,12 +55,10 @@ class Hints:
         """The unit or quantity `name` in metres, seconds and vehicles, if it is given."""
         if (text := getattr(self, name)) is None:
             return None
-        try:
+        with about(option(name)):
             value = (
                 unit_size(text, dimension) if name.endswith("unit") else quantity(text, dimension)
             )
-        except InputError as error:
-            raise InputError(f"{option(name)}: {error}") from None
         if value <= 0:
             raise InputError(f"{option(name)} must be above zero")
         return value

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, listing
+from ..errors import InputError, about, listing
 from ..files import PathLike, check_output
 from .beats import read_beats
 from .clock import DAY, clock, time_of_day
@@ -86,10 +86,8 @@ def import_scenario(
     if out is not None:
         check_output(Path(out), folder=False, overwrite=overwrite)
     source = Path(path)
-    try:
+    with about("time step"):
         step = quantity(time_step, "time")
-    except InputError as error:
-        raise InputError(f"time step: {error}") from None
     if step <= 0:
         raise InputError(f"the time step must be above zero, not {time_step}")
     road = _read(source, hints)

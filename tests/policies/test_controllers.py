@@ -84,9 +84,8 @@ def test_with_the_full_horizon_and_no_perturbation_mpc_reaches_the_optimum(optio
 @pytest.mark.slow
 def test_mpc_keeps_the_bottleneck_flowing_when_every_ramp_is_full():
     env = CTMEnv("corridor", perturbation={"noise": 0.1})
-    policies, heavy = (make_policy(name, env) for name in ("mpc", "hero")), tuning_seeds(28)[-1]
-    mpc, hero = (episode_cost(env, lambda o, p=p: p.predict(o)[0], heavy) for p in policies)
-    assert mpc < hero
+    heavy = tuning_seeds(28)[-1]
+    assert cost_of("mpc", env, heavy) < cost_of("hero", env, heavy)
 
 
 def test_mpc_nears_the_bound_under_operating_limits():
