@@ -8,7 +8,7 @@ from .envs.registration import register_environments as _register_environments
 from .envs.single import CTMEnv
 from .envs.vector import CTMVectorEnv
 from .errors import InputError
-from .scenario.importing import import_scenario
+from .importers.convert import import_scenario
 from .scenario.load import load_scenario, shipped_scenarios
 from .scenario.network import Scenario
 from .scenario.saving import save_scenario

@@ -10,9 +10,9 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from ..errors import InputError, about, check_choice, listing
 from ..files import read_bytes
-from .imported import Hints, Imported
-from .schema import count, ratio
-from .units import number
+from ..scenario.schema import count, ratio
+from ..scenario.units import number
+from .interface import Hints, Imported
 
 
 class _Units(NamedTuple):

@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..errors import InputError, listing
-from .imported import Hints, Imported, option
-from .schema import count
-from .tables import Table, unit_of
-from .units import number, unit_size
+from ..scenario.schema import count
+from ..scenario.tables import Table, unit_of
+from ..scenario.units import number, unit_size
+from .interface import Hints, Imported, option
 from .zones import Arc, Planning, check_scale, to_road
 
 _LEFT_OUT = ("movement", "segment", "lane", "signal_controller", "link_tod")

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..errors import InputError, listing, suggestion
+from ..scenario.units import quantity
 from .assignment import Network, assign, reachable
-from .imported import JAM_NOTE, Hints, Imported, option, triangle
-from .units import quantity
+from .interface import JAM_NOTE, Hints, Imported, option, triangle
 
 _CONNECTOR_SPEED, _CONNECTOR_LANE = 50 / 3.6, 0.5  # m/s and veh/s
 

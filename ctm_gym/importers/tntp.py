@@ -7,9 +7,9 @@ from pathlib import Path
 
 from ..errors import InputError, about, listing
 from ..files import read_text
-from .imported import Hints, Imported, option
-from .schema import count
-from .units import number
+from ..scenario.schema import count
+from ..scenario.units import number
+from .interface import Hints, Imported, option
 from .zones import Arc, Planning, check_scale, to_road
 
 _LANE = 0.5  # veh/s

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, about, listing
-from .units import quantity, unit_size
+from ..scenario.units import quantity, unit_size
 
 JAM_DENSITY = 0.125  # veh/m in a lane, where a file gives none
 

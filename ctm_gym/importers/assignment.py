@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from ..model.cells import Indices
 from ..model.compiled import compiled
-from .series import Floats
+from ..scenario.series import Floats
 
 _GAP, _MOST_ITERATIONS = 1e-4, 500
 _ORIGINS_AT_ONCE = 256

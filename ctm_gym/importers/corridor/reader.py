@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ...errors import InputError
+from ...scenario.series import Floats
+from ...scenario.sheets import is_workbook
+from ..interface import Hints, Imported, triangle
 from .counts import Counts
-from .imported import Hints, Imported, triangle
 from .sections import open_sections, read_sections
-from .series import Floats
-from .sheets import is_workbook
 
 _RAMP_LENGTH, _RAMP_SPEED, _RAMP_CAPACITY = 300.0, 60 / 3.6, 0.5  # m, m/s, veh/s a lane
 _RAMP_NOTE = (

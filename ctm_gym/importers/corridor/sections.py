@@ -5,11 +5,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..errors import InputError, listing
-from .imported import JAM_NOTE, Hints, triangle
-from .schema import count, ratio
-from .tables import Table, plain, unit_of
-from .units import inflow_unit, quantity
+from ...errors import InputError, listing
+from ...scenario.schema import count, ratio
+from ...scenario.tables import Table, plain, unit_of
+from ...scenario.units import inflow_unit, quantity
+from ..interface import JAM_NOTE, Hints, triangle
 
 _COLUMNS = {
     "section": ("section id", "section name", "section", "name", "id", "segment", "link"),

@@ -8,16 +8,16 @@ from typing import Any
 
 from ..errors import InputError, about, listing
 from ..files import PathLike, check_output
+from ..scenario.clock import DAY, clock, time_of_day
+from ..scenario.documents import Document
+from ..scenario.load import assemble
+from ..scenario.network import Link, Scenario
+from ..scenario.schema import FORMAT
+from ..scenario.units import number, quantity
+from ..scenario.writing import write_scenario
 from .beats import read_beats
-from .clock import DAY, clock, time_of_day
-from .corridor import read_corridor
-from .documents import Document
-from .imported import Hints, Imported
-from .load import assemble
-from .network import Link, Scenario
-from .schema import FORMAT
-from .units import number, quantity
-from .writing import write_scenario
+from .corridor.reader import read_corridor
+from .interface import Hints, Imported
 
 
 def import_scenario(

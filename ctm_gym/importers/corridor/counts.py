@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, listing, suggestion
-from .schema import count, ratio
+from ...errors import InputError, listing, suggestion
+from ...scenario.schema import count, ratio
+from ...scenario.series import Floats
+from ...scenario.tables import TIME_HEADERS, Table, plain, unit_of
+from ...scenario.units import inflow_unit, quantity
 from .sections import Ramp
-from .series import Floats
-from .tables import TIME_HEADERS, Table, plain, unit_of
-from .units import inflow_unit, quantity
 
 _NO, _YES = {"", "-", "–", "0", "no", "n", "none", "false"}, {"yes", "y", "x", "1", "true"}
 

@@ -1,0 +1,1 @@
+"""Readers of other formats. No other folder knows any of those formats."""

@@ -1,0 +1,1 @@
+"""A corridor from a table of its sections and a table of counts."""
