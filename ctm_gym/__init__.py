@@ -9,9 +9,9 @@ from .envs.single import CTMEnv
 from .envs.vector import CTMVectorEnv
 from .errors import InputError
 from .importers.convert import import_scenario
-from .scenario.load import load_scenario, shipped_scenarios
 from .scenario.network import Scenario
-from .scenario.saving import save_scenario
+from .storage.loading import load_scenario, shipped_scenarios
+from .storage.saving import save_scenario
 
 __all__ = [
     "CTMEnv",

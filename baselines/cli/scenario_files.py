@@ -10,9 +10,9 @@ from typer import Argument, Option
 from ctm_gym import InputError, import_scenario, load_scenario, shipped_scenarios
 from ctm_gym.errors import listing
 from ctm_gym.files import check_output, read_bytes, write_files
-from ctm_gym.scenario.load import config_folder
 from ctm_gym.scenario.network import Scenario
 from ctm_gym.scenario.units import number
+from ctm_gym.storage.loading import config_folder
 
 from . import options
 from .printing import print_facts, print_json, print_table, working
@@ -135,7 +135,7 @@ def template(
 
 def schema() -> None:
     """Print the JSON Schema of scenario files, for editors."""
-    from ctm_gym.scenario.json_schema import json_schema
+    from ctm_gym.storage.json_schema import json_schema
 
     print_json(json_schema())
 

@@ -14,7 +14,7 @@ from ctm_gym.envs.perturbation import PerturbationLike
 from ctm_gym.envs.task import Task, TaskOptions, build_task
 from ctm_gym.errors import check_whole
 from ctm_gym.files import PathLike, check_output
-from ctm_gym.scenario.load import ScenarioLike
+from ctm_gym.storage.loading import ScenarioLike
 
 from ..errors import SolverError
 from ..fingerprint import fingerprint

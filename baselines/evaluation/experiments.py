@@ -12,8 +12,8 @@ from ctm_gym import InputError, shipped_scenarios
 from ctm_gym.envs.task import Task, build_task
 from ctm_gym.errors import PlacedError, listing
 from ctm_gym.files import PathLike, check_output
-from ctm_gym.scenario.documents import Section, read_yaml
-from ctm_gym.scenario.load import config_folder
+from ctm_gym.storage.documents import Section, read_yaml
+from ctm_gym.storage.loading import config_folder
 
 from ..policies.built_in import BUILT_IN
 from ..policies.folder import SETTINGS, fits, read_record, task_fingerprint

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ctm_gym.files import csv_text, json_text, write_files
-from ctm_gym.scenario.saving import scenario_keys
-from ctm_gym.scenario.writing import yaml_text
+from ctm_gym.storage.saving import scenario_keys
+from ctm_gym.storage.writing import yaml_text
 
 from ..optimal.bounds import Study as BoundStudy
 from ..optimal.plan import idle_actions

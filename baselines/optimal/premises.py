@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from ctm_gym.envs.task import Task, build_task
 from ctm_gym.model.costs import CostLike
-from ctm_gym.scenario.load import ScenarioLike
 from ctm_gym.scenario.series import Floats
+from ctm_gym.storage.loading import ScenarioLike
 
 
 def turns_are_independent(task: Task) -> bool:

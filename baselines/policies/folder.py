@@ -17,7 +17,7 @@ from ctm_gym import InputError
 from ctm_gym.envs.task import Task
 from ctm_gym.errors import listing
 from ctm_gym.files import json_text, read_bytes, read_text, write_files
-from ctm_gym.scenario.documents import Document
+from ctm_gym.storage.documents import Document
 
 from ..fingerprint import fingerprint
 from ..provenance import versions

@@ -13,7 +13,7 @@ from ctm_gym.envs.batch import Batch
 from ctm_gym.envs.observations import Observation
 from ctm_gym.envs.task import Task, TaskOptions, build_task
 from ctm_gym.errors import check_whole
-from ctm_gym.scenario.load import ScenarioLike
+from ctm_gym.storage.loading import ScenarioLike
 
 from ..seeds import training_seeds
 

@@ -6,8 +6,8 @@ import gymnasium
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, check_whole
-from ..scenario.load import ScenarioLike
 from ..scenario.series import Floats
+from ..storage.loading import ScenarioLike
 from .base import BatchView, checked_mode, refuse_options
 from .batch import Batch
 from .observations import Observation

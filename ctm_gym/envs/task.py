@@ -13,10 +13,10 @@ from ..errors import InputError, check_choice, check_whole, listing
 from ..model.cells import Cells, Road, build_cells
 from ..model.costs import CostLike, Objective, build_objective
 from ..model.junctions import JunctionRule, parse_junctions
-from ..scenario.load import ScenarioLike, load_scenario, operated
 from ..scenario.network import Scenario
 from ..scenario.operation import Junction
 from ..scenario.series import Floats
+from ..storage.loading import ScenarioLike, load_scenario, operated
 from .actions import ActionLayout, Wiring
 from .draws import DERIVED_SEEDS, Chances, Draws, Seeds, begin, unroll
 from .observations import ObservationLayout, OwnFunction

@@ -9,8 +9,8 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError, check_whole
-from ..scenario.load import ScenarioLike
 from ..scenario.series import Floats
+from ..storage.loading import ScenarioLike
 from .base import BatchView, checked_mode, refuse_options
 from .batch import Batch
 from .observations import Observation

@@ -10,8 +10,8 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from ..errors import InputError, about, check_choice, listing
 from ..files import read_bytes
-from ..scenario.schema import count, ratio
 from ..scenario.units import number
+from ..storage.schema import count, ratio
 from .interface import Hints, Imported
 
 

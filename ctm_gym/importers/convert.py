@@ -9,12 +9,12 @@ from typing import Any
 from ..errors import InputError, about, listing
 from ..files import PathLike, check_output
 from ..scenario.clock import DAY, clock, time_of_day
-from ..scenario.documents import Document
-from ..scenario.load import assemble
 from ..scenario.network import Link, Scenario
-from ..scenario.schema import FORMAT
 from ..scenario.units import number, quantity
-from ..scenario.writing import write_scenario
+from ..storage.documents import Document
+from ..storage.loading import assemble
+from ..storage.schema import FORMAT
+from ..storage.writing import write_scenario
 from .beats import read_beats
 from .corridor.reader import read_corridor
 from .interface import Hints, Imported

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from ..errors import InputError, about, listing
 from ..files import read_text
-from ..scenario.schema import count
 from ..scenario.units import number
+from ..storage.schema import count
 from .interface import Hints, Imported, option
 from .zones import Arc, Planning, check_scale, to_road
 

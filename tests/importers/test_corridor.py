@@ -10,7 +10,7 @@ import pytest
 from roads import road
 
 from ctm_gym import InputError, import_scenario, load_scenario
-from ctm_gym.scenario.load import config_folder
+from ctm_gym.storage.loading import config_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

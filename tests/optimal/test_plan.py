@@ -8,7 +8,7 @@ from roads import COSTS, episode_cost, link, random_action, random_road, replay_
 
 from ctm_baselines import hindsight_optimum, solve
 from ctm_gym import CTMEnv, InputError
-from ctm_gym.scenario.load import config_folder
+from ctm_gym.storage.loading import config_folder
 
 # Computed by an independent implementation, to six decimals.
 EXPECTED = json.loads((Path(__file__).parents[1] / "expected.json").read_text())

@@ -10,7 +10,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from ctm_baselines import CTMVecEnv, benchmark, hindsight_optimum, make_policy, solve
 from ctm_baselines.seeds import tuning_seeds
 from ctm_gym import CTMEnv, InputError
-from ctm_gym.scenario.load import config_folder
+from ctm_gym.storage.loading import config_folder
 
 RULES = {"merge": "pi-alinea", "corridor": "hero", "detour": "back-pressure"}
 

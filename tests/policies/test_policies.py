@@ -10,7 +10,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 
 from ctm_baselines import CTMVecEnv, make_policy
 from ctm_gym import CTMEnv, InputError
-from ctm_gym.scenario.load import config_folder
+from ctm_gym.storage.loading import config_folder
 
 COMO = (config_folder("scenarios") / "como.yaml").read_text()
 

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from ..files import PathLike
-from .diagrams import needed_values
-from .network import Link, Scenario
-from .operation import Actuator, Junction, Meter
+from ..scenario.diagrams import needed_values
+from ..scenario.network import Link, Scenario
+from ..scenario.operation import Actuator, Junction, Meter
+from ..scenario.series import Series
+from ..scenario.units import UNITS
 from .schema import FORMAT
-from .series import Series
-from .units import UNITS
 from .writing import write_scenario
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
 
-from .diagrams import SHAPES
+from ..scenario.diagrams import SHAPES
 from .schema import FORMAT, ScenarioFile
 
 _QUANTITY = {

@@ -10,14 +10,14 @@ from typing import Any
 
 from ..errors import InputError, Place, PlacedError, listing, suggestion
 from ..files import PathLike
+from ..scenario.clock import DAY, clock
+from ..scenario.diagrams import implied_values, needed_values
+from ..scenario.network import CapacityChange, Link, Scenario
+from ..scenario.series import Series
+from ..scenario.tables import Table, unit_of
+from ..scenario.units import inflow_unit
 from . import schema
-from .clock import DAY, clock
-from .diagrams import implied_values, needed_values
 from .documents import Document, read_yaml
-from .network import CapacityChange, Link, Scenario
-from .series import Series
-from .tables import Table, unit_of
-from .units import inflow_unit
 
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
 

@@ -9,9 +9,9 @@ from typing import Any
 import yaml
 
 from ..files import check_output, csv_text, write_files
-from .clock import DAY, clock
-from .tables import TIME_HEADERS, plain
-from .units import quantity
+from ..scenario.clock import DAY, clock
+from ..scenario.tables import TIME_HEADERS, plain
+from ..scenario.units import quantity
 
 _MOST_INLINE_VALUES = 8
 

@@ -7,11 +7,11 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from ..errors import InputError, PlacedError, check_choice
-from .clock import time_of_day
-from .diagrams import SHAPES, Diagram, check_points
+from ..scenario.clock import time_of_day
+from ..scenario.diagrams import SHAPES, Diagram, check_points
+from ..scenario.operation import Actuator, Detectors, Incidents, Junction, Meter, SpeedLimit
+from ..scenario.units import fraction, inflow_unit, number, quantity
 from .documents import Section
-from .operation import Actuator, Detectors, Incidents, Junction, Meter, SpeedLimit
-from .units import fraction, inflow_unit, number, quantity
 
 FORMAT = 1
 
