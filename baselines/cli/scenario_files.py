@@ -147,7 +147,7 @@ def check(
     as_json: options.Json = False,
 ) -> None:
     """Validate a scenario, and show its size, its bottlenecks and its dead ends."""
-    from ctm_gym.scenario.survey import survey
+    from ctm_gym.scenario.loads import survey
 
     road = load_scenario(scenario)
     options.check_picture(plot, ".png", overwrite)

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from ..scenario.loads import survey
 from ..scenario.network import Link, Scenario
 from ..scenario.series import Floats
-from ..scenario.survey import survey
 
 _MOST_LOOPS = 8  # a network with more is no corridor
 _PIVOTS = 40

@@ -8,13 +8,13 @@ from typing import Any
 
 from ..errors import InputError, about, listing
 from ..files import PathLike, check_output
-from ..scenario.clock import DAY, clock, time_of_day
 from ..scenario.network import Link, Scenario
 from ..scenario.units import number, quantity
 from ..storage.documents import Document
 from ..storage.loading import assemble
 from ..storage.schema import FORMAT
 from ..storage.writing import write_scenario
+from ..tables.clock import DAY, clock, time_of_day
 from .beats import read_beats
 from .corridor.reader import read_corridor
 from .interface import Hints, Imported

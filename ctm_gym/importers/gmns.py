@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..errors import InputError, listing
-from ..scenario.tables import Table, unit_of
 from ..scenario.units import number, unit_size
 from ..storage.schema import count
+from ..tables.table import Table, unit_of
 from .interface import Hints, Imported, option
 from .zones import Arc, Planning, check_scale, to_road
 

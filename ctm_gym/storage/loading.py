@@ -10,12 +10,12 @@ from typing import Any
 
 from ..errors import InputError, Place, PlacedError, listing, suggestion
 from ..files import PathLike
-from ..scenario.clock import DAY, clock
 from ..scenario.diagrams import implied_values, needed_values
 from ..scenario.network import CapacityChange, Link, Scenario
 from ..scenario.series import Series
-from ..scenario.tables import Table, unit_of
 from ..scenario.units import inflow_unit
+from ..tables.clock import DAY, clock
+from ..tables.table import Table, unit_of
 from . import schema
 from .documents import Document, read_yaml
 

@@ -7,10 +7,10 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from ..errors import InputError, PlacedError, check_choice
-from ..scenario.clock import time_of_day
 from ..scenario.diagrams import SHAPES, Diagram, check_points
 from ..scenario.operation import Actuator, Detectors, Incidents, Junction, Meter, SpeedLimit
 from ..scenario.units import fraction, inflow_unit, number, quantity
+from ..tables.clock import time_of_day
 from .documents import Section
 
 FORMAT = 1

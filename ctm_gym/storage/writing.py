@@ -9,9 +9,9 @@ from typing import Any
 import yaml
 
 from ..files import check_output, csv_text, write_files
-from ..scenario.clock import DAY, clock
-from ..scenario.tables import TIME_HEADERS, plain
 from ..scenario.units import quantity
+from ..tables.clock import DAY, clock
+from ..tables.table import TIME_HEADERS, plain
 
 _MOST_INLINE_VALUES = 8
 

@@ -8,7 +8,7 @@ from roads import DATA
 
 from ctm_baselines import solve
 from ctm_gym import CTMEnv, InputError, import_scenario, load_scenario
-from ctm_gym.scenario.survey import survey
+from ctm_gym.scenario.loads import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 needs_data = pytest.mark.skipif(

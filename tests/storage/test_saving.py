@@ -10,7 +10,7 @@ import yaml
 from roads import curved_road, limited_road, link, road
 
 from ctm_gym import InputError, import_scenario, load_scenario, save_scenario, shipped_scenarios
-from ctm_gym.scenario.survey import survey
+from ctm_gym.scenario.loads import survey
 from ctm_gym.storage.json_schema import json_schema
 from ctm_gym.storage.loading import config_folder
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from ...errors import InputError, listing, suggestion
 from ...scenario.series import Floats
-from ...scenario.tables import TIME_HEADERS, Table, plain, unit_of
 from ...scenario.units import inflow_unit, quantity
 from ...storage.schema import count, ratio
+from ...tables.table import TIME_HEADERS, Table, plain, unit_of
 from .sections import Ramp
 
 _NO, _YES = {"", "-", "–", "0", "no", "n", "none", "false"}, {"yes", "y", "x", "1", "true"}

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...scenario.series import Floats
-from ...scenario.sheets import is_workbook
+from ...tables.sheets import is_workbook
 from ..interface import Hints, Imported, triangle
 from .counts import Counts
 from .sections import open_sections, read_sections

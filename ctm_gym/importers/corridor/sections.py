@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...errors import InputError, listing
-from ...scenario.tables import Table, plain, unit_of
 from ...scenario.units import inflow_unit, quantity
 from ...storage.schema import count, ratio
+from ...tables.table import Table, plain, unit_of
 from ..interface import JAM_NOTE, Hints, triangle
 
 _COLUMNS = {

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import TypeVar
 
 from ..errors import InputError, PlacedError, listing, suggestion
+from ..scenario.units import UNITS, quantity
 from .clock import clock, spacing
 from .sheets import WORKBOOK, Row, readings
-from .units import UNITS, quantity
 
 _Value = TypeVar("_Value")
 
