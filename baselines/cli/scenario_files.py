@@ -173,7 +173,7 @@ def check(
     inner = (link for link in road.links if not road.is_source(link))
     shortest = min(inner, key=lambda link: link.crossing_time, default=None)
     if plot:
-        from ctm_gym.envs.rendering import load_picture
+        from ctm_gym.drawing.rendering import load_picture
         from ctm_gym.envs.task import build_task
 
         write_files({plot: load_picture(build_task(road, "fixed", actuators="all"), ratios)})

@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from ctm_gym.envs.layout import main_route
-from ctm_gym.envs.rendering import DENSITY_COLOURS, DENSITY_LABEL, Renderer, density_scale
+from ctm_gym.drawing.layout import main_route
+from ctm_gym.drawing.rendering import DENSITY_COLOURS, DENSITY_LABEL, Renderer, density_scale
 from ctm_gym.envs.task import Task
 from ctm_gym.files import write_files
 from ctm_gym.scenario.series import Floats

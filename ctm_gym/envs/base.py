@@ -13,7 +13,7 @@ from .batch import Batch
 from .observations import ObservationLayout
 
 if TYPE_CHECKING:
-    from .rendering import Renderer
+    from ..drawing.rendering import Renderer
 
 
 class BatchView:
@@ -58,7 +58,7 @@ class BatchView:
         return vars(self) | {"_renderer": None}
 
     def _frame(self, copy: int) -> NDArray[np.uint8]:
-        from .rendering import Renderer
+        from ..drawing.rendering import Renderer
 
         batch = self._batch
         self._renderer = self._renderer or Renderer(batch.task)

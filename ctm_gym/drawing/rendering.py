@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
+from ..envs.task import Task
 from ..scenario.series import Floats
 from .layout import layout, part_of
-from .task import Task
 
 DENSITY_COLOURS = "RdYlBu_r"  # ColorBrewer's, which colour-blind readers can follow
 DENSITY_LABEL = "density (× critical)"

@@ -8,7 +8,7 @@ from gymnasium.wrappers import RecordVideo
 from roads import drive, random_road, road
 
 from ctm_gym import CTMEnv, InputError, load_scenario
-from ctm_gym.envs.layout import layout
+from ctm_gym.drawing.layout import layout
 
 
 def redness(frame):

@@ -1,0 +1,1 @@
+"""Pictures of a network. Importing this loads Matplotlib."""
