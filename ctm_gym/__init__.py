@@ -3,7 +3,6 @@
 The names in `__all__` are the public interface; the modules below are internal.
 """
 
-from .envs.observations import State
 from .envs.registration import register_environments as _register_environments
 from .envs.single import CTMEnv
 from .envs.vector import CTMVectorEnv
@@ -12,6 +11,7 @@ from .importers.convert import import_scenario
 from .scenario.network import Scenario
 from .storage.loading import load_scenario, shipped_scenarios
 from .storage.saving import save_scenario
+from .task.observations import State
 
 __all__ = [
     "CTMEnv",

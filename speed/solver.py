@@ -17,7 +17,7 @@ from ctm_baselines.optimal.relaxation import Relaxation
 from ctm_baselines.optimal.riccati.solver import Riccati
 from ctm_baselines.optimal.solution import ACCURACY, Problem, cost_unit
 from ctm_baselines.optimal.solvers import Attempts
-from ctm_gym.envs.task import build_task
+from ctm_gym.task.task import build_task
 
 PARTS = ("hour", "peak", "day", "agreement")
 

@@ -174,7 +174,7 @@ def check(
     shortest = min(inner, key=lambda link: link.crossing_time, default=None)
     if plot:
         from ctm_gym.drawing.rendering import load_picture
-        from ctm_gym.envs.task import build_task
+        from ctm_gym.task.task import build_task
 
         write_files({plot: load_picture(build_task(road, "fixed", actuators="all"), ratios)})
     facts = _size(road) | {

@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ctm_gym.envs.perturbation import RULES
+from ctm_gym.task.perturbation import RULES
 
 from .levels import Level
 from .results import Results

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctm_gym import InputError
-from ctm_gym.envs.actions import Action
-from ctm_gym.envs.batch import Batch
-from ctm_gym.envs.observations import Observation
-from ctm_gym.envs.task import Task
 from ctm_gym.scenario.series import Floats
+from ctm_gym.task.actions import Action
+from ctm_gym.task.batch import Batch
+from ctm_gym.task.observations import Observation
+from ctm_gym.task.task import Task
 
 from ..errors import PolicyError
 from ..policies.interface import Policy

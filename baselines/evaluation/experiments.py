@@ -9,11 +9,11 @@ from typing import Any, Literal, Self
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
 from ctm_gym import InputError, shipped_scenarios
-from ctm_gym.envs.task import Task, build_task
 from ctm_gym.errors import PlacedError, listing
 from ctm_gym.files import PathLike, check_output
 from ctm_gym.storage.documents import Section, read_yaml
 from ctm_gym.storage.loading import config_folder
+from ctm_gym.task.task import Task, build_task
 
 from ..policies.built_in import BUILT_IN
 from ..policies.folder import SETTINGS, fits, read_record, task_fingerprint

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ctm_gym import InputError
-from ctm_gym.envs.perturbation import PerturbationLike
-from ctm_gym.envs.task import Task
+from ctm_gym.task.perturbation import PerturbationLike
+from ctm_gym.task.task import Task
 
 
 class Level(NamedTuple):

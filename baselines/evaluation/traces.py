@@ -12,9 +12,9 @@ from PIL import Image
 
 from ctm_gym.drawing.layout import main_route
 from ctm_gym.drawing.rendering import DENSITY_COLOURS, DENSITY_LABEL, Renderer, density_scale
-from ctm_gym.envs.task import Task
 from ctm_gym.files import write_files
 from ctm_gym.scenario.series import Floats
+from ctm_gym.task.task import Task
 
 from ..policies.readings import on_ramps
 from .curves import looks, plain_text, png

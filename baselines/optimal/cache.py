@@ -83,7 +83,7 @@ def _code() -> bytes:
     """A hash of the code and packages that solve, so that no answer outlives a change to them."""
     package = Path(ctm_gym.__file__).parent
     digest = hashlib.sha256(repr(versions()).encode())
-    for home in (package / "model", package / "envs", Path(__file__).parent):
+    for home in (package / "model", package / "task", Path(__file__).parent):
         for path in sorted(home.rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.digest()

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ctm_gym.envs.actions import Action
-from ctm_gym.envs.task import Task
 from ctm_gym.files import csv_text
+from ctm_gym.task.actions import Action
+from ctm_gym.task.task import Task
 
 from .marginal import MarginalCosts
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctm_gym.envs.task import Task
 from ctm_gym.model.costs import waiting_cost
 from ctm_gym.model.step import demand_and_supply
+from ctm_gym.task.task import Task
 
 from .recovery import Controls
 from .solution import Problem, Solution, quotient

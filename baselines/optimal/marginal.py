@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ctm_gym.envs.task import Task, build_task
 from ctm_gym.model.costs import CostLike
 from ctm_gym.scenario.series import Floats
 from ctm_gym.storage.loading import ScenarioLike
+from ctm_gym.task.task import Task, build_task
 
 from .solution import Problem
 from .solvers import Attempts

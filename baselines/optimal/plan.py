@@ -9,12 +9,12 @@ from typing import NamedTuple, Unpack
 import numpy as np
 
 from ctm_gym import InputError
-from ctm_gym.envs.actions import Action
-from ctm_gym.envs.batch import Batch
 from ctm_gym.envs.single import task_of
-from ctm_gym.envs.task import Task, TaskOptions, build_task
 from ctm_gym.scenario.series import Floats
 from ctm_gym.storage.loading import ScenarioLike
+from ctm_gym.task.actions import Action
+from ctm_gym.task.batch import Batch
+from ctm_gym.task.task import Task, TaskOptions, build_task
 
 from .cache import Entry, cached
 from .limited import USUAL_SHAPING, Shaping, fit, shaped, shapings

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ctm_gym.envs.actions import Action
 from ctm_gym.model.cells import Cells
 from ctm_gym.model.step import Traffic, advance, demand_and_supply
 from ctm_gym.scenario.series import Floats
+from ctm_gym.task.actions import Action
 
 from .solution import Problem, Solution, quotient
 

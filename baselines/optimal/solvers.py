@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from ctm_gym import InputError
-from ctm_gym.envs.task import Task
 from ctm_gym.errors import check_choice
+from ctm_gym.task.task import Task
 
 from ..errors import SolverError
 from ..progress import report

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctm_gym.envs.actions import Action
-from ctm_gym.envs.task import Task, build_task
 from ctm_gym.scenario.series import Floats
+from ctm_gym.task.actions import Action
+from ctm_gym.task.task import Task, build_task
 
 from ..optimal.bounds import Bounds, Study
 from ..optimal.plan import Plan, replay, solve_task

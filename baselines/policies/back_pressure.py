@@ -5,11 +5,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from ctm_gym import InputError
-from ctm_gym.envs.actions import Action
-from ctm_gym.envs.observations import Observation
-from ctm_gym.envs.task import Task
 from ctm_gym.model.cells import Cells
 from ctm_gym.scenario.series import Floats
+from ctm_gym.task.actions import Action
+from ctm_gym.task.observations import Observation
+from ctm_gym.task.task import Task
 
 from .interface import Rule
 from .readings import Reader, downstream

@@ -5,9 +5,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
 
 from ctm_gym import InputError
-from ctm_gym.envs.task import Task
 from ctm_gym.errors import about, check_choice
 from ctm_gym.scenario.units import number
+from ctm_gym.task.task import Task
 
 from .interface import Rule
 from .open_loop import OpenLoop, Uncontrolled

@@ -14,10 +14,10 @@ import safetensors
 import safetensors.numpy
 
 from ctm_gym import InputError
-from ctm_gym.envs.task import Task
 from ctm_gym.errors import listing
 from ctm_gym.files import json_text, read_bytes, read_text, write_files
 from ctm_gym.storage.documents import Document
+from ctm_gym.task.task import Task
 
 from ..fingerprint import fingerprint
 from ..provenance import versions

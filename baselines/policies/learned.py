@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ctm_gym.envs.actions import Action
-from ctm_gym.envs.observations import Observation
-from ctm_gym.envs.task import Task
 from ctm_gym.scenario.series import Floats
+from ctm_gym.task.actions import Action
+from ctm_gym.task.observations import Observation
+from ctm_gym.task.task import Task
 
 from .interface import Rule
 

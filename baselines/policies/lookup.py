@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 from ctm_gym import CTMEnv, InputError, shipped_scenarios
 from ctm_gym.envs.single import task_of
-from ctm_gym.envs.task import Task
 from ctm_gym.errors import listing, suggestion
 from ctm_gym.files import PathLike
 from ctm_gym.storage.loading import config_folder
+from ctm_gym.task.task import Task
 
 from ..errors import PolicyError
 from .built_in import BUILT_IN, FIXED_IN_ADVANCE, built_in, defaults, spelled

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from ctm_gym import InputError
-from ctm_gym.envs.actions import Action, ActionLayout
-from ctm_gym.envs.observations import Observation
-from ctm_gym.envs.task import Conditions, Task
 from ctm_gym.model.cells import Schedule
 from ctm_gym.scenario.series import Floats
+from ctm_gym.task.actions import Action, ActionLayout
+from ctm_gym.task.observations import Observation
+from ctm_gym.task.task import Conditions, Task
 
 from ..optimal.limited import Shaping
 from ..optimal.plan import quick_controls

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ctm_gym.envs.actions import Action
-from ctm_gym.envs.observations import Observation
-from ctm_gym.envs.task import Task
 from ctm_gym.scenario.series import Floats
+from ctm_gym.task.actions import Action
+from ctm_gym.task.observations import Observation
+from ctm_gym.task.task import Task
 
 from .interface import Rule
 

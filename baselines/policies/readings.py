@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctm_gym.envs.observations import Observation
-from ctm_gym.envs.task import Task
 from ctm_gym.model.cells import Cells
 from ctm_gym.scenario.series import Floats
+from ctm_gym.task.observations import Observation
+from ctm_gym.task.task import Task
 
 _BELOW_ONE = 1 - 2.0**-24
 _LONGEST_RAMP = 2000.0  # m from a meter to its merge

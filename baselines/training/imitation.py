@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
-from ctm_gym.envs.batch import Batch
+from ctm_gym.task.batch import Batch
 
 from ..optimal.plan import hindsight_actions
 from .gradient import GradientLearner

@@ -7,10 +7,10 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
-from ctm_gym.envs.actions import Action
-from ctm_gym.envs.observations import Observation
-from ctm_gym.envs.task import Task
 from ctm_gym.scenario.series import Floats
+from ctm_gym.task.actions import Action
+from ctm_gym.task.observations import Observation
+from ctm_gym.task.task import Task
 
 from ..policies.interface import Rule
 from ..policies.learned import Layer, Learned

@@ -15,10 +15,10 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from threadpoolctl import threadpool_limits
 
 from ctm_gym import InputError
-from ctm_gym.envs.task import Task, TaskOptions, build_task
 from ctm_gym.errors import check_whole
 from ctm_gym.files import PathLike, check_output
 from ctm_gym.storage.loading import ScenarioLike
+from ctm_gym.task.task import Task, TaskOptions, build_task
 
 from ..policies.folder import save_policy, task_fingerprint
 from ..policies.lookup import Maker

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ctm_gym.envs.batch import Batch
-from ctm_gym.envs.task import Task
+from ctm_gym.task.batch import Batch
+from ctm_gym.task.task import Task
 
 from ..policies.interface import Rule
 

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
-from ..envs.task import Task
 from ..scenario.series import Floats
+from ..task.task import Task
 from .layout import layout, part_of
 
 DENSITY_COLOURS = "RdYlBu_r"  # ColorBrewer's, which colour-blind readers can follow

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from ..errors import InputError, check_choice
 from ..scenario.network import Scenario
-from .actions import ActionLayout
-from .batch import Batch
-from .observations import ObservationLayout
+from ..task.actions import ActionLayout
+from ..task.batch import Batch
+from ..task.observations import ObservationLayout
 
 if TYPE_CHECKING:
     from ..drawing.rendering import Renderer

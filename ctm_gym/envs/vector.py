@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 from ..errors import InputError, check_whole
 from ..scenario.series import Floats
 from ..storage.loading import ScenarioLike
+from ..task.batch import Batch
+from ..task.observations import Observation
+from ..task.task import Task, TaskOptions, build_task
 from .base import BatchView, checked_mode, refuse_options
-from .batch import Batch
-from .observations import Observation
-from .task import Task, TaskOptions, build_task
 
 Flags = NDArray[np.bool_]
 

@@ -55,5 +55,5 @@ def _compile(function: _Function, **options: bool) -> _Function:
 @cache
 def _model_hash() -> str:
     model = Path(__file__).parent
-    paths = sorted([*model.glob("*.py"), *(model.parent / "envs").glob("*.py")])
+    paths = sorted([*model.glob("*.py"), *(model.parent / "task").glob("*.py")])
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]

@@ -6,7 +6,7 @@ from ctm_baselines import marginal_costs, merge_control_premises, solve
 from ctm_baselines.optimal.solution import Problem
 from ctm_baselines.optimal.solvers import Attempts
 from ctm_gym import CTMEnv
-from ctm_gym.envs.task import build_task
+from ctm_gym.task.task import build_task
 
 
 def test_a_vehicle_on_an_empty_road_costs_its_own_travel_time():

@@ -9,7 +9,7 @@ from ctm_baselines.optimal.solution import Problem
 from ctm_baselines.optimal.solvers import Attempts
 from ctm_baselines.progress import _listening
 from ctm_gym import InputError, import_scenario
-from ctm_gym.envs.task import build_task
+from ctm_gym.task.task import build_task
 
 
 def problem_of(supply_margin=0.0, **options):

@@ -17,7 +17,7 @@ from ctm_baselines.training.practice import Practice
 from ctm_baselines.training.scoring import mean_cost
 from ctm_baselines.training.settings import load_settings
 from ctm_gym import CTMEnv, InputError
-from ctm_gym.envs.task import build_task
+from ctm_gym.task.task import build_task
 
 NOISY = {"routing": "controlled", "perturbation": {"noise": 0.2}}
 

@@ -3,8 +3,8 @@ import pytest
 from roads import drive, link, random_action, road
 
 from ctm_gym import CTMEnv, InputError
-from ctm_gym.envs.draws import _hash
-from ctm_gym.envs.task import build_task
+from ctm_gym.task.disturbances import _hash
+from ctm_gym.task.task import build_task
 
 MERGE = link("a", "x", "m"), link("b", "y", "m"), link("main", "m", "z", length="600 m")
 STEADY = road(*MERGE, duration="1000 s", inflows={"a": "720 veh/h", "b": "360 veh/h"})

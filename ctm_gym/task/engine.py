@@ -17,7 +17,7 @@ from ..model.junctions import JunctionRule
 from ..model.step import Traffic, advance
 from ..scenario.series import Floats
 from .actions import Action, Wiring, has_nan, set_alpha, set_ratios
-from .draws import Chances, Draws, Seeds, begin, draw_capacity, draw_inflow
+from .disturbances import Chances, Draws, Seeds, begin, draw_capacity, draw_inflow
 from .observations import Observation, Sensors, count, read_detectors, read_state
 from .task import Task
 

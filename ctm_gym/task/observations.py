@@ -13,7 +13,7 @@ from ..model.compiled import kernel
 from ..model.step import Traffic
 from ..scenario.network import Scenario
 from ..scenario.series import Floats
-from .draws import Draws, normal
+from .disturbances import Draws, normal
 
 Observation = NDArray[np.float32]
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..model.costs import own_values
 from ..scenario.series import Floats
 from . import engine
-from .draws import DERIVED_SEEDS, successors
+from .disturbances import DERIVED_SEEDS, successors
 from .observations import Observation, State, call_own
 from .task import Task, as_seeds
 from .threads import for_each

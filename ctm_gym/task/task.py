@@ -18,7 +18,7 @@ from ..scenario.operation import Junction
 from ..scenario.series import Floats
 from ..storage.loading import ScenarioLike, load_scenario, operated
 from .actions import ActionLayout, Wiring
-from .draws import DERIVED_SEEDS, Chances, Draws, Seeds, begin, unroll
+from .disturbances import DERIVED_SEEDS, Chances, Draws, Seeds, begin, unroll
 from .observations import ObservationLayout, OwnFunction
 from .perturbation import NOMINAL, Perturbation, PerturbationLike, parse_perturbation
 
