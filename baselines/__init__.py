@@ -8,13 +8,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .analysis.bounds import robustness_bounds
+    from .analysis.marginal import marginal_costs
+    from .analysis.premises import merge_control_premises
     from .errors import PolicyError, SolverError
     from .evaluation.comparison import benchmark
     from .evaluation.experiments import run_experiment
-    from .optimal.bounds import robustness_bounds
-    from .optimal.marginal import marginal_costs
     from .optimal.plan import Plan, hindsight_optimum, solve
-    from .optimal.premises import merge_control_premises
     from .policies.interface import Policy
     from .policies.lookup import make_policy
     from .training.run import train
@@ -30,9 +30,9 @@ _MODULES = {
     "benchmark": "evaluation.comparison",
     "hindsight_optimum": "optimal.plan",
     "make_policy": "policies.lookup",
-    "marginal_costs": "optimal.marginal",
-    "merge_control_premises": "optimal.premises",
-    "robustness_bounds": "optimal.bounds",
+    "marginal_costs": "analysis.marginal",
+    "merge_control_premises": "analysis.premises",
+    "robustness_bounds": "analysis.bounds",
     "run_experiment": "evaluation.experiments",
     "solve": "optimal.plan",
     "train": "training.run",

@@ -46,7 +46,7 @@ def bounds(
     """Bound how far a perturbation moves traffic, beside the simulated deviation."""
     task = options.task(context)
     with working("Solving and simulating"):
-        from ..optimal.bounds import robustness_bounds
+        from ..analysis.bounds import robustness_bounds
 
         perturbation = options.one_perturbation(perturb)
         found = robustness_bounds(task, perturbation, policy=policy, seed=seed)
@@ -96,9 +96,8 @@ def marginal(
     if out is not None:
         check_output(out, folder=False, overwrite=overwrite)
     with working("Solving"):
-        from ..optimal.export import marginal_csv
-        from ..optimal.marginal import marginal_costs
-        from ..optimal.premises import merge_control_premises
+        from ..analysis.marginal import marginal_costs, marginal_csv
+        from ..analysis.premises import merge_control_premises
 
         found, premises = marginal_costs(task), merge_control_premises(task)
     if out is not None:

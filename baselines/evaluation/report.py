@@ -11,7 +11,7 @@ from ctm_gym.files import csv_text, json_text, write_files
 from ctm_gym.storage.saving import scenario_keys
 from ctm_gym.storage.writing import yaml_text
 
-from ..optimal.bounds import Study as BoundStudy
+from ..analysis.bounds import Study as BoundStudy
 from ..optimal.plan import idle_actions
 from ..policies.open_loop import OpenLoop, Uncontrolled
 from . import curves, tables, traces

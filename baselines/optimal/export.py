@@ -1,12 +1,10 @@
-"""Write a plan and its marginal costs in an engineer's units."""
+"""Write a plan in an engineer's units."""
 
 import numpy as np
 
 from ctm_gym.files import csv_text
 from ctm_gym.task.actions import Action
 from ctm_gym.task.task import Task
-
-from .marginal import MarginalCosts
 
 
 def plan_csv(task: Task, actions: Action) -> str:
@@ -26,16 +24,4 @@ def plan_csv(task: Task, actions: Action) -> str:
         settings = alpha * np.where(road.is_source, per_hour, cells.speed * 3.6)
         moment = f"{step * cells.time_step:.12g}"
         rows.append([moment, *(f"{value:.7g}" for value in (*settings[driven], *ratios[turns]))])
-    return csv_text(["time (s)", *header], rows)
-
-
-def marginal_csv(task: Task, found: MarginalCosts) -> str:
-    """One row for each step: each source's marginal cost, and κ where a merging cell has any."""
-    unit = f"({task.objective.unit} per veh)"
-    header = [f"arrival:{name} {unit}" for name in found.sources]
-    header += [f"priority:{name} {unit}" for name in found.merging]
-    rows = (
-        [f"{step * task.cells.time_step:.12g}", *("" if np.isnan(n) else f"{n:z.6g}" for n in row)]
-        for step, row in enumerate(np.hstack([found.inflow, found.priorities]))
-    )
     return csv_text(["time (s)", *header], rows)

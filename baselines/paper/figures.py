@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from ..analysis.paper import MARGINS, OFFSETS, PUBLISHED_ONSETS, Robustness, Scheme, Tradeoff
 from ..evaluation.curves import COLOURS
-from .studies import MARGINS, OFFSETS, PUBLISHED_ONSETS, Robustness, Scheme, Tradeoff
 
 _OFFSET = "extra inflow Δλ (veh per step)"
 

@@ -5,8 +5,9 @@ from typing import Any
 
 from ctm_gym.files import PathLike, check_output, csv_text, json_text, write_files
 
+from ..analysis import paper as studies
 from ..provenance import versions
-from . import figures, studies
+from . import figures
 
 FORMAT = 1
 

@@ -9,8 +9,8 @@ from ctm_gym.scenario.series import Floats
 from ctm_gym.task.actions import Action
 from ctm_gym.task.task import Task, build_task
 
-from ..optimal.bounds import Bounds, Study
 from ..optimal.plan import Plan, replay, solve_task
+from .bounds import Bounds, Study
 
 # The cost tables and the onsets of overload, as printed in arXiv 1509.06189.
 PUBLISHED_COSTS = {

@@ -4,13 +4,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ctm_gym.files import csv_text
 from ctm_gym.model.costs import CostLike
 from ctm_gym.scenario.series import Floats
 from ctm_gym.storage.loading import ScenarioLike
 from ctm_gym.task.task import Task, build_task
 
-from .solution import Problem
-from .solvers import Attempts
+from ..optimal.solution import Problem
+from ..optimal.solvers import Attempts
 
 _TRICKLE = 1e-3
 """Vehicles per step. Where none arrive, the dual can be any number below the cost of one more;
@@ -68,3 +69,15 @@ def marginal_costs(
         tuple(cells.names[cell] for cell in merging),
         priorities,
     )
+
+
+def marginal_csv(task: Task, found: MarginalCosts) -> str:
+    """One row for each step: each source's marginal cost, and κ where a merging cell has any."""
+    unit = f"({task.objective.unit} per veh)"
+    header = [f"arrival:{name} {unit}" for name in found.sources]
+    header += [f"priority:{name} {unit}" for name in found.merging]
+    rows = (
+        [f"{step * task.cells.time_step:.12g}", *("" if np.isnan(n) else f"{n:z.6g}" for n in row)]
+        for step, row in enumerate(np.hstack([found.inflow, found.priorities]))
+    )
+    return csv_text(["time (s)", *header], rows)

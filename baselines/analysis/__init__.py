@@ -1,0 +1,1 @@
+"""The paper's robustness bounds and numerical studies, and marginal costs."""
