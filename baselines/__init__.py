@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .errors import PolicyError, SolverError
     from .evaluation.comparison import benchmark
     from .evaluation.experiments import run_experiment
-    from .optimal.plan import Plan, hindsight_optimum, solve
+    from .planning.plan import Plan, hindsight_optimum, solve
     from .policies.interface import Policy
     from .policies.lookup import make_policy
     from .training.run import train
@@ -23,18 +23,18 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "CTMVecEnv": "training.vec_env",
-    "Plan": "optimal.plan",
+    "Plan": "planning.plan",
     "Policy": "policies.interface",
     "PolicyError": "errors",
     "SolverError": "errors",
     "benchmark": "evaluation.comparison",
-    "hindsight_optimum": "optimal.plan",
+    "hindsight_optimum": "planning.plan",
     "make_policy": "policies.lookup",
     "marginal_costs": "analysis.marginal",
     "merge_control_premises": "analysis.premises",
     "robustness_bounds": "analysis.bounds",
     "run_experiment": "evaluation.experiments",
-    "solve": "optimal.plan",
+    "solve": "planning.plan",
     "train": "training.run",
     "tune": "training.tuning",
 }

@@ -14,7 +14,7 @@ from ctm_gym.task.actions import Action
 from ctm_gym.task.perturbation import NOMINAL, Perturbation, PerturbationLike
 from ctm_gym.task.task import Conditions, Task, build_task
 
-from ..optimal.plan import idle_actions, replay
+from ..planning.plan import idle_actions, replay
 from ..policies.built_in import FIXED_IN_ADVANCE, built_in
 from ..policies.lookup import Maker
 from ..policies.open_loop import OpenLoop

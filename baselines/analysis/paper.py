@@ -9,7 +9,7 @@ from ctm_gym.scenario.series import Floats
 from ctm_gym.task.actions import Action
 from ctm_gym.task.task import Task, build_task
 
-from ..optimal.plan import Plan, replay, solve_task
+from ..planning.plan import Plan, replay, solve_task
 from .bounds import Bounds, Study
 
 # The cost tables and the onsets of overload, as printed in arXiv 1509.06189.

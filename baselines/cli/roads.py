@@ -88,8 +88,8 @@ def solve(
     elif released:
         raise InputError("--released chooses what --out writes, so it needs --out")
     with working(f"Solving {task.cells.count:,} cells over {task.cells.steps:,} steps"):
-        from ..optimal.export import plan_csv
-        from ..optimal.plan import solve_task
+        from ..planning.export import plan_csv
+        from ..planning.plan import solve_task
 
         plan = solve_task(task, supply_margin, solver, cache)
     if out is not None:
@@ -127,7 +127,7 @@ def cache_(
     as_json: options.Json = False,
 ) -> None:
     """Show or clear the cache of solved programs."""
-    from ..optimal import cache
+    from ..planning import cache
 
     if clear:
         cache.clear()

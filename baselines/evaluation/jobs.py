@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import PolicyError, SolverError
-from ..optimal.plan import hindsight
+from ..planning.plan import hindsight
 from .entrants import Entrant
 from .episodes import Trace, play
 from .levels import Level

@@ -12,7 +12,7 @@ from ctm_gym.storage.saving import scenario_keys
 from ctm_gym.storage.writing import yaml_text
 
 from ..analysis.bounds import Study as BoundStudy
-from ..optimal.plan import idle_actions
+from ..planning.plan import idle_actions
 from ..policies.open_loop import OpenLoop, Uncontrolled
 from . import curves, tables, traces
 from .jobs import Job, Study, unpack_trace

@@ -21,7 +21,7 @@ from .folder import fits, load_policy, read_record
 from .interface import Policy, Rule
 
 if TYPE_CHECKING:
-    from ..optimal.plan import Plan
+    from ..planning.plan import Plan
 
 PRETRAINED = "pretrained"
 
@@ -41,7 +41,7 @@ class Maker:
 
     def plan(self, supply_margin: float) -> "Plan":
         """The optimal plan."""
-        from ..optimal.plan import solve_task
+        from ..planning.plan import solve_task
 
         if supply_margin not in self._plans:
             self._plans[supply_margin] = solve_task(self.task, supply_margin, cache=self._cache)

@@ -7,7 +7,7 @@ import torch
 
 from ctm_gym.task.batch import Batch
 
-from ..optimal.plan import hindsight_actions
+from ..planning.plan import hindsight_actions
 from .gradient import GradientLearner
 
 _UPDATES, _BATCH, _RATE = 4000, 256, 1e-3

@@ -16,11 +16,11 @@ from ctm_gym.task.actions import Action
 from ctm_gym.task.batch import Batch
 from ctm_gym.task.task import Task, TaskOptions, build_task
 
+from ..optimal.solution import ACCURACY, Problem, Solution
+from ..optimal.solvers import Attempts, choose
 from .cache import Entry, cached
-from .limited import USUAL_SHAPING, Shaping, fit, shaped, shapings
+from .operating_limits import USUAL_SHAPING, Shaping, fit, shaped, shapings
 from .recovery import Controls, approximate, recover
-from .solution import ACCURACY, Problem, Solution
-from .solvers import Attempts, choose
 
 # Both run from large to small, and the first value that leaves the cost where it was is kept.
 _IMPATIENCE = (1e-4, 1e-5, 1e-6, 1e-7)

@@ -6,7 +6,7 @@ import pytest
 from roads import link, road
 
 from ctm_baselines import hindsight_optimum, solve
-from ctm_baselines.optimal import cache, plan
+from ctm_baselines.planning import cache, plan
 from ctm_gym import CTMEnv
 
 

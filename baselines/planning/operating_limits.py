@@ -15,8 +15,8 @@ from ctm_gym.model.costs import waiting_cost
 from ctm_gym.model.step import demand_and_supply
 from ctm_gym.task.task import Task
 
+from ..optimal.solution import Problem, Solution, quotient
 from .recovery import Controls
-from .solution import Problem, Solution, quotient
 
 _BUFFER_DISCOUNT, _OVERFULL = 0.1, 3.0  # in the cost of one vehicle's wait
 _DUST = 0.02  # vehicles per step by which a plan may fall short of the demand and count as free

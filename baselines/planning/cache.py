@@ -19,8 +19,8 @@ from ctm_gym import InputError
 from ctm_gym.files import write_files
 
 from ..fingerprint import fingerprint
+from ..optimal.solution import Problem
 from ..provenance import versions
-from .solution import Problem
 
 VARIABLE = "CTM_GYM_CACHE"
 Entry = Mapping[str, Any]
@@ -83,7 +83,12 @@ def _code() -> bytes:
     """A hash of the code and packages that solve, so that no answer outlives a change to them."""
     package = Path(ctm_gym.__file__).parent
     digest = hashlib.sha256(repr(versions()).encode())
-    for home in (package / "model", package / "task", Path(__file__).parent):
+    for home in (
+        package / "model",
+        package / "task",
+        Path(__file__).parent,
+        Path(__file__).parents[1] / "optimal",
+    ):
         for path in sorted(home.rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.digest()

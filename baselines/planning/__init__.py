@@ -1,0 +1,1 @@
+"""From a solution of the program to actions that the environment can replay."""
