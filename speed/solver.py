@@ -13,10 +13,10 @@ from scipy import sparse
 from timing import I80, alternate, hardware, has_i80, i80, in_new_process, peak_memory, seconds
 
 from ctm_baselines import SolverError
-from ctm_baselines.optimal.relaxation import Relaxation
-from ctm_baselines.optimal.riccati.solver import Riccati
-from ctm_baselines.optimal.solution import ACCURACY, Problem, cost_unit
-from ctm_baselines.optimal.solvers import Attempts
+from ctm_baselines.program.relaxation import Relaxation
+from ctm_baselines.program.riccati.solver import Riccati
+from ctm_baselines.program.solution import ACCURACY, Problem, cost_unit
+from ctm_baselines.program.solvers import Attempts
 from ctm_gym.task.task import build_task
 
 PARTS = ("hour", "peak", "day", "agreement")

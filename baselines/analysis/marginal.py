@@ -10,8 +10,8 @@ from ctm_gym.scenario.series import Floats
 from ctm_gym.storage.loading import ScenarioLike
 from ctm_gym.task.task import Task, build_task
 
-from ..optimal.solution import Problem
-from ..optimal.solvers import Attempts
+from ..program.solution import Problem
+from ..program.solvers import Attempts
 
 _TRICKLE = 1e-3
 """Vehicles per step. Where none arrive, the dual can be any number below the cost of one more;

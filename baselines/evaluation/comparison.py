@@ -18,7 +18,7 @@ from ctm_gym.task.task import Task, TaskOptions, build_task
 
 from ..errors import SolverError
 from ..fingerprint import fingerprint
-from ..optimal.solvers import choose
+from ..program.solvers import choose
 from ..progress import progress_bar
 from ..provenance import versions
 from ..seeds import evaluation_seeds

@@ -19,7 +19,7 @@ from ctm_gym import InputError
 from ctm_gym.files import write_files
 
 from ..fingerprint import fingerprint
-from ..optimal.solution import Problem
+from ..program.solution import Problem
 from ..provenance import versions
 
 VARIABLE = "CTM_GYM_CACHE"
@@ -87,7 +87,7 @@ def _code() -> bytes:
         package / "model",
         package / "task",
         Path(__file__).parent,
-        Path(__file__).parents[1] / "optimal",
+        Path(__file__).parents[1] / "program",
     ):
         for path in sorted(home.rglob("*.py")):
             digest.update(path.read_bytes())

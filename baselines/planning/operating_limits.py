@@ -15,7 +15,7 @@ from ctm_gym.model.costs import waiting_cost
 from ctm_gym.model.step import demand_and_supply
 from ctm_gym.task.task import Task
 
-from ..optimal.solution import Problem, Solution, quotient
+from ..program.solution import Problem, Solution, quotient
 from .recovery import Controls
 
 _BUFFER_DISCOUNT, _OVERFULL = 0.1, 3.0  # in the cost of one vehicle's wait

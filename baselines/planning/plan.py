@@ -16,8 +16,8 @@ from ctm_gym.task.actions import Action
 from ctm_gym.task.batch import Batch
 from ctm_gym.task.task import Task, TaskOptions, build_task
 
-from ..optimal.solution import ACCURACY, Problem, Solution
-from ..optimal.solvers import Attempts, choose
+from ..program.solution import ACCURACY, Problem, Solution
+from ..program.solvers import Attempts, choose
 from .cache import Entry, cached
 from .operating_limits import USUAL_SHAPING, Shaping, fit, shaped, shapings
 from .recovery import Controls, approximate, recover

@@ -16,7 +16,7 @@ from ctm_gym.model.step import Traffic, advance, demand_and_supply
 from ctm_gym.scenario.series import Floats
 from ctm_gym.task.actions import Action
 
-from ..optimal.solution import Problem, Solution, quotient
+from ..program.solution import Problem, Solution, quotient
 
 
 class Controls(NamedTuple):

@@ -12,9 +12,9 @@ from ctm_gym.task.actions import Action, ActionLayout
 from ctm_gym.task.observations import Observation
 from ctm_gym.task.task import Conditions, Task
 
-from ..optimal.solution import Problem
 from ..planning.operating_limits import Shaping
 from ..planning.plan import quick_controls
+from ..program.solution import Problem
 from .interface import Rule
 from .readings import Reader
 

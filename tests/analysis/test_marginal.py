@@ -3,8 +3,8 @@ import pytest
 from roads import COSTS, link, random_road, replay_cost, road
 
 from ctm_baselines import marginal_costs, merge_control_premises, solve
-from ctm_baselines.optimal.solution import Problem
-from ctm_baselines.optimal.solvers import Attempts
+from ctm_baselines.program.solution import Problem
+from ctm_baselines.program.solvers import Attempts
 from ctm_gym import CTMEnv
 from ctm_gym.task.task import build_task
 

@@ -3,10 +3,10 @@ import pytest
 from roads import I80, curved_road, link, needs_i80, random_problem, road
 
 from ctm_baselines import solve
-from ctm_baselines.optimal.riccati.interior import iterates
-from ctm_baselines.optimal.riccati.staging import Staging
-from ctm_baselines.optimal.solution import Problem
-from ctm_baselines.optimal.solvers import Attempts
+from ctm_baselines.program.riccati.interior import iterates
+from ctm_baselines.program.riccati.staging import Staging
+from ctm_baselines.program.solution import Problem
+from ctm_baselines.program.solvers import Attempts
 from ctm_baselines.progress import _listening
 from ctm_gym import InputError, import_scenario
 from ctm_gym.task.task import build_task

@@ -2,8 +2,8 @@ import pytest
 from roads import link, road
 
 from ctm_baselines import SolverError, benchmark, solve
-from ctm_baselines.optimal import general, memory
-from ctm_baselines.optimal.riccati import interior
+from ctm_baselines.program import general, memory
+from ctm_baselines.program.riccati import interior
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""The convex relaxation, its solvers, and the certificate of their answers."""
