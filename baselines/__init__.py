@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from .analysis.bounds import robustness_bounds
     from .analysis.marginal import marginal_costs
     from .analysis.premises import merge_control_premises
+    from .benchmarking import benchmark
     from .errors import PolicyError, SolverError
-    from .evaluation.comparison import benchmark
-    from .evaluation.experiments import run_experiment
+    from .experiments import run_experiment
     from .planning.plan import Plan, hindsight_optimum, solve
     from .policies.interface import Policy
     from .policies.lookup import make_policy
@@ -27,13 +27,13 @@ _MODULES = {
     "Policy": "policies.interface",
     "PolicyError": "errors",
     "SolverError": "errors",
-    "benchmark": "evaluation.comparison",
+    "benchmark": "benchmarking",
     "hindsight_optimum": "planning.plan",
     "make_policy": "policies.lookup",
     "marginal_costs": "analysis.marginal",
     "merge_control_premises": "analysis.premises",
     "robustness_bounds": "analysis.bounds",
-    "run_experiment": "evaluation.experiments",
+    "run_experiment": "experiments",
     "solve": "planning.plan",
     "train": "training.run",
     "tune": "training.tuning",

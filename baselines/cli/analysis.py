@@ -125,7 +125,7 @@ def reproduce(
 ) -> None:
     """Rerun the three studies of Como, Lovisari and Savla."""
     with working("Running the studies"):
-        from ..paper import reproduction
+        from ..report import reproduction
 
         summary = reproduction.reproduce(out, overwrite=overwrite)
     if as_json:

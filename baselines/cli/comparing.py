@@ -47,7 +47,7 @@ def benchmark(
     task = options.task(context)
     grid = options.perturbation_grid(perturb)
     with working():
-        from ..evaluation import comparison
+        from .. import benchmarking as comparison
 
         results = comparison.benchmark(
             task,
@@ -78,7 +78,7 @@ def experiment(
 ) -> None:
     """Run a whole study from a file: tune, train and benchmark. Run it again to resume."""
     with working():
-        from ..evaluation.experiments import run_experiment
+        from ..experiments import run_experiment
 
         results = run_experiment(
             file,

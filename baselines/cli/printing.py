@@ -58,7 +58,7 @@ def print_table(
 
 def print_results(results: "Results") -> None:
     """Print a benchmark's ranking."""
-    from ..evaluation import tables
+    from ..report import tables
 
     print(f"{tables.caption(results)}\n")
     for table in (tables.ranking(results, brief=True), tables.methods(results)):

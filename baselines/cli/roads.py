@@ -46,7 +46,7 @@ def simulate(
         seed_everything(entrant, seed)
         episode = play(entrant.task(task), entrant.policy, seed, policy, traced=bool(plot or gif))
         if episode.trace:
-            from ..evaluation.traces import save_pictures
+            from ..report.traces import save_pictures
 
             save_pictures(policy, entrant.task(task), episode.trace, plot, gif)
     if as_json:

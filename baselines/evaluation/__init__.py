@@ -1,1 +1,1 @@
-"""Episodes, their statistics, and the benchmark that compares policies on them."""
+"""Episodes, their statistics, their storage, and the workers that play them."""

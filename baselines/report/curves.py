@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 
 from ctm_gym.task.perturbation import RULES
 
-from .levels import Level
-from .results import Results
-from .statistics import Estimate
+from ..evaluation.levels import Level
+from ..evaluation.results import Results
+from ..evaluation.statistics import Estimate
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

@@ -12,12 +12,12 @@ from ctm_gym.storage.saving import scenario_keys
 from ctm_gym.storage.writing import yaml_text
 
 from ..analysis.bounds import Study as BoundStudy
+from ..evaluation.jobs import Job, Study, unpack_trace
+from ..evaluation.results import Results, Row
+from ..evaluation.store import Store
 from ..planning.plan import idle_actions
 from ..policies.open_loop import OpenLoop, Uncontrolled
 from . import curves, tables, traces
-from .jobs import Job, Study, unpack_trace
-from .results import Results, Row
-from .store import Store
 
 _LARGEST_BOUNDED = 20_000  # cells × steps; the search for equilibria is slow beyond
 _FIGURES = {

@@ -16,19 +16,19 @@ from ctm_gym.storage.loading import ScenarioLike
 from ctm_gym.task.perturbation import PerturbationLike
 from ctm_gym.task.task import Task, TaskOptions, build_task
 
-from ..errors import SolverError
-from ..fingerprint import fingerprint
-from ..program.solvers import choose
-from ..progress import progress_bar
-from ..provenance import versions
-from ..seeds import evaluation_seeds
-from . import report
-from . import store as stores
-from .entrants import Policies, enter, labelled
-from .jobs import HINDSIGHT, NO_CONTROL, Job, Study
-from .levels import build_levels
-from .results import FORMAT, Results, Row
-from .workers import run_jobs
+from .errors import SolverError
+from .evaluation import store as stores
+from .evaluation.entrants import Policies, enter, labelled
+from .evaluation.jobs import HINDSIGHT, NO_CONTROL, Job, Study
+from .evaluation.levels import build_levels
+from .evaluation.results import FORMAT, Results, Row
+from .evaluation.workers import run_jobs
+from .fingerprint import fingerprint
+from .program.solvers import choose
+from .progress import progress_bar
+from .provenance import versions
+from .report import folder as report
+from .seeds import evaluation_seeds
 
 DEFAULT_POLICIES = ("uncontrolled", "open-loop", "open-loop-released")
 

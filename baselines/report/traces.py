@@ -16,9 +16,9 @@ from ctm_gym.files import write_files
 from ctm_gym.scenario.series import Floats
 from ctm_gym.task.task import Task
 
+from ..evaluation.episodes import Trace
 from ..policies.readings import on_ramps
 from .curves import looks, plain_text, png
-from .episodes import Trace
 
 Traces = Mapping[str, tuple[Task, Trace]]
 

@@ -7,8 +7,9 @@ import pytest
 from roads import episode_cost, link, road
 
 from ctm_baselines import SolverError, benchmark, hindsight_optimum
-from ctm_baselines.evaluation import curves, jobs
+from ctm_baselines.evaluation import jobs
 from ctm_baselines.planning.plan import Optimum
+from ctm_baselines.report import curves
 from ctm_gym import CTMEnv, InputError, load_scenario
 
 NOISE = [{"noise": 0.3}]

@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from ..analysis.paper import MARGINS, OFFSETS, PUBLISHED_ONSETS, Robustness, Scheme, Tradeoff
-from ..evaluation.curves import COLOURS
+from .curves import COLOURS
 
 _OFFSET = "extra inflow Δλ (veh per step)"
 

@@ -15,13 +15,13 @@ from ctm_gym.storage.documents import Section, read_yaml
 from ctm_gym.storage.loading import config_folder
 from ctm_gym.task.task import Task, build_task
 
-from ..policies.built_in import BUILT_IN
-from ..policies.folder import SETTINGS, fits, read_record, task_fingerprint
-from ..policies.lookup import Maker
-from . import store
-from .comparison import benchmark
-from .levels import build_levels
-from .results import Results
+from .benchmarking import benchmark
+from .evaluation import store
+from .evaluation.levels import build_levels
+from .evaluation.results import Results
+from .policies.built_in import BUILT_IN
+from .policies.folder import SETTINGS, fits, read_record, task_fingerprint
+from .policies.lookup import Maker
 
 _Perturbation = dict[str, str | list[str]]
 
@@ -174,7 +174,7 @@ def _is_made(home: Path, task: Task, **wanted: Any) -> bool:
 
 
 def _tuned(task: Task, wanted: _Tune, home: Path, progress: bool) -> str:
-    from ..training.tuning import tune
+    from .training.tuning import tune
 
     task, given = (
         task.perturbed(wanted.perturbation),
@@ -186,9 +186,9 @@ def _tuned(task: Task, wanted: _Tune, home: Path, progress: bool) -> str:
 
 
 def _trained(task: Task, wanted: _Train, seed: int, home: Path, progress: bool) -> str:
-    from ..training.checkpoint import NAME
-    from ..training.run import train
-    from ..training.settings import load_settings
+    from .training.checkpoint import NAME
+    from .training.run import train
+    from .training.settings import load_settings
 
     task = task.perturbed(wanted.perturbation)
     settings = load_settings(wanted.config, base=wanted.base).model_dump()

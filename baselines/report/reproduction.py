@@ -7,7 +7,7 @@ from ctm_gym.files import PathLike, check_output, csv_text, json_text, write_fil
 
 from ..analysis import paper as studies
 from ..provenance import versions
-from . import figures
+from . import paper_figures as figures
 
 FORMAT = 1
 

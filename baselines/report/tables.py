@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from ctm_gym.errors import listing
 
-from .results import Results, Summary
-from .statistics import Estimate
+from ..evaluation.results import Results, Summary
+from ..evaluation.statistics import Estimate
 
 
 class Table(NamedTuple):

@@ -1,1 +1,0 @@
-"""The three numerical studies of Como, Lovisari and Savla."""
