@@ -18,7 +18,7 @@ from ctm_gym.task.task import Task, TaskOptions, build_task
 
 from .errors import SolverError
 from .evaluation import store as stores
-from .evaluation.entrants import Policies, enter, labelled
+from .evaluation.entrants import Policies, build_entrants, labelled
 from .evaluation.jobs import HINDSIGHT, NO_CONTROL, Job, Study
 from .evaluation.levels import build_levels
 from .evaluation.results import FORMAT, Results, Row
@@ -79,14 +79,14 @@ def benchmark(
         check_output(folder, folder=True, overwrite=overwrite or (folder / stores.NAME).exists())
     if hindsight:
         choose(task)  # refuses a program that is too large, before any episode
-    entrants = dict(enumerate(enter(task, sources, cache)))
+    entrants = dict(enumerate(build_entrants(task, sources, cache)))
     for entrant in entrants.values() if hindsight else ():
-        if (entrant.task(task).wiring.compliance > task.wiring.compliance).any():
+        if (entrant.task(task).actuator_map.compliance > task.actuator_map.compliance).any():
             raise InputError(
                 f"{entrant.label} can route more traffic than the task allows, so hindsight is no "
                 "bound for it. Give all policies those actuators, or pass --no-hindsight."
             )
-    (idle,) = enter(replace(task, observation=None), labelled("uncontrolled"), cache)
+    (idle,) = build_entrants(replace(task, observation=None), labelled("uncontrolled"), cache)
     study = Study(levels, entrants | {NO_CONTROL: idle}, seeds, cache)
     setup = _setup(task, study, bool(hindsight))
 
@@ -121,7 +121,7 @@ def _setup(task: Task, study: Study, hindsight: bool) -> dict[str, Any]:
         "episodes": len(study.seeds),
         "hindsight": hindsight,
         "hindsight_is_reachable": task.optimum_is_reachable,
-        "hindsight_is_a_bound_because": task.unreachable_because,
+        "hindsight_is_a_bound_because": task.lower_bound_reasons,
         "versions": versions(),
     }
 
@@ -129,7 +129,7 @@ def _setup(task: Task, study: Study, hindsight: bool) -> dict[str, Any]:
 def _jobs(study: Study, who: int) -> Iterator[Job]:
     """The distinct jobs of one entrant or reference."""
     every = (Job(who, level, seed) for level in range(len(study.levels)) for seed in study.seeds)
-    return (job for job in every if study.stands_for(job) == job)
+    return (job for job in every if study.representative(job) == job)
 
 
 def _changed_policy(study: Study, store: stores.Store) -> str | None:
@@ -172,7 +172,7 @@ def _collect(study: Study, store: stores.Store, setup: dict[str, Any]) -> Result
         for who, label in enumerate(setup["policies"]):
             for seed in study.seeds:
                 jobs = (Job(each, number, seed) for each in (who, HINDSIGHT, NO_CONTROL))
-                own, best, idle = (store.values(study.stands_for(job)) for job in jobs)
+                own, best, idle = (store.values(study.representative(job)) for job in jobs)
                 rows.append(_row(label, level.label, seed, own, best, idle["cost"]))
                 gap = max(gap or 0.0, best["gap"]) if best else None
                 if "cost" in own:

@@ -9,7 +9,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
 from ctm_gym import InputError, shipped_scenarios
-from ctm_gym.errors import PlacedError, listing
+from ctm_gym.errors import LocatedError, join_names
 from ctm_gym.files import PathLike, check_output
 from ctm_gym.storage.documents import Section, read_yaml
 from ctm_gym.storage.loading import config_folder
@@ -21,7 +21,7 @@ from .evaluation.levels import build_levels
 from .evaluation.results import Results
 from .policies.built_in import BUILT_IN
 from .policies.folder import SETTINGS, fits, read_record, task_fingerprint
-from .policies.lookup import Maker
+from .policies.lookup import PolicyFactory
 
 _Perturbation = dict[str, str | list[str]]
 
@@ -97,7 +97,7 @@ def run_experiment(
     path, folder = shipped.get(str(file), Path(file)), Path(out)
     if not path.exists():
         raise InputError(
-            f"no experiment {file}: it is neither a file nor one of {listing(sorted(shipped))}"
+            f"no experiment {file}: it is neither a file nor one of {join_names(sorted(shipped))}"
         )
     document = read_yaml(path)
 
@@ -112,7 +112,7 @@ def run_experiment(
         study = _Experiment.model_validate(document.data)
         for label, entry in study.policies.items():
             if entry.policy is None and not re.fullmatch(r"\w[\w .-]*", label):
-                raise PlacedError(
+                raise LocatedError(
                     "this label names a folder, so keep it plain", ("policies", label)
                 )
     names = {"routing", "junctions", "cost", "actuators", "control_interval", "detectors"}
@@ -192,7 +192,7 @@ def _trained(task: Task, wanted: _Train, seed: int, home: Path, progress: bool) 
 
     task = task.perturbed(wanted.perturbation)
     settings = load_settings(wanted.config, base=wanted.base).model_dump()
-    settings["base"] = settings["base"] and Maker(task).resolved(settings["base"])
+    settings["base"] = settings["base"] and PolicyFactory(task).resolved(settings["base"])
     if (home / NAME).exists() or not _is_made(home, task, seed=seed, settings=settings):
         train(task, home, config=settings, seed=seed, resume=True, progress=progress)
     return str(home)

@@ -13,7 +13,7 @@ class InputError(ValueError):
     """A file, option or action cannot be used; the message names the cause."""
 
 
-class PlacedError(InputError):
+class LocatedError(InputError):
     """A fault at a place in a document, whose reader adds the file and the line."""
 
     def __init__(self, problem: str, place: Place = ()) -> None:
@@ -22,7 +22,7 @@ class PlacedError(InputError):
 
 
 @contextmanager
-def about(subject: object, line: int | None = None) -> Iterator[None]:
+def error_context(subject: object, line: int | None = None) -> Iterator[None]:
     """Begin the errors from inside the block with what they are about, and any line."""
     try:
         yield
@@ -30,7 +30,7 @@ def about(subject: object, line: int | None = None) -> Iterator[None]:
         raise InputError(f"{subject}{f', line {line}' if line else ''}: {error}") from None
 
 
-def listing(names: Iterable[str], most: int = 12) -> str:
+def join_names(names: Iterable[str], most: int = 12) -> str:
     """Join names with commas, and count those beyond `most`."""
     names = list(names)
     rest = f" and {len(names) - most} more" if len(names) > most else ""
@@ -41,7 +41,7 @@ def suggestion(word: object, choices: Collection[str]) -> str:
     """A sentence that offers the choice nearest to `word`, or else all of them."""
     folded = {choice.casefold(): choice for choice in choices}
     close = [folded[each] for each in get_close_matches(str(word).casefold(), folded, n=1)]
-    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {listing(choices)}."
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {join_names(choices)}."
 
 
 def check_choice(what: str, word: object, choices: Collection[str]) -> None:

@@ -16,7 +16,7 @@ from ctm_baselines import SolverError
 from ctm_baselines.program.relaxation import Relaxation
 from ctm_baselines.program.riccati.solver import Riccati
 from ctm_baselines.program.solution import ACCURACY, Problem, cost_unit
-from ctm_baselines.program.solvers import Attempts
+from ctm_baselines.program.solvers import SolverChain
 from ctm_gym.task.task import build_task
 
 PARTS = ("hour", "peak", "day", "agreement")
@@ -102,12 +102,12 @@ def _agreement(count: int) -> None:
         margin, task = options.pop("supply_margin"), build_task(**options)
         problem = Problem(task, task.conditions(0), margin)
         try:
-            ours = Attempts(problem, "riccati").first()
+            ours = SolverChain(problem, "riccati").first()
         except SolverError:
             fallbacks += 1
             continue
         for name in ("clarabel", "piqp", "highs"):
-            if reference := next(Attempts(problem, name).answers(), None):
+            if reference := next(SolverChain(problem, name).answers(), None):
                 break
         assert reference is not None, f"no general solver answers on seed {seed}"
         worst = max(worst, abs(ours.cost - reference.cost) / abs(reference.cost))

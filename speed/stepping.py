@@ -110,17 +110,17 @@ def uncontrolled_hour(scenario: dict[str, Any], interval: str = "1 h") -> Measur
 def share_of_training() -> None:
     """Print the part of PPO's wall time that goes to the environment and its adapter."""
     from ctm_baselines import train
-    from ctm_baselines.training.practice import Practice
+    from ctm_baselines.training.training_env import TrainingEnv
 
-    spent, step_wait = [], Practice.step_wait
+    spent, step_wait = [], TrainingEnv.step_wait
 
-    def timed(envs: Practice) -> Any:
+    def timed(envs: TrainingEnv) -> Any:
         started = time.perf_counter()
         result = step_wait(envs)
         spent.append(time.perf_counter() - started)
         return result
 
-    Practice.step_wait = timed  # type: ignore[method-assign, assignment]
+    TrainingEnv.step_wait = timed  # type: ignore[method-assign, assignment]
     with tempfile.TemporaryDirectory() as folder:
         config = {"steps": 150_000, "validations": 1, "validation_episodes": 8}
         whole = train("corridor", folder, perturbation=NOISE, config=config).seconds

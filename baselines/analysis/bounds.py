@@ -14,9 +14,9 @@ from ctm_gym.task.actions import Action
 from ctm_gym.task.perturbation import NOMINAL, Perturbation, PerturbationLike
 from ctm_gym.task.task import Conditions, Task, build_task
 
-from ..planning.plan import idle_actions, replay
+from ..planning.plan import no_control_actions, replay
 from ..policies.built_in import FIXED_IN_ADVANCE, built_in
-from ..policies.lookup import Maker
+from ..policies.lookup import PolicyFactory
 from ..policies.open_loop import OpenLoop
 from .equilibria import FrozenRoad
 from .premises import is_monotone, turns_are_independent
@@ -87,26 +87,28 @@ def robustness_bounds(
             f"the bounds are for controls fixed in advance, not {policy!r}. "
             "Use uncontrolled, open-loop or open-loop-released."
         )
-    made = Maker(task).make(policy)
-    idle = idle_actions(task)
-    return Study(task, made.actions if isinstance(made, OpenLoop) else idle).bounds(
+    made = PolicyFactory(task).make(policy)
+    idle = no_control_actions(task)
+    return RobustnessAnalysis(task, made.actions if isinstance(made, OpenLoop) else idle).bounds(
         perturbation, seed
     )
 
 
-class _Run(NamedTuple):
+class _Simulation(NamedTuple):
     conditions: Conditions
     cost: float
     volumes: Floats  # (T, N)
     congestion: Floats  # (T,)
 
 
-class Study:
+class RobustnessAnalysis:
     """One sequence of actions on one task, to be met by any number of perturbations."""
 
     def __init__(self, task: Task, actions: Action) -> None:
         self._task, self._actions = task, actions
-        held = np.repeat([task.controls(action, 0)[0] for action in actions], task.hold, axis=0)
+        held = np.repeat(
+            [task.controls(action, 0)[0] for action in actions], task.steps_per_action, axis=0
+        )
         self._alpha = held[: task.cells.steps]
         self._frozen = FrozenRoad(task, actions[-1])
         self._nominal = self._run(NOMINAL, 0)
@@ -135,12 +137,12 @@ class Study:
         run = self._play(replace(self._task, perturbation=perturbation), 0)
         return self._nominal.cost, _lesser(self._l1(run), self._through_equilibria(run))
 
-    def _run(self, perturbation: PerturbationLike | None, seed: int) -> _Run:
+    def _run(self, perturbation: PerturbationLike | None, seed: int) -> _Simulation:
         return self._play(self._task.perturbed(perturbation), seed)
 
-    def _play(self, task: Task, seed: int) -> _Run:
+    def _play(self, task: Task, seed: int) -> _Simulation:
         played = replay(task, self._actions, seed)
-        return _Run(task.conditions(seed), played.cost, played.volumes, played.congestion)
+        return _Simulation(task.conditions(seed), played.cost, played.volumes, played.congestion)
 
     @cached_property
     def _thresholds(self) -> tuple[float | None, float | None]:
@@ -149,12 +151,12 @@ class Study:
         largest = self._frozen.largest_inflow
         return largest(lambda found: found.flows_freely), largest(lambda _: True)
 
-    def _gaps(self, run: _Run) -> tuple[Floats, Floats]:
+    def _gaps(self, run: _Simulation) -> tuple[Floats, Floats]:
         """How far the initial volumes (N,) and the inflows (T, S) are from the nominal ones."""
         given, nominal = run.conditions, self._nominal.conditions
         return np.abs(given.initial - nominal.initial), np.abs(given.inflow - nominal.inflow)
 
-    def _capacity_unmet(self, run: _Run) -> tuple[str, ...]:
+    def _capacity_unmet(self, run: _Simulation) -> tuple[str, ...]:
         same = np.array_equal(run.conditions.capacity, self._nominal.conditions.capacity)
         if self._task.cells.road.drop.any():
             return ("a link has a capacity drop",)
@@ -164,7 +166,7 @@ class Study:
         capacity = self._nominal.conditions.capacity[:, self._task.cells.road.link]
         return np.asarray(is_monotone(self._task, self._alpha, capacity, low, high))
 
-    def _l1(self, run: _Run) -> Bound:
+    def _l1(self, run: _Simulation) -> Bound:
         nominal, (initial, inflow) = self._nominal, self._gaps(run)
         values = initial.sum() + np.concatenate([[0.0], np.cumsum(inflow.sum(axis=1))[:-1]])
         # In free flow both episodes follow one monotone map, whatever lies between them.
@@ -176,7 +178,7 @@ class Study:
             unmet += (f"step {broken[0]} is congested and may not be monotone",)
         return Bound(values, unmet)
 
-    def _through_equilibria(self, run: _Run) -> Bound:
+    def _through_equilibria(self, run: _Simulation) -> Bound:
         if not self._is_steady:
             return Bound(None, ("no equilibrium: controls, ratios or capacities vary in time",))
         nominal, (initial_gap, inflow_gap) = self._nominal, self._gaps(run)
@@ -199,7 +201,7 @@ class Study:
             unmet += ("traffic is congested, and steps may not be monotone",)
         return Bound(np.full(len(inflow), value), unmet)
 
-    def _overload(self, run: _Run, minimum: Bound) -> Bound:
+    def _overload(self, run: _Simulation, minimum: Bound) -> Bound:
         nominal, largest = self._nominal.conditions.inflow, self._thresholds[0]
         if largest is None or np.ptp(nominal) > 1e-9 or np.ptp(run.conditions.inflow) > 1e-9:
             return Bound(None, ("it needs one source with constant inflows",))
@@ -214,7 +216,7 @@ class Study:
             values = below + excess * np.arange(len(nominal))
         return Bound(values, ("it is a heuristic",))
 
-    def _lipschitz(self, run: _Run, l1: Bound) -> Bound:
+    def _lipschitz(self, run: _Simulation, l1: Bound) -> Bound:
         road, (initial, inflow) = self._task.cells.road, self._gaps(run)
         constant = 2 * (road.free_rate.max() + road.wave_rate.max())
         steps = np.arange(len(inflow))

@@ -11,7 +11,7 @@ from ctm_gym.storage.loading import ScenarioLike
 from ctm_gym.task.task import Task, build_task
 
 from ..program.solution import Problem
-from ..program.solvers import Attempts
+from ..program.solvers import SolverChain
 
 _TRICKLE = 1e-3
 """Vehicles per step. Where none arrive, the dual can be any number below the cost of one more;
@@ -47,7 +47,9 @@ def marginal_costs(
     task = build_task(scenario, routing, junctions, cost).nominal()
     cells, road = task.cells, task.cells.road
     nominal = task.conditions(0)
-    solution = Attempts(Problem(task, nominal._replace(inflow=nominal.inflow + _TRICKLE))).first()
+    solution = SolverChain(
+        Problem(task, nominal._replace(inflow=nominal.inflow + _TRICKLE))
+    ).first()
     # What a step moves shows in the next step's volumes, and nothing counts after the last.
     price = np.vstack([solution.price[1:], np.zeros(cells.count)])
     entries = np.diff(road.first_entry)
@@ -57,8 +59,8 @@ def marginal_costs(
     for column, cell in enumerate(merging):
         turns = slice(road.first_turn[cell], road.first_turn[cell + 1])
         ahead = price[:, road.turn_to[turns]]
-        heeding = task.wiring.compliance[turns.start]
-        onward = (1 - heeding) * (ahead * ratios[:, turns]).sum(axis=1) + heeding * ahead.min(
+        compliance = task.actuator_map.compliance[turns.start]
+        onward = (1 - compliance) * (ahead * ratios[:, turns]).sum(axis=1) + compliance * ahead.min(
             axis=1
         )
         occupied = solution.volume[:, cell] > _TRICKLE / 100

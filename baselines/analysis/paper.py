@@ -10,7 +10,7 @@ from ctm_gym.task.actions import Action
 from ctm_gym.task.task import Task, build_task
 
 from ..planning.plan import Plan, replay, solve_task
-from .bounds import Bounds, Study
+from .bounds import Bounds, RobustnessAnalysis
 
 # The cost tables and the onsets of overload, as printed in arXiv 1509.06189.
 PUBLISHED_COSTS = {
@@ -65,11 +65,11 @@ def robustness() -> dict[str, Robustness]:
     plan, found = solve_task(build_task("como-steady", cost="volume")), {}
     for rule in PUBLISHED_ONSETS:
         task = build_task("como-steady", junctions=rule, cost="volume")
-        study = Study(task, plan.released_actions)
+        study = RobustnessAnalysis(task, plan.released_actions)
         bounds = [study.bounds({"offset": float(offset)}) for offset in OFFSETS]
         onsets = (
             max((each.overload_inflow or 0.0) - float(task.cells.inflow[0, 0]), 0.0)
-            for each in (bounds[0], Study(task, plan.actions).bounds({}))
+            for each in (bounds[0], RobustnessAnalysis(task, plan.actions).bounds({}))
         )
         found[rule] = Robustness(bounds, *onsets)
     return found

@@ -47,11 +47,11 @@ def benchmark(
     task = options.task(context)
     grid = options.perturbation_grid(perturb)
     with working():
-        from .. import benchmarking as comparison
+        from .. import benchmarking
 
-        results = comparison.benchmark(
+        results = benchmarking.benchmark(
             task,
-            policy or comparison.DEFAULT_POLICIES,
+            policy or benchmarking.DEFAULT_POLICIES,
             perturbations=grid,
             episodes=episodes,
             seed=seed,

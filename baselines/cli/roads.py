@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Context, Option
 
 from ctm_gym import InputError
-from ctm_gym.errors import check_whole, listing
+from ctm_gym.errors import check_whole, join_names
 from ctm_gym.files import check_output, write_files
 from ctm_gym.task.task import Task
 
@@ -33,7 +33,7 @@ def simulate(
     as_json: options.Json = False,
 ) -> None:
     """Run one episode, and print its cost and its vehicle count."""
-    from ..evaluation.entrants import enter, labelled
+    from ..evaluation.entrants import build_entrants, labelled
     from ..evaluation.episodes import play
     from ..evaluation.jobs import seed_everything
 
@@ -42,7 +42,7 @@ def simulate(
     options.check_picture(plot, ".png", overwrite)
     options.check_picture(gif, ".gif", overwrite)
     with working("Simulating"):
-        (entrant,) = enter(task, labelled(policy), cache)
+        (entrant,) = build_entrants(task, labelled(policy), cache)
         seed_everything(entrant, seed)
         episode = play(entrant.task(task), entrant.policy, seed, policy, traced=bool(plot or gif))
         if episode.trace:
@@ -119,7 +119,7 @@ def solve(
 def _why_not_tight(task: Task) -> str:
     if task.optimum_is_reachable:
         return "the replay misses the optimum"
-    return f"with {listing(task.unreachable_because)}, the optimum is only a lower bound"
+    return f"with {join_names(task.lower_bound_reasons)}, the optimum is only a lower bound"
 
 
 def cache_(

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from ctm_gym import InputError, import_scenario, load_scenario, shipped_scenarios
-from ctm_gym.errors import listing
+from ctm_gym.errors import join_names
 from ctm_gym.files import check_output, read_bytes, write_files
 from ctm_gym.scenario.network import Scenario
 from ctm_gym.scenario.units import number
@@ -147,11 +147,11 @@ def check(
     as_json: options.Json = False,
 ) -> None:
     """Validate a scenario, and show its size, its bottlenecks and its dead ends."""
-    from ctm_gym.scenario.loads import survey
+    from ctm_gym.scenario.loads import link_loads
 
     road = load_scenario(scenario)
     options.check_picture(plot, ".png", overwrite)
-    found = survey(road)
+    found = link_loads(road)
     ratios = found.peak_demand / [link.capacity for link in road.links]
     loads: list[dict[str, Any]] = [
         {
@@ -194,8 +194,8 @@ def check(
             "largest valid step": f"{shortest.crossing_time:.4g} s, set by {shortest.id}"
             if shortest
             else "any",
-            "links with no way to an exit": listing(found.trapped) or "none",
-            "links whose ratios lead to none": listing(found.circling) or "none",
+            "links with no way to an exit": join_names(found.trapped) or "none",
+            "links whose ratios lead to none": join_names(found.circling) or "none",
         }
     )
     print()

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ctm_gym import CTMEnv, InputError
+from ctm_gym.envs.base import task_of
 from ctm_gym.errors import check_choice
 from ctm_gym.files import PathLike
 from ctm_gym.task.task import Task
@@ -17,7 +18,7 @@ from ..fingerprint import fingerprint
 from ..policies.built_in import built_in
 from ..policies.folder import read_record
 from ..policies.interface import Policy
-from ..policies.lookup import Maker, PolicyLike
+from ..policies.lookup import PolicyFactory, PolicyLike
 
 TERMS = ("actuators", "control_interval", "detectors")
 Source = PolicyLike | Mapping[str, Any]
@@ -47,7 +48,7 @@ class Entrant:
 
     def task(self, level: Task) -> Task:
         """Its task under the perturbation of `level`."""
-        return replace(self.env._batch.task, perturbation=level.perturbation)
+        return replace(task_of(self.env), perturbation=level.perturbation)
 
 
 def labelled(policies: Policies) -> dict[str, dict[str, Any]]:
@@ -82,24 +83,24 @@ def _keys(source: Source) -> dict[str, Any]:
     return keys
 
 
-def enter(task: Task, sources: dict[str, dict[str, Any]], cache: bool) -> list[Entrant]:
+def build_entrants(task: Task, sources: dict[str, dict[str, Any]], cache: bool) -> list[Entrant]:
     """Make the policies. Users' own go first, so that a fault shows before any long solve."""
-    common, made = Maker(task, cache), {}
+    common, made = PolicyFactory(task, cache), {}
     for label in sorted(sources, key=lambda label: built_in(sources[label]["policy"]) is not None):
         keys, source = sources[label], sources[label]["policy"]
-        own = task.operated(**{key: keys.get(key) for key in TERMS})
+        own = task.with_operation(**{key: keys.get(key) for key in TERMS})
         if "observation" in keys:
             own = replace(own, observation=keys["observation"])
-        maker = common if own is task else Maker(own, cache)
-        policy, facts, training = maker.make(source), _terms(own), {}
+        factory = common if own is task else PolicyFactory(own, cache)
+        policy, facts, training = factory.make(source), _terms(own), {}
         if built_in(source):
-            facts |= {"settings": maker.resolved(source), "untuned": maker.is_untuned(source)}
-        elif folder := maker.folder(source):
+            facts |= {"settings": factory.resolved(source), "untuned": factory.is_untuned(source)}
+        elif folder := factory.folder(source):
             record = read_record(folder)
             facts |= {"settings": record.base, "weights_sha256": record.weights_sha256}
             training = record.training
         facts["method"] = keys.get("method")
-        made[label] = Entrant(label, policy, maker.env, facts, training)
+        made[label] = Entrant(label, policy, factory.env, facts, training)
     return _pooled([made[label] for label in sources])
 
 
@@ -108,15 +109,15 @@ def _terms(task: Task) -> dict[str, Any]:
     counts = {
         "meter": kinds["meter"],
         "speed limit": kinds["speed"],
-        "junction": len(task.wiring.first_weight) - 1,
+        "junction": len(task.actuator_map.first_weight) - 1,
     }
     seen = task.scenario.detectors
     observes = f"{len(seen.links)} detectors" if seen else "the whole state"
     return {
         "actuators": ", ".join(f"{n} {kind}{'s' * (n > 1)}" for kind, n in counts.items() if n),
-        "control_interval": task.hold * task.cells.time_step,
+        "control_interval": task.steps_per_action * task.cells.time_step,
         "observes": "its own function" if task.observation else observes,
-        "terms_sha256": fingerprint(task.wiring, task.hold, seen)[:16],
+        "terms_sha256": fingerprint(task.actuator_map, task.steps_per_action, seen)[:16],
     }
 
 

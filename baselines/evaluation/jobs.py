@@ -47,7 +47,7 @@ class Study:
     seeds: range
     cache: bool
 
-    def stands_for(self, job: Job) -> Job:
+    def representative(self, job: Job) -> Job:
         """The job that gives this one's outcome: where nothing is random, all seeds are alike."""
         alike = not self.levels[job.level].is_random
         if alike and job.who != HINDSIGHT:

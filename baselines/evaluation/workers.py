@@ -23,6 +23,7 @@ import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from ctm_gym import InputError
+from ctm_gym.envs.base import task_of
 
 from ..provenance import versions
 from .jobs import HINDSIGHT, Job, Outcome, Study
@@ -101,7 +102,7 @@ def _users_modules(study: Study) -> list[ModuleType]:
     """The loaded modules that lie beside a user's own code, which workers may not have."""
     things: list[object] = [study.levels[0].task.objective.own]
     for entrant in study.entrants.values():
-        things += [type(entrant.policy), entrant.env._batch.task.observation]
+        things += [type(entrant.policy), task_of(entrant.env).observation]
     installed = [sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")]
 
     def home(module: object) -> Path | None:
@@ -161,12 +162,12 @@ def _cluster(packed: bytes, scheduler: str) -> Iterator[_Pool]:
         raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
     with client:
         # As a task and not as scattered data, it outlives the worker that holds it.
-        data = client.submit(_checked, packed, versions()["ctm-gym"], pure=False)
+        data = client.submit(_check_version, packed, versions()["ctm-gym"], pure=False)
         submit = partial(client.submit, _work, hashlib.sha256(packed).hexdigest(), data, pure=False)
         yield submit, dask.wait, lambda: len(client.nthreads()) + 1
 
 
-def _checked(packed: bytes, version: str) -> bytes:
+def _check_version(packed: bytes, version: str) -> bytes:
     if (own := versions().get("ctm-gym")) != version:
         raise InputError(f"a worker has ctm-gym {own}, and this machine has {version}")
     return packed

@@ -73,7 +73,7 @@ def cached(problem: Problem, what: str, compute: Callable[[], Entry], use: bool)
 
 def _key(problem: Problem, what: str) -> str:
     task = problem.task
-    operation = task.wiring, task.hold, task.operating_limits
+    operation = task.actuator_map, task.steps_per_action, task.operating_limits
     parts = what, task.cells, operation, task.junctions, task.objective.weights, *problem[1:]
     return fingerprint(_code(), *parts)
 

@@ -19,7 +19,9 @@ from ..program.solution import Problem, Solution, quotient
 from .recovery import Controls
 
 _BUFFER_DISCOUNT, _OVERFULL = 0.1, 3.0  # in the cost of one vehicle's wait
-_DUST = 0.02  # vehicles per step by which a plan may fall short of the demand and count as free
+_FLOW_TOLERANCE = (
+    0.02  # vehicles per step by which a plan may fall short of the demand and count as free
+)
 
 
 class Shaping(NamedTuple):
@@ -44,7 +46,7 @@ def shaped(problem: Problem, shaping: Shaping) -> Problem:
     task = problem.task
     cells, road, weights = task.cells, task.cells.road, task.objective.weights
     every, waiting = np.arange(cells.count), waiting_cost(weights, cells)
-    metered = np.isin(every, task.wiring.cells) & road.is_source
+    metered = np.isin(every, task.actuator_map.cells) & road.is_source
     buffer = np.isin(every, road.turn_from[road.drop[road.turn_to] > 0]) & ~road.is_source
     # The cell before a bottleneck is the first to fill: its vehicles keep the bottleneck busy.
     extra = waiting * np.where(buffer, -_BUFFER_DISCOUNT, shaping.delay_weight * ~metered)
@@ -60,36 +62,38 @@ def shaped(problem: Problem, shaping: Shaping) -> Problem:
 def fit(problem: Problem, solution: Solution, decisions: int | None = None) -> Controls:
     """The actions nearest to `solution`, for all control intervals or the first few."""
     task = problem.task
-    starts = range(0, task.cells.steps, task.hold)[:decisions]
-    spans = [range(task.cells.steps)[start : start + task.hold] for start in starts]
+    starts = range(0, task.cells.steps, task.steps_per_action)[:decisions]
+    spans = [range(task.cells.steps)[start : start + task.steps_per_action] for start in starts]
     literal, released = zip(*(_actions(problem, solution, span) for span in spans), strict=True)
     return Controls(np.array(literal), np.array(released))
 
 
 def _actions(problem: Problem, solution: Solution, span: range) -> Controls:
     task = problem.task
-    road, wiring = task.cells.road, task.wiring
+    road, actuator_map = task.cells.road, task.actuator_map
     link_capacity, sent = problem.conditions.capacity[span], solution.outflow[span]
     capacity = link_capacity[:, road.link]
     states = zip(solution.volume[span], link_capacity, strict=True)
     demand = np.array([demand_and_supply(road, *state)[0] for state in states])
 
     def per_actuator(values: np.ndarray) -> np.ndarray:
-        return np.bincount(wiring.entry, values.mean(axis=0)[wiring.cells], len(wiring.low))
+        return np.bincount(
+            actuator_map.entry, values.mean(axis=0)[actuator_map.cells], len(actuator_map.low)
+        )
 
     full = per_actuator(np.where(road.is_source, capacity, demand))
     alpha = quotient(per_actuator(sent), full, 1.0)
-    levels = np.clip((alpha - wiring.low) / wiring.span, 0.0, 1.0)
-    free = per_actuator(np.minimum(demand, capacity) - sent) <= _DUST
+    levels = np.clip((alpha - actuator_map.low) / actuator_map.span, 0.0, 1.0)
+    free = per_actuator(np.minimum(demand, capacity) - sent) <= _FLOW_TOLERANCE
     # At a cell's capacity, a speed limit that passes the same flow would only slow its recovery.
     is_meter = per_actuator(road.is_source[None]) > 0
     levels[free & ~is_meter] = 1.0
 
-    turns, origin = wiring.turns, road.turn_from[wiring.turns]
+    turns, origin = actuator_map.turns, road.turn_from[actuator_map.turns]
     ratios = np.array([task.cells.turning_ratios.at(step)[turns] for step in span])
-    habit = (1 - wiring.compliance[turns]) * ratios * sent[:, origin]
+    habit = (1 - actuator_map.compliance[turns]) * ratios * sent[:, origin]
     advised = (solution.turn_flow[span][:, turns] - habit).mean(axis=0)
-    advised = np.where(advised > _DUST, advised, 0.0)
+    advised = np.where(advised > _FLOW_TOLERANCE, advised, 0.0)
     total = np.bincount(origin, advised, task.cells.count).astype(np.float64)
     advice = quotient(advised, total[origin], 0.0)
     encode = task.actions.encode

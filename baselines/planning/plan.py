@@ -9,7 +9,7 @@ from typing import NamedTuple, Unpack
 import numpy as np
 
 from ctm_gym import InputError
-from ctm_gym.envs.single import task_of
+from ctm_gym.envs.base import task_of
 from ctm_gym.scenario.series import Floats
 from ctm_gym.storage.loading import ScenarioLike
 from ctm_gym.task.actions import Action
@@ -17,15 +17,15 @@ from ctm_gym.task.batch import Batch
 from ctm_gym.task.task import Task, TaskOptions, build_task
 
 from ..program.solution import ACCURACY, Problem, Solution
-from ..program.solvers import Attempts, choose
+from ..program.solvers import SolverChain, choose
 from .cache import Entry, cached
 from .operating_limits import USUAL_SHAPING, Shaping, fit, shaped, shapings
 from .recovery import Controls, approximate, recover
 
 # Both run from large to small, and the first value that leaves the cost where it was is kept.
-_IMPATIENCE = (1e-4, 1e-5, 1e-6, 1e-7)
+_PROGRESS_REWARD = (1e-4, 1e-5, 1e-6, 1e-7)
 _ROUGH = 1e-5  # a gap that will do for examples to learn from
-_DUST = (1e-2, 1e-3, 1e-4, 1e-6, 1e-9)
+_FLOW_TOLERANCE = (1e-2, 1e-3, 1e-4, 1e-6, 1e-9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +102,7 @@ def hindsight(task: Task, seed: int, cache: bool = True) -> Optimum:
     problem = Problem(task, task.conditions(seed))
 
     def compute() -> Entry:
-        solution = Attempts(problem).first()
+        solution = SolverChain(problem).first()
         return {name: getattr(solution, name) for name in Optimum._fields}
 
     return Optimum(**cached(problem, "hindsight", compute, cache))
@@ -111,28 +111,31 @@ def hindsight(task: Task, seed: int, cache: bool = True) -> Optimum:
 def hindsight_actions(task: Task, seed: int) -> Controls:
     """The actions of a plan that knows all that the episode of `seed` will meet."""
     problem = Problem(task, task.conditions(seed))
-    return quick_controls(problem, USUAL_SHAPING, _ROUGH, _IMPATIENCE[1], _DUST[1])
+    return single_solve_controls(
+        problem, USUAL_SHAPING, _ROUGH, _PROGRESS_REWARD[1], _FLOW_TOLERANCE[1]
+    )
 
 
-def quick_controls(
+def single_solve_controls(
     problem: Problem,
     shaping: Shaping,
     gap: float,
-    impatience: float,
-    dust: float,
+    progress_reward: float,
+    flow_tolerance: float,
     decisions: int | None = None,
 ) -> Controls:
     """Controls from a single solve, unchecked by a replay, for at least the first `decisions`.
 
-    `shaping` and `gap` apply under operating limits, and `impatience` and `dust` without them.
+    `shaping` and `gap` apply under operating limits. `progress_reward` and `flow_tolerance`
+    apply without them.
     """
     if problem.task.operating_limits:
         problem = shaped(problem, shaping)
-        return fit(problem, Attempts(problem).first(aim=gap), decisions)
-    solution = Attempts(problem).first(impatience)
-    if problem.task.turns_are_free:
-        return approximate(problem, solution, dust)
-    return recover(problem, solution, dust, decisions)
+        return fit(problem, SolverChain(problem).first(aim=gap), decisions)
+    solution = SolverChain(problem).first(progress_reward)
+    if problem.task.has_independent_turns:
+        return approximate(problem, solution, flow_tolerance)
+    return recover(problem, solution, flow_tolerance, decisions)
 
 
 class Replay(NamedTuple):
@@ -173,28 +176,30 @@ def solve_task(
 
 
 def _plan(problem: Problem, solver: str) -> Entry:
-    task, attempts = problem.task, Attempts(problem, solver)
+    task, solvers = problem.task, SolverChain(problem, solver)
     if task.optimum_is_reachable:
-        optimum, controls = _follow(attempts)
+        optimum, controls = _exact_plan(solvers)
     else:
-        optimum = attempts.first()
+        optimum = solvers.first()
         plans = (
-            _limited(problem, solver) if task.operating_limits else _near(attempts, optimum, solver)
+            _plans_under_limits(problem, solver)
+            if task.operating_limits
+            else _non_fifo_plans(solvers, optimum, solver)
         )
         if not problem.supply_margin:
-            plans.append(Controls(idle_actions(task), idle_actions(task)))
+            plans.append(Controls(no_control_actions(task), no_control_actions(task)))
         if task.operating_limits:  # a literal replay of mean rates always lags a little
             controls = min(plans, key=lambda each: replay(task, each.released).cost)
         else:
-            controls = min(plans, key=lambda each: _miss(task, optimum, each))
+            controls = min(plans, key=lambda each: _replay_error(task, optimum, each))
     played = replay(task, controls.literal)
     return {
         "optimum": optimum.cost,
         "lower_bound": min(optimum.bound, optimum.cost),
         "gap": optimum.gap,
         "replay_cost": played.cost,
-        "uncontrolled_cost": replay(task, idle_actions(task)).cost,
-        "tight": _miss(task, optimum, controls) <= 10,
+        "uncontrolled_cost": replay(task, no_control_actions(task)).cost,
+        "tight": _replay_error(task, optimum, controls) <= 10,
         "solver": optimum.solver,
         "actions": controls.literal,
         "released_actions": controls.released,
@@ -203,64 +208,64 @@ def _plan(problem: Problem, solver: str) -> Entry:
     }
 
 
-def idle_actions(task: Task) -> Action:
+def no_control_actions(task: Task) -> Action:
     """No control, for a whole episode."""
     return np.tile(task.actions.encode(), (task.decisions, 1))
 
 
-def _miss(task: Task, optimum: Solution, controls: Controls) -> float:
+def _replay_error(task: Task, optimum: Solution, controls: Controls) -> float:
     """How far the worse of the two replays is from the optimum, in tolerances."""
     return max(abs(replay(task, each).cost - optimum.cost) for each in controls) / optimum.tolerance
 
 
-def _follow(attempts: Attempts) -> tuple[Solution, Controls]:
+def _exact_plan(solvers: SolverChain) -> tuple[Solution, Controls]:
     """The first controls whose replays cost the optimum, or else those that come nearest."""
     tried = []
-    for optimum, controls in _candidates(attempts):
-        tried.append((_miss(attempts.problem.task, optimum, controls), optimum, controls))
+    for optimum, controls in _candidates(solvers):
+        tried.append((_replay_error(solvers.problem.task, optimum, controls), optimum, controls))
         if tried[-1][0] <= 1:
             break
     if not tried:
-        raise attempts.error()
+        raise solvers.error()
     return min(tried, key=lambda each: each[0])[1:]
 
 
-def _limited(problem: Problem, solver: str) -> list[Controls]:
+def _plans_under_limits(problem: Problem, solver: str) -> list[Controls]:
     """Plans for a road with operating limits."""
     programs = (shaped(problem, shaping) for shaping in shapings(problem.task))
-    return [fit(program, Attempts(program, solver).first()) for program in programs]
+    return [fit(program, SolverChain(program, solver).first()) for program in programs]
 
 
-def _near(attempts: Attempts, bound: Solution, solver: str) -> list[Controls]:
+def _non_fifo_plans(solvers: SolverChain, bound: Solution, solver: str) -> list[Controls]:
     """Plans for turns that are free of each other, as no plan need reach their bound.
 
     The FIFO plan flows freely, so it costs the same under any junction rule. It alone keeps a
     supply margin. The other is the bound's own solution, as far as α can go.
     """
-    problem = attempts.problem
+    problem = solvers.problem
     fifo = replace(problem.task, junctions=problem.task.junctions._replace(fifo=1.0))
-    plans = [_follow(Attempts(problem._replace(task=fifo), solver))[1]]
+    plans = [_exact_plan(SolverChain(problem._replace(task=fifo), solver))[1]]
     if not problem.supply_margin:
-        plans.append(approximate(problem, next(_tie_broken(attempts, bound)), _DUST[1]))
+        plans.append(approximate(problem, next(_tie_broken(solvers, bound)), _FLOW_TOLERANCE[1]))
     return plans
 
 
-def _candidates(attempts: Attempts) -> Iterator[tuple[Solution, Controls]]:
+def _candidates(solvers: SolverChain) -> Iterator[tuple[Solution, Controls]]:
     """An optimum with controls that may reach it, the most desirable first."""
-    for optimum in attempts.answers():
-        for solution in _tie_broken(attempts, optimum):
-            for dust in _DUST:
-                yield optimum, recover(attempts.problem, solution, dust)
+    for optimum in solvers.answers():
+        for solution in _tie_broken(solvers, optimum):
+            for flow_tolerance in _FLOW_TOLERANCE:
+                yield optimum, recover(solvers.problem, solution, flow_tolerance)
 
 
-def _tie_broken(attempts: Attempts, optimum: Solution) -> Iterator[Solution]:
+def _tie_broken(solvers: SolverChain, optimum: Solution) -> Iterator[Solution]:
     """Solutions as cheap as `optimum`: those that keep traffic moving, and at last itself.
 
     Optima are not unique, and a solver left to itself holds vehicles back at no gain, which
     makes its plan needlessly poor under perturbation.
     """
-    for impatience in _IMPATIENCE:
-        moving = next(attempts.answers(impatience, ACCURACY / 1000), None)
+    for progress_reward in _PROGRESS_REWARD:
+        moving = next(solvers.answers(progress_reward, ACCURACY / 1000), None)
         if moving is not None and moving.cost <= optimum.cost + optimum.tolerance / 2:
             yield moving
     yield optimum

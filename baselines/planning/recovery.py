@@ -27,11 +27,11 @@ class Controls(NamedTuple):
 
 
 def recover(
-    problem: Problem, solution: Solution, dust: float, steps: int | None = None
+    problem: Problem, solution: Solution, flow_tolerance: float, steps: int | None = None
 ) -> Controls:
     """The actions that follow `solution`, for all steps or the first few.
 
-    `dust` vehicles or fewer count as none.
+    `flow_tolerance` vehicles or fewer count as none.
     """
     task, conditions, _ = problem
     cells, road = task.cells, task.cells.road
@@ -45,10 +45,12 @@ def recover(
         planned_demand, _ = demand_and_supply(road, solution.volume[step], link_capacity)
         demand, supply = demand_and_supply(road, volume, link_capacity)
         most = np.minimum(demand, capacity)
-        free = planned >= np.minimum(planned_demand, capacity) - dust
+        free = planned >= np.minimum(planned_demand, capacity) - flow_tolerance
         wanted = np.where(free, most, np.minimum(planned, most))
         if routed.size:
-            outflow, ratios = _fit_routes(cells, wanted, solution.turn_flow[step], supply, dust)
+            outflow, ratios = _fit_routes(
+                cells, wanted, solution.turn_flow[step], supply, flow_tolerance
+            )
         else:
             ratios = cells.turning_ratios.at(step)
             outflow = _fit_outflow(cells, wanted, ratios, supply)
@@ -56,7 +58,7 @@ def recover(
         outflow = np.where(free, most, outflow)
         _step(problem, step, traffic, volume, np.ones(cells.count), ratios)
         unaided = traffic.outflow[:, 0].copy()
-        idle = _all_at_junction(cells, np.abs(unaided - outflow) <= dust)
+        idle = _all_at_junction(cells, np.abs(unaided - outflow) <= flow_tolerance)
         idle &= not solution.supply_margin  # a junction that holds traffic back has no margin
         outflow = np.where(idle, unaided, outflow)
         alpha = quotient(outflow, np.where(road.is_source, capacity, demand), 1.0)
@@ -71,7 +73,7 @@ def recover(
     return Controls(literal, released)
 
 
-def approximate(problem: Problem, solution: Solution, dust: float) -> Controls:
+def approximate(problem: Problem, solution: Solution, flow_tolerance: float) -> Controls:
     """Actions for a solution that none can follow, as a diverge has one α for all its turns.
 
     Each cell sends enough for its busiest turn, and the junction holds back the others.
@@ -88,7 +90,7 @@ def approximate(problem: Problem, solution: Solution, dust: float) -> Controls:
         sending, used = solution.outflow[step].copy(), ratios > 0
         np.maximum.at(sending, road.turn_from[used], solution.turn_flow[step, used] / ratios[used])
         alpha = quotient(sending, np.where(road.is_source, capacity, demand), 1.0)
-        free = sending >= np.minimum(demand, capacity) - dust
+        free = sending >= np.minimum(demand, capacity) - flow_tolerance
         literal.append(task.actions.encode(alpha))
         released.append(task.actions.encode(np.where(free, 1.0, alpha)))
     return Controls(np.array(literal), np.array(released))
@@ -129,7 +131,7 @@ def _fit_outflow(cells: Cells, wanted: Floats, ratios: Floats, supply: Floats) -
 
 
 def _fit_routes(
-    cells: Cells, wanted: Floats, planned: Floats, supply: Floats, dust: float
+    cells: Cells, wanted: Floats, planned: Floats, supply: Floats, flow_tolerance: float
 ) -> tuple[Floats, Floats]:
     """Outflows and turning ratios near the planned turn flows that fit downstream."""
 
@@ -140,7 +142,7 @@ def _fit_routes(
         return quotient(flows, total(flows)[cells.road.turn_from], otherwise)
 
     equal = 1.0 / np.diff(cells.road.first_turn)[cells.road.turn_from]
-    ratios = shares(np.where(planned > dust, planned, 0.0), equal)
+    ratios = shares(np.where(planned > flow_tolerance, planned, 0.0), equal)
     flows = ratios * wanted[cells.road.turn_from]
     flows *= _fitting(cells, flows, supply)
     outflow = total(flows)

@@ -11,14 +11,14 @@ from ctm_gym.task.actions import Action
 from ctm_gym.task.observations import Observation
 from ctm_gym.task.task import Task
 
-from .interface import Rule
-from .readings import Reader, downstream
+from .interface import BasePolicy
+from .readings import ObservationReader, downstream
 
 _TRICKLE = 0.01  # the share of its capacity that a closed link is reckoned to have
 _NEVER = 1e6  # minutes to an exit that cannot be reached
 
 
-class BackPressure(Rule):
+class BackPressure(BasePolicy):
     """Advice falls off exponentially with each way's pressure. Other actuators stay open.
 
     A way's pressure is the minutes that its tightest link needs to pass the vehicles on it, times
@@ -34,15 +34,15 @@ class BackPressure(Rule):
     def __init__(
         self, task: Task, gain: float, reach: float, load: float, bias: float, smoothing: float
     ) -> None:
-        cells, wiring = task.cells, task.wiring
-        if not wiring.turns.size:
+        cells, actuator_map = task.cells, task.actuator_map
+        if not actuator_map.turns.size:
             raise InputError("back-pressure needs a routable junction, and controlled routing")
-        super().__init__(task, np.full(len(wiring.turns), np.nan))
-        firsts = cells.road.turn_to[wiring.turns]
+        super().__init__(task, np.full(len(actuator_map.turns), np.nan))
+        firsts = cells.road.turn_to[actuator_map.turns]
         self._ways = [downstream(cells, first, reach) for first in firsts]
         self._offset = bias * _minutes_to_exit(cells)[firsts]
         self._gain, self._load, self._smoothing = gain, load, smoothing
-        self._reader, self._idle = Reader(task), task.actions.encode()
+        self._reader, self._idle = ObservationReader(task), task.actions.encode()
 
     def act(self, observations: Observation, memory: Floats) -> Action:
         cells, road, seen = self.task.cells, self.task.cells.road, self._reader.read(observations)
@@ -55,7 +55,7 @@ class BackPressure(Rule):
             weight[:, way].sum(axis=1) / per_minute[:, way].min(axis=1) for way in self._ways
         ]
         pressure = np.transpose(minutes) + self._offset
-        for part in np.split(pressure, self.task.wiring.first_weight[1:-1], axis=1):
+        for part in np.split(pressure, self.task.actuator_map.first_weight[1:-1], axis=1):
             part[:] = np.exp(-self._gain * (part - part.min(axis=1, keepdims=True)))
             part /= part.sum(axis=1, keepdims=True)
         blended = self._smoothing * memory + (1 - self._smoothing) * pressure

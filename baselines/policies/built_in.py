@@ -2,18 +2,27 @@
 
 from collections.abc import Callable
 from importlib import import_module
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from ctm_gym import InputError
-from ctm_gym.errors import about, check_choice
+from ctm_gym.errors import check_choice, error_context
 from ctm_gym.scenario.units import number
 from ctm_gym.task.task import Task
 
-from .interface import Rule
+from .interface import BasePolicy
 from .open_loop import OpenLoop, Uncontrolled
 
 if TYPE_CHECKING:
-    from .lookup import Maker
+    from ..planning.plan import Plan
+
+
+class PolicyContext(Protocol):
+    """What a built-in policy is made from."""
+
+    task: Task
+
+    def plan(self, supply_margin: float) -> "Plan":
+        """Return the task's optimal plan."""
 
 
 class Setting(NamedTuple):
@@ -26,22 +35,24 @@ class Setting(NamedTuple):
 
 
 class BuiltIn(NamedTuple):
-    """How to make a policy from a `Maker` and settings."""
+    """How to make a policy from a `PolicyContext` and settings."""
 
-    make: Callable[..., Rule]
+    make: Callable[..., BasePolicy]
     settings: dict[str, Setting]
 
 
 def _replay(actions: str) -> BuiltIn:
-    def make(maker: "Maker", supply_margin: float) -> Rule:
-        return OpenLoop(maker.task, getattr(maker.plan(supply_margin), actions))
+    def make(factory: PolicyContext, supply_margin: float) -> BasePolicy:
+        return OpenLoop(factory.task, getattr(factory.plan(supply_margin), actions))
 
     return BuiltIn(make, {"supply_margin": Setting(0.0, 0.0, 0.2)})
 
 
 def _rule(module: str, name: str, **settings: Setting) -> BuiltIn:
-    def make(maker: "Maker", **values: float) -> Rule:
-        rule: Rule = getattr(import_module(f".{module}", __package__), name)(maker.task, **values)
+    def make(factory: PolicyContext, **values: float) -> BasePolicy:
+        rule: BasePolicy = getattr(import_module(f".{module}", __package__), name)(
+            factory.task, **values
+        )
         return rule
 
     return BuiltIn(make, settings)
@@ -58,7 +69,7 @@ _PI_ALINEA = _ALINEA | {"proportional_gain": Setting(0.3, 0.005, 4.0)}
 
 FIXED_IN_ADVANCE = ("uncontrolled", "open-loop", "open-loop-released")
 BUILT_IN = {
-    "uncontrolled": BuiltIn(lambda maker: Uncontrolled(maker.task), {}),
+    "uncontrolled": BuiltIn(lambda factory: Uncontrolled(factory.task), {}),
     "open-loop": _replay("actions"),
     "open-loop-released": _replay("released_actions"),
     "alinea": _rule("metering", "Alinea", **_ALINEA),
@@ -124,13 +135,13 @@ def built_in(source: object) -> tuple[str, dict[str, float]] | None:
         if not known:
             raise InputError(f"the policy {name} has no settings")
         check_choice(f"setting of {name}", key, known)
-        with about(f"{key} of {name}"):
+        with error_context(f"{key} of {name}"):
             given[key] = number(value)
         if not 0 <= given[key] <= known[key].most:
             raise InputError(f"{key} of {name} must be from 0 to {known[key].most:g}, not {value}")
     return name, given
 
 
-def spelled(name: str, settings: dict[str, float]) -> str:
+def policy_text(name: str, settings: dict[str, float]) -> str:
     """The text that `built_in` reads."""
     return name + "".join(f"@{key}={value:.15g}" for key, value in settings.items())

@@ -14,14 +14,14 @@ import safetensors
 import safetensors.numpy
 
 from ctm_gym import InputError
-from ctm_gym.errors import listing
+from ctm_gym.errors import join_names
 from ctm_gym.files import json_text, read_bytes, read_text, write_files
 from ctm_gym.storage.documents import Document
 from ctm_gym.task.task import Task
 
 from ..fingerprint import fingerprint
 from ..provenance import versions
-from .interface import Rule
+from .interface import BasePolicy
 from .learned import Layer, Learned
 
 FORMAT = 1
@@ -60,9 +60,11 @@ class _Record(pydantic.BaseModel):
 def _describe(task: Task) -> _Record:
     if task.observation is not None:
         raise InputError("a policy folder reads the standard observation, and not one of your own")
-    scenario, wiring = task.scenario, task.wiring
-    ranges = np.column_stack([wiring.low, wiring.low + wiring.span]).round(9).tolist()
-    ranges += wiring.compliance[wiring.turns, None].tolist()
+    scenario, actuator_map = task.scenario, task.actuator_map
+    ranges = (
+        np.column_stack([actuator_map.low, actuator_map.low + actuator_map.span]).round(9).tolist()
+    )
+    ranges += actuator_map.compliance[actuator_map.turns, None].tolist()
     links = [
         _LinkRecord(
             id=link.id,
@@ -80,7 +82,7 @@ def _describe(task: Task) -> _Record:
         time_step=scenario.time_step,
         steps=scenario.steps,
         links=links,
-        steps_per_action=task.hold,
+        steps_per_action=task.steps_per_action,
         actuators=dict(zip(task.actions.names, ranges, strict=True)),
         detectors=list(scenario.detectors.links) if scenario.detectors else None,
     )
@@ -117,7 +119,7 @@ def fits(folder: Path, task: Task) -> bool:
     return _misfit(read_record(folder), _describe(task)) is None
 
 
-def load_policy(folder: Path, task: Task, make_base: Callable[[str], Rule]) -> Rule:
+def load_policy(folder: Path, task: Task, make_base: Callable[[str], BasePolicy]) -> BasePolicy:
     """Read a policy folder, and refuse it if it does not fit `task`."""
     trained, given = read_record(folder), _describe(task)
     if misfit := _misfit(trained, given):
@@ -179,9 +181,9 @@ def _other_operation(trained: _Record, given: _Record) -> str | None:
         seconds = trained.steps_per_action * trained.time_step
         return f"its control interval is {seconds:g} s (add @control_interval={seconds:g}s)"
     if list(trained.actuators.items()) != list(given.actuators.items()):
-        return f"it has other actuators or ranges ({listing(trained.actuators, 4)})"
+        return f"it has other actuators or ranges ({join_names(trained.actuators, 4)})"
     if trained.detectors != given.detectors:
-        return f"it observes {listing(trained.detectors or ['the whole state'], 4)}"
+        return f"it observes {join_names(trained.detectors or ['the whole state'], 4)}"
     return None
 
 

@@ -26,13 +26,15 @@ class Policy(Protocol):
         """The action for an observation, or for each of a batch, and the state to pass back."""
 
 
-class Rule(ABC):
+class BasePolicy(ABC):
     """A deterministic policy for one task, with a memory of fixed size for each episode."""
 
-    def __init__(self, task: Task, blank: ArrayLike = ()) -> None:
+    def __init__(self, task: Task, initial_memory: ArrayLike = ()) -> None:
         self.task = task
-        self.blank = np.asarray(blank, dtype=np.float64)  # the memory at the start
-        self._last = np.empty((0, len(self.blank)))
+        self.initial_memory = np.asarray(
+            initial_memory, dtype=np.float64
+        )  # the memory at the start
+        self._last = np.empty((0, len(self.initial_memory)))
 
     def predict(
         self,
@@ -51,7 +53,7 @@ class Rule(ABC):
                 f"this policy takes observations of {size} entries, not shape {given.shape}"
             )
         rows = np.atleast_2d(given)
-        memory = np.tile(self.blank, (len(rows), 1))
+        memory = np.tile(self.initial_memory, (len(rows), 1))
         earlier = self._last if state is None else state[0]
         if memory.size and len(earlier) == len(rows):
             going_on = rows[:, -1] < 1

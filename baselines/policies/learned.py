@@ -11,7 +11,7 @@ from ctm_gym.task.actions import Action
 from ctm_gym.task.observations import Observation
 from ctm_gym.task.task import Task
 
-from .interface import Rule
+from .interface import BasePolicy
 
 
 class Layer(NamedTuple):
@@ -21,14 +21,14 @@ class Layer(NamedTuple):
     bias: NDArray[np.float32]  # (outputs,)
 
 
-class Learned(Rule):
+class Learned(BasePolicy):
     """Affine layers with tanh between them; the last one's output, clipped, is the action.
 
     On top of a `base` policy, the network also reads that policy's action, and adds to it.
     """
 
-    def __init__(self, task: Task, layers: Sequence[Layer], base: Rule | None = None) -> None:
-        super().__init__(task, base.blank if base else ())
+    def __init__(self, task: Task, layers: Sequence[Layer], base: BasePolicy | None = None) -> None:
+        super().__init__(task, base.initial_memory if base else ())
         self.layers, self.base = tuple(layers), base
         # In float64, the float32 action hardly ever depends on the batch size or the BLAS.
         self._maps = [(weight.T.astype(np.float64), bias) for weight, bias in self.layers]

@@ -9,27 +9,27 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ctm_gym import CTMEnv, InputError, shipped_scenarios
-from ctm_gym.envs.single import task_of
-from ctm_gym.errors import listing, suggestion
+from ctm_gym.envs.base import task_of
+from ctm_gym.errors import join_names, suggestion
 from ctm_gym.files import PathLike
 from ctm_gym.storage.loading import config_folder
 from ctm_gym.task.task import Task
 
 from ..errors import PolicyError
-from .built_in import BUILT_IN, FIXED_IN_ADVANCE, built_in, defaults, spelled
+from .built_in import BUILT_IN, FIXED_IN_ADVANCE, built_in, defaults, policy_text
 from .folder import fits, load_policy, read_record
-from .interface import Policy, Rule
+from .interface import BasePolicy, Policy
 
 if TYPE_CHECKING:
     from ..planning.plan import Plan
 
 PRETRAINED = "pretrained"
 
-Factory = Callable[[CTMEnv], Policy]
-PolicyLike = PathLike | Policy | Factory
+UserFactory = Callable[[CTMEnv], Policy]
+PolicyLike = PathLike | Policy | UserFactory
 
 
-class Maker:
+class PolicyFactory:
     """Makes policies for one task, and solves its plan at most once for all of them."""
 
     def __init__(self, task: Task, cache: bool = True) -> None:
@@ -59,7 +59,7 @@ class Maker:
                 f"{text!r} is no built-in or tuned policy. {suggestion(text, BUILT_IN)}"
             )
         name, given = found
-        return spelled(name, defaults(name, self.task) | self._shipped_settings(name) | given)
+        return policy_text(name, defaults(name, self.task) | self._shipped_settings(name) | given)
 
     def is_untuned(self, text: str) -> bool:
         """Whether `text` names a rule, and leaves any of its gains to general defaults."""
@@ -72,7 +72,7 @@ class Maker:
             return (built_in(read_record(folder).base) or ("", {}))[1]
         return {}
 
-    def rule(self, text: str) -> Rule:
+    def rule(self, text: str) -> BasePolicy:
         """A built-in policy."""
         if self.task.observation is not None:
             raise InputError(f"{text} reads the standard observation, and not one of your own")
@@ -104,7 +104,7 @@ class Maker:
                 f.parent.name for f in config_folder("policies").glob(f"*/{PRETRAINED}")
             )
             raise InputError(
-                f"{self.task.scenario.name} has no pretrained policy; {listing(having)} have. "
+                f"{self.task.scenario.name} has no pretrained policy; {join_names(having)} have. "
                 "Make one with 'ctm-gym train'."
             )
         if isinstance(source, str | os.PathLike):
@@ -133,7 +133,7 @@ def make_policy(policy: PathLike, env: object) -> Policy:
             ``"alinea@gain=0.3"``; ``"pretrained"``; a policy folder; or ``"module:factory"``, a
             function from an environment to a policy.
     """
-    return Maker(task_of(env)).make(policy)
+    return PolicyFactory(task_of(env)).make(policy)
 
 
 def _is_policy(thing: object) -> bool:

@@ -11,8 +11,8 @@ from ctm_gym.task.actions import Action
 from ctm_gym.task.observations import Observation
 from ctm_gym.task.task import Task
 
-from .interface import Rule
-from .readings import Reader, downstream, merge_of, on_ramps, upstream
+from .interface import BasePolicy
+from .readings import ObservationReader, downstream, merge_of, on_ramps, upstream
 
 
 class _Ramp(NamedTuple):
@@ -22,7 +22,7 @@ class _Ramp(NamedTuple):
     before: int | None  # the mainline cell that feeds that one
 
 
-class Alinea(Rule):
+class Alinea(BasePolicy):
     """Each meter steers the densest cell near its merge toward a set point.
 
     Densities are in critical densities, and gains in mainline capacities per unit of density.
@@ -47,8 +47,8 @@ class Alinea(Rule):
         proportional_gain: float = 0.0,
         extra_memory: int = 0,
     ) -> None:
-        cells, road, wiring = task.cells, task.cells.road, task.wiring
-        self._reader, self._ramps = Reader(task), _ramps(task)
+        cells, road, actuator_map = task.cells, task.cells.road, task.actuator_map
+        self._reader, self._ramps = ObservationReader(task), _ramps(task)
         entries, sources, merges, _ = map(np.array, zip(*self._ramps, strict=True))
         watched = [self._watched(cells, ramp, reach) for ramp in self._ramps]
         width = max(map(len, watched))
@@ -57,17 +57,19 @@ class Alinea(Rule):
         self._columns = np.searchsorted(road.sources, sources)
         own = cells.capacity.base[road.link]
         self._least, self._range = (
-            each[entries] * own[sources] for each in (wiring.low, wiring.span)
+            each[entries] * own[sources] for each in (actuator_map.low, actuator_map.span)
         )
         self._set_point, self._idle = set_point, task.actions.encode()
-        self._gain = gain * own[merges] * task.hold * cells.time_step / 60
+        self._gain = gain * own[merges] * task.steps_per_action * cells.time_step / 60
         self._proportional_gain = proportional_gain * own[merges]
         self._headroom = headroom * cells.time_step / 3600
         self._storage = cells.storage[sources]
         self._queue_limit = np.where(self._storage > 0, queue_limit * self._storage, np.inf)
         # Memory: the rates, the last densities, and whatever a subclass needs.
-        blank = [self._least + self._range, np.full(len(entries), np.nan)]
-        super().__init__(task, np.concatenate(blank + [np.zeros(len(entries))] * extra_memory))
+        initial_memory = [self._least + self._range, np.full(len(entries), np.nan)]
+        super().__init__(
+            task, np.concatenate(initial_memory + [np.zeros(len(entries))] * extra_memory)
+        )
 
     def _watched(self, cells: Cells, ramp: _Ramp, reach: float) -> list[int]:
         near = downstream(cells, ramp.merge, reach) + ([] if ramp.before is None else [ramp.before])
@@ -85,17 +87,21 @@ class Alinea(Rule):
         return np.asarray((volume / self.task.cells.road.critical)[:, self._watch].max(axis=2))
 
     def act(self, observations: Observation, memory: Floats) -> Action:
-        seen, hold, count = self._reader.read(observations), self.task.hold, len(self.entries)
+        seen, steps_per_action, count = (
+            self._reader.read(observations),
+            self.task.steps_per_action,
+            len(self.entries),
+        )
         rate, last = memory[:, :count], memory[:, count : 2 * count]
         density, queue = self.density(seen.volume), seen.volume[:, self.sources]
         inflow = seen.inflow[:, self._columns]
         change = self._gain * (self._set_point - density)
         change -= self._proportional_gain * np.where(np.isnan(last), 0.0, density - last)
-        wound = np.minimum(rate, inflow + queue / hold + self._headroom)
+        wound = np.minimum(rate, inflow + queue / steps_per_action + self._headroom)
         rate[:] = (wound + change).clip(self._least, self._least + self._range)
         last[:] = density
         wanted = self._coordinate(rate, density, queue, inflow, memory[:, 2 * count :])
-        wanted = np.maximum(wanted, inflow + (queue - self._queue_limit) / hold)
+        wanted = np.maximum(wanted, inflow + (queue - self._queue_limit) / steps_per_action)
         actions = np.tile(self._idle, (len(observations), 1))
         actions[:, self.entries] = (2 * (wanted - self._least) / self._range - 1).clip(-1.0, 1.0)
         return actions
@@ -140,7 +146,7 @@ class Hero(Alinea):
         starts = (fullness > self._activation) & (density > 0.9 * self._set_point)
         memory[:] = starts | (memory > 0) & (fullness > self._activation / 2)
         asked = ((memory * fullness)[:, :, None] * self._helps).max(axis=1)
-        keeping = inflow + (queue - self._share * asked * self._room) / self.task.hold
+        keeping = inflow + (queue - self._share * asked * self._room) / self.task.steps_per_action
         return np.where(asked > 0, np.minimum(rate, keeping), rate)
 
 
@@ -148,7 +154,7 @@ def _ramps(task: Task) -> list[_Ramp]:
     """The listed meters; where every cell has an actuator, those of the on-ramps."""
     cells = task.cells
     chosen = on_ramps(cells) if task.scenario.actuators is None else cells.road.sources
-    driven = zip(task.wiring.entry, task.wiring.cells, strict=True)
+    driven = zip(task.actuator_map.entry, task.actuator_map.cells, strict=True)
     ramps = [_Ramp(entry, cell, *merge_of(cells, cell)) for entry, cell in driven if cell in chosen]
     if not ramps:
         raise InputError(f"{task.scenario.name} has no metered on-ramp for this policy to control")

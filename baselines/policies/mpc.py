@@ -13,16 +13,16 @@ from ctm_gym.task.observations import Observation
 from ctm_gym.task.task import Conditions, Task
 
 from ..planning.operating_limits import Shaping
-from ..planning.plan import quick_controls
+from ..planning.plan import single_solve_controls
 from ..program.solution import Problem
-from .interface import Rule
-from .readings import Reader
+from .interface import BasePolicy
+from .readings import ObservationReader
 
 _GAP = 1e-4  # under operating limits, far below what the forecast gets wrong
-_IMPATIENCE, _DUST = 1e-6, 1e-4
+_PROGRESS_REWARD, _FLOW_TOLERANCE = 1e-6, 1e-4
 
 
-class Mpc(Rule):
+class Mpc(BasePolicy):
     """The forecast is the nominal inflow, times how each source's recent inflow compares with it.
 
     Args:
@@ -49,10 +49,12 @@ class Mpc(Rule):
             )
         cells = task.cells
         super().__init__(task, np.zeros(2 * len(cells.road.sources)))
-        self._steps = max(math.ceil(horizon / cells.time_step) or cells.steps, task.hold + 1)
-        self._kept = math.exp(-task.hold * cells.time_step / memory) if memory else 0.0
+        self._steps = max(
+            math.ceil(horizon / cells.time_step) or cells.steps, task.steps_per_action + 1
+        )
+        self._kept = math.exp(-task.steps_per_action * cells.time_step / memory) if memory else 0.0
         self._trust, self._lasting = trust, math.ceil(incident_time / cells.time_step)
-        self._shaping, self._reader = Shaping(delay_weight, set_point), Reader(task)
+        self._shaping, self._reader = Shaping(delay_weight, set_point), ObservationReader(task)
 
     def act(self, observations: Observation, memory: Floats) -> Action:
         task, seen = self.task, self._reader.read(observations)
@@ -61,12 +63,14 @@ class Mpc(Rule):
         for row, step in enumerate(steps.tolist()):
             arrived, expected = memory[row].reshape(2, -1)
             if step:
-                recent = task.cells.inflow[max(step - task.hold, 0) : step].mean(axis=0)
+                recent = task.cells.inflow[max(step - task.steps_per_action, 0) : step].mean(axis=0)
                 arrived[:] = self._kept * arrived + seen.inflow[row]
                 expected[:] = self._kept * expected + recent
             factor = np.divide(arrived, expected, out=np.ones_like(arrived), where=expected > 1e-6)
             problem = self._window(step, seen.volume[row], seen.capacity[row], factor)
-            controls = quick_controls(problem, self._shaping, _GAP, _IMPATIENCE, _DUST, decisions=1)
+            controls = single_solve_controls(
+                problem, self._shaping, _GAP, _PROGRESS_REWARD, _FLOW_TOLERANCE, decisions=1
+            )
             actions.append(controls.released[0])
         return np.array(actions)
 

@@ -7,10 +7,10 @@ from ctm_gym.task.actions import Action
 from ctm_gym.task.observations import Observation
 from ctm_gym.task.task import Task
 
-from .interface import Rule
+from .interface import BasePolicy
 
 
-class Uncontrolled(Rule):
+class Uncontrolled(BasePolicy):
     """Open meters, no speed limits, and the scenario's own turning ratios."""
 
     def __init__(self, task: Task) -> None:
@@ -21,7 +21,7 @@ class Uncontrolled(Rule):
         return np.tile(self._action, (len(observations), 1))
 
 
-class OpenLoop(Rule):
+class OpenLoop(BasePolicy):
     """Replays `actions`, (decisions, entries), and reads only the time from an observation."""
 
     def __init__(self, task: Task, actions: Action) -> None:
@@ -30,4 +30,4 @@ class OpenLoop(Rule):
 
     def act(self, observations: Observation, memory: Floats) -> Action:
         steps = self.task.observations.step_of(observations)
-        return self.actions.take(steps // self.task.hold, axis=0, mode="clip")
+        return self.actions.take(steps // self.task.steps_per_action, axis=0, mode="clip")

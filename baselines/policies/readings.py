@@ -22,7 +22,7 @@ class Readings(NamedTuple):
     inflow: Floats  # (B, S)
 
 
-class Reader:
+class ObservationReader:
     """Reads the observations of one task.
 
     Attributes:
@@ -31,7 +31,7 @@ class Reader:
 
     def __init__(self, task: Task) -> None:
         self._task, road = task, task.cells.road
-        sensors = task.observations._sensors
+        sensors = task.sensors
         self._detector = np.full(task.cells.count, -1)
         for d, (first, end) in enumerate(zip(sensors.first_cell, sensors.end_cell, strict=True)):
             self._detector[first:end] = d
@@ -46,7 +46,7 @@ class Reader:
             held, capacity = rows[:, : cells.count], rows[:, cells.count : cells.count + len(own)]
             inflow = self._source_capacity * _unbounded(rows[:, cells.count + len(own) : -1])
         else:
-            scale, mine = task.observations._sensors.flow_scale, self._detector[road.sources]
+            scale, mine = task.sensors.flow_scale, self._detector[road.sources]
             held, capacity = rows[:, self._detector] * self.seen, np.ones((len(rows), len(own)))
             nominal = cells.inflow.take(task.observations.step_of(observations), 0, mode="clip")
             inflow = np.where(mine >= 0, rows[:, len(scale) + mine] * scale[mine], nominal)

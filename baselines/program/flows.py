@@ -2,7 +2,7 @@
 
 A cell has one variable, its outflow, which splits by the turning ratios. A routed cell has one
 for each way out: the traffic that is advised to go there, of which only those who comply do.
-Where turns are free of each other (see `Task.turns_are_free`), every turn has its own.
+Where turns are free of each other (see `Task.has_independent_turns`), every turn has its own.
 """
 
 from typing import Any, NamedTuple
@@ -29,23 +29,23 @@ def flow_maps(task: Task) -> FlowMaps:
     """The matrices from the variables to cell outflows, cell inflows and turn flows."""
     cells, road = task.cells, task.cells.road
     steps, turns = cells.steps, len(road.turn_from)
-    heeding = np.ones(turns) if task.turns_are_free else task.wiring.compliance
-    own = np.flatnonzero(heeding)
+    compliance = np.ones(turns) if task.has_independent_turns else task.actuator_map.compliance
+    own = np.flatnonzero(compliance)
     whole = np.setdiff1d(np.arange(cells.count), road.turn_from[own])
     origin = np.concatenate([whole, road.turn_from[own]])
     turn = np.concatenate([np.full(len(whole), -1), own])
     to_outflow = _over_time(origin, np.arange(len(origin)), 1.0, (cells.count, len(origin)), steps)
     places = len(whole) + np.arange(len(own))
-    to_turns = _over_time(own, places, heeding[own], (turns, len(origin)), steps)
-    to_turns += share_map(task, (1 - heeding) * cells.turning_ratios.table()) @ to_outflow
+    to_turns = _over_time(own, places, compliance[own], (turns, len(origin)), steps)
+    to_turns += share_map(task, (1 - compliance) * cells.turning_ratios.table()) @ to_outflow
     entering = _over_time(road.turn_to, np.arange(turns), 1.0, (cells.count, turns), steps)
     return FlowMaps(origin, turn, to_outflow, entering @ to_turns, to_turns)
 
 
 def largest_shares(task: Task) -> Floats:
     """The greatest turning ratio (T, E) that any action can give each turn."""
-    heeding = task.wiring.compliance
-    return heeding + (1 - heeding) * task.cells.turning_ratios.table()
+    compliance = task.actuator_map.compliance
+    return compliance + (1 - compliance) * task.cells.turning_ratios.table()
 
 
 def turn_origins(task: Task) -> Indices:

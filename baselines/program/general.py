@@ -36,21 +36,21 @@ _DUALITY_GAP: dict[str, Callable[[Any], float]] = {
 _WIDEST_GAP = 10 * ACCURACY
 
 
-def solve_general(relaxation: Relaxation, solver: str, impatience: float) -> Solution:
+def solve_general(relaxation: Relaxation, solver: str, progress_reward: float) -> Solution:
     """The answer of `solver`, or a `SolverError` that says why it is no optimum."""
     tries = [{}, *_FURTHER_TRIES] if solver == "clarabel" and relaxation.is_conic else [{}]
     for changes in tries[:-1]:
         try:
-            return _run(relaxation, solver, impatience, _SETTINGS[solver] | changes)
+            return _run(relaxation, solver, progress_reward, _SETTINGS[solver] | changes)
         except SolverError:
             continue
-    return _run(relaxation, solver, impatience, _SETTINGS[solver] | tries[-1])
+    return _run(relaxation, solver, progress_reward, _SETTINGS[solver] | tries[-1])
 
 
 def _run(
-    relaxation: Relaxation, solver: str, impatience: float, settings: dict[str, Any]
+    relaxation: Relaxation, solver: str, progress_reward: float, settings: dict[str, Any]
 ) -> Solution:
-    program = relaxation.program(impatience)
+    program = relaxation.program(progress_reward)
     try:
         with warnings.catch_warnings():
             # The status says the same, and an inaccurate answer is turned down below.
@@ -67,4 +67,4 @@ def _run(
     solution = relaxation.solution(solver, abs(_DUALITY_GAP[solver](raw)))
     if not solution.gap <= _WIDEST_GAP:
         raise SolverError(f"left a gap of {solution.gap:.1g}")
-    return solution._replace(bound=-float("inf")) if impatience else solution
+    return solution._replace(bound=-float("inf")) if progress_reward else solution

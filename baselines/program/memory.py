@@ -16,7 +16,7 @@ def needed(task: Task, solver: str) -> float:
     cells = task.cells
     if solver != "riccati":
         return float(_GENERAL * cells.count * cells.steps)
-    by_cell = task.routing == "fixed" and not task.turns_are_free
+    by_cell = task.routing == "fixed" and not task.has_independent_turns
     inputs = cells.count if by_cell else len(cells.road.turn_to) + len(cells.sinks)
     return float(
         cells.steps * (8 * inputs * (inputs + cells.count) + _RICCATI_VECTORS * cells.count)

@@ -49,7 +49,7 @@ class Relaxation:
             self._constraints.append(outflow[where] <= demand)
         for where, supply in limits(~road.is_source, rising=False):
             self._constraints.append(inflow[where] <= (1.0 - supply_margin) * supply)
-        if task.turns_are_free:  # each turn may carry up to its part of the demand
+        if task.has_independent_turns:  # each turn may carry up to its part of the demand
             routed = share_map(task, largest_shares(task))
             diverges = np.diff(road.first_turn) > 1
             for where, demand in limits(diverges, rising=True):
@@ -61,11 +61,11 @@ class Relaxation:
         self._progress = np.repeat(np.arange(steps, 0, -1.0), count) @ outflow
         self.is_conic = not self.program().is_qp()
 
-    def program(self, impatience: float = 0.0) -> Any:
-        """The program. `impatience` is the reward for moving a vehicle on one step sooner."""
+    def program(self, progress_reward: float = 0.0) -> Any:
+        """The program. `progress_reward` is the reward for moving a vehicle on one step sooner."""
         objective = self._cost / self._unit
-        if impatience:
-            objective -= impatience * self._progress
+        if progress_reward:
+            objective -= progress_reward * self._progress
         return cp.Problem(cp.Minimize(objective), self._constraints)
 
     def violation(self) -> float:

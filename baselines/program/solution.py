@@ -67,7 +67,7 @@ class Solution(NamedTuple):
 def certify(problem: Problem, solver: str, flows: Flows, price: Floats, bound: float) -> Solution:
     """Put a solver's flows through the simulator, and measure them against its `bound`."""
     cost, scale = cost_and_scale(problem.task, flows)
-    replayed, _ = cost_and_scale(problem.task, follow(problem, flows))
+    replayed, _ = cost_and_scale(problem.task, simulate_flows(problem, flows))
     return Solution(solver, problem.supply_margin, cost, bound, replayed, scale, *flows, price)
 
 
@@ -92,7 +92,7 @@ def cost_and_scale(task: Task, flows: Flows) -> tuple[float, float]:
     return cost, max(abs(cost), (held - moved) / 10, cost_unit(task))
 
 
-def follow(problem: Problem, plan: Flows | None) -> Flows:
+def simulate_flows(problem: Problem, plan: Flows | None) -> Flows:
     """Simulate with the flows of `plan` as far as demand and supply allow, or with no control.
 
     The result is feasible in the relaxation, whatever the solver's errors. Where that gives each
@@ -100,7 +100,9 @@ def follow(problem: Problem, plan: Flows | None) -> Flows:
     """
     task, conditions, _ = problem
     cells, road = task.cells, task.cells.road._replace(drop=np.zeros(task.cells.count))
-    by_turn = plan is not None and (task.turns_are_free or bool(task.wiring.turns.size))
+    by_turn = plan is not None and (
+        task.has_independent_turns or bool(task.actuator_map.turns.size)
+    )
     shares = largest_shares(task) if by_turn else cells.turning_ratios.table()
     shape = cells.steps, cells.count
     found = Flows(np.empty(shape), np.empty(shape), np.empty_like(shares))
@@ -108,12 +110,12 @@ def follow(problem: Problem, plan: Flows | None) -> Flows:
     traffic = Traffic.empty(road, 1)
     traffic.volume[:, 0] = conditions.initial
     physics = road, JunctionRule(0.0 if by_turn else 1.0, False), task.objective.weights, traffic
-    _follow(*physics, conditions.inflow, conditions.capacity, shares, wanted, found)
+    _simulate_flows(*physics, conditions.inflow, conditions.capacity, shares, wanted, found)
     return found
 
 
 @compiled
-def _follow(
+def _simulate_flows(
     road: Road,
     rule: JunctionRule,
     cost: Cost,

@@ -59,7 +59,7 @@ def choose(task: Task, solver: str = "auto") -> list[str]:
     return [name for name in order if memory.needed(task, name) <= free]
 
 
-class Attempts:
+class SolverChain:
     """The solvers to try on one problem, and why each that was tried has failed."""
 
     def __init__(self, problem: Problem, solver: str = "auto") -> None:
@@ -68,7 +68,7 @@ class Attempts:
         self._named = str(solver).lower() != "auto"
         self._failures: list[str] = []
 
-    def answers(self, impatience: float = 0.0, aim: float | None = None) -> Iterator[Solution]:
+    def answers(self, progress_reward: float = 0.0, aim: float | None = None) -> Iterator[Solution]:
         """The answer of each solver in turn that passes its checks.
 
         `aim` is the gap at which the Riccati solver stops. By default that is `ACCURACY`, or far
@@ -77,7 +77,7 @@ class Attempts:
         aim = aim or (ACCURACY if self.problem.size > _LARGE else 1e-9)
         for solver in list(self._order):
             try:
-                solution = self._run(solver, impatience, aim)
+                solution = self._run(solver, progress_reward, aim)
             except SolverError as error:
                 self._failures.append(f"{solver} {error}")
                 # The next program on this road is much the same, so this solver goes last.
@@ -86,9 +86,9 @@ class Attempts:
             else:
                 yield solution
 
-    def first(self, impatience: float = 0.0, aim: float | None = None) -> Solution:
+    def first(self, progress_reward: float = 0.0, aim: float | None = None) -> Solution:
         """The first answer that passes the checks."""
-        for solution in self.answers(impatience, aim):
+        for solution in self.answers(progress_reward, aim):
             return solution
         raise self.error()
 
@@ -114,10 +114,10 @@ class Attempts:
             )
         return Relaxation(self.problem)
 
-    def _run(self, solver: str, impatience: float, aim: float) -> Solution:
+    def _run(self, solver: str, progress_reward: float, aim: float) -> Solution:
         if solver == "riccati":
-            return self._riccati.solve(impatience, aim)
+            return self._riccati.solve(progress_reward, aim)
         from .general import solve_general
 
         report(solver)
-        return solve_general(self._relaxation, solver, impatience)
+        return solve_general(self._relaxation, solver, progress_reward)

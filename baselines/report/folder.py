@@ -11,11 +11,11 @@ from ctm_gym.files import csv_text, json_text, write_files
 from ctm_gym.storage.saving import scenario_keys
 from ctm_gym.storage.writing import yaml_text
 
-from ..analysis.bounds import Study as BoundStudy
+from ..analysis.bounds import RobustnessAnalysis
 from ..evaluation.jobs import Job, Study, unpack_trace
 from ..evaluation.results import Results, Row
 from ..evaluation.store import Store
-from ..planning.plan import idle_actions
+from ..planning.plan import no_control_actions
 from ..policies.open_loop import OpenLoop, Uncontrolled
 from . import curves, tables, traces
 
@@ -117,8 +117,8 @@ def _bounds(study: Study) -> curves.Bounds:
             or linear.size * task.cells.steps > _LARGEST_BOUNDED
         ):
             continue
-        bounded = BoundStudy(
-            task, policy.actions if isinstance(policy, OpenLoop) else idle_actions(task)
+        bounded = RobustnessAnalysis(
+            task, policy.actions if isinstance(policy, OpenLoop) else no_control_actions(task)
         )
         for level in levels:
             nominal, bound = bounded.least(level.task.perturbation)

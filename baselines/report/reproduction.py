@@ -5,9 +5,9 @@ from typing import Any
 
 from ctm_gym.files import PathLike, check_output, csv_text, json_text, write_files
 
-from ..analysis import paper as studies
+from ..analysis import paper
 from ..provenance import versions
-from . import paper_figures as figures
+from . import paper_figures
 
 FORMAT = 1
 
@@ -24,17 +24,17 @@ def reproduce(out: PathLike, *, overwrite: bool = False) -> dict[str, Any]:
     """Write the paper's tables and figures into the folder `out`, and return its summary."""
     folder = Path(out)
     check_output(folder, folder=True, overwrite=overwrite)
-    schemes = {cost: studies.schemes(cost) for cost in studies.PUBLISHED_COSTS}
-    robustness, tradeoff = studies.robustness(), list(studies.tradeoff())
+    schemes = {cost: paper.schemes(cost) for cost in paper.PUBLISHED_COSTS}
+    robustness, tradeoff = paper.robustness(), list(paper.tradeoff())
     costs = [
         {"cost": cost, "scheme": name, "published": value, "computed": schemes[cost][name].cost}
-        for cost, published in studies.PUBLISHED_COSTS.items()
+        for cost, published in paper.PUBLISHED_COSTS.items()
         for name, value in published.items()
     ]
     onsets = [
         {
             "junctions": rule,
-            "published": studies.PUBLISHED_ONSETS[rule],
+            "published": paper.PUBLISHED_ONSETS[rule],
             "computed": found.onset,
             "computed_literal": found.literal_onset,
         }
@@ -43,11 +43,11 @@ def reproduce(out: PathLike, *, overwrite: bool = False) -> dict[str, Any]:
     summary = {"format": FORMAT, "costs": costs, "overload_onsets": onsets, "reason": REASON}
     files: dict[str, str | bytes] = {
         "costs.csv": csv_text(list(costs[0]), (row.values() for row in costs)),
-        "margin.csv": csv_text(studies.Tradeoff._fields, tradeoff),
-        "margin.png": figures.margins(tradeoff),
-        **{f"trajectories-{c}.png": figures.trajectories(c, schemes[c]) for c in schemes},
+        "margin.csv": csv_text(paper.Tradeoff._fields, tradeoff),
+        "margin.png": paper_figures.margins(tradeoff),
+        **{f"trajectories-{c}.png": paper_figures.trajectories(c, schemes[c]) for c in schemes},
         **{
-            f"bounds-{rule}.png": figures.perturbation(rule, robustness[rule])
+            f"bounds-{rule}.png": paper_figures.perturbation(rule, robustness[rule])
             for rule in robustness
         },
         "summary.json": json_text(summary | {"versions": versions()}),

@@ -4,7 +4,7 @@ import math
 import re
 from typing import NamedTuple
 
-from ctm_gym.errors import listing
+from ctm_gym.errors import join_names
 
 from ..evaluation.results import Results, Summary
 from ..evaluation.statistics import Estimate
@@ -165,15 +165,15 @@ def notes(results: Results) -> list[str]:
     if len(sides) == 1:
         found = [f"Every policy has {next(iter(sides))[0]}."]
     else:
-        each = "; ".join(f"{listing(names, 99)}: {text}" for (text, _), names in sides.items())
+        each = "; ".join(f"{join_names(names, 99)}: {text}" for (text, _), names in sides.items())
         found = [f"The contest is unequal. {each}."]
     if untuned := [name for name, facts in setup["entrants"].items() if facts.get("untuned")]:
-        found.append(f"Not tuned for this task, and so weaker than need be: {listing(untuned)}.")
+        found.append(f"Not tuned for this task, and so weaker than need be: {join_names(untuned)}.")
     if setup["hindsight"] and (reasons := setup["hindsight_is_a_bound_because"]):
-        found.append(f"With {listing(reasons)}, no policy need reach the hindsight lower bound.")
+        found.append(f"With {join_names(reasons)}, no policy need reach the hindsight lower bound.")
     level = [s.perturbation for s in results.summaries if s.score is None and s.regret]
     if level:
-        where = listing(dict.fromkeys(level))
+        where = join_names(dict.fromkeys(level))
         found.append(f"There is no score under {where}: no control is optimal there.")
     if any(each.failed for each in results.summaries):
         found.append(

@@ -13,7 +13,7 @@ from ctm_gym.files import write_files
 
 from ..policies.learned import Layer
 from .learner import Tensors
-from .practice import Units
+from .training_env import Normalization
 
 NAME = "checkpoint.safetensors"
 FORMAT = 1
@@ -23,16 +23,16 @@ class Checkpoint(NamedTuple):
     """What a run needs in order to go on."""
 
     facts: dict[str, Any]  # the run's identity and its validation curve
-    units: Units
+    normalization: Normalization
     best: list[Layer]
     state: Tensors  # the learner's
 
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     """Replace the folder's checkpoint."""
-    facts, units, best, state = checkpoint
+    facts, normalization, best, state = checkpoint
     tensors = dict(state)
-    tensors |= {f"units.{name}": value for name, value in units._asdict().items()}
+    tensors |= {f"units.{name}": value for name, value in normalization._asdict().items()}
     for index, layer in enumerate(best):
         tensors |= {f"best.{index}.{name}": value for name, value in layer._asdict().items()}
     tensors = {name: np.array(value, order="C") for name, value in tensors.items()}
@@ -52,11 +52,11 @@ def load_checkpoint(folder: Path) -> Checkpoint:
             raise InputError(
                 f"this version of ctm-gym reads format {FORMAT}, not {facts['format']}"
             )
-        units = Units(*(tensors[f"units.{name}"] for name in Units._fields))
+        normalization = Normalization(*(tensors[f"units.{name}"] for name in Normalization._fields))
         best = [
             Layer(*(tensors[f"best.{index}.{name}"] for name in Layer._fields))
             for index in range(facts["layers"])
         ]
     except (OSError, ValueError, KeyError, TypeError, safetensors.SafetensorError) as error:
         raise InputError(f"cannot resume from {folder / NAME}: {error}") from None
-    return Checkpoint(facts, units, best, tensors)
+    return Checkpoint(facts, normalization, best, tensors)

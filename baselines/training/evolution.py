@@ -17,8 +17,8 @@ from ctm_gym.task.disturbances import DERIVED_SEEDS
 from ..policies.learned import Layer, Learned
 from .learner import Tensors
 from .neighbourhoods import features
-from .practice import LEAST_SPREAD, Floats32, Practice
 from .settings import EsSettings
+from .training_env import LEAST_SPREAD, Floats32, TrainingEnv
 
 _CLIP = 3.0  # a pair counts for at most this many mean differences
 _MOMENTUM = 0.8
@@ -28,15 +28,18 @@ _BYPASS = 0.01  # inputs this small pass through tanh as good as unchanged
 class Evolution:
     """Entry k's output is ``tanh(f A + b[k]) · c + f · (d + e[k]) + g[k]`` for its features f."""
 
-    def __init__(self, envs: Practice, settings: EsSettings, seed: int) -> None:
+    def __init__(self, envs: TrainingEnv, settings: EsSettings, seed: int) -> None:
         self._envs, self._settings = envs, settings
         self._generator = np.random.default_rng(seed)
         self.steps_per_update = envs.num_envs * envs.task.decisions
-        weights = features(envs.task, envs.base is not None) * (envs.units.scale > 0)
+        weights = features(envs.task, envs.base is not None) * (envs.normalization.scale > 0)
         entries, count, _ = weights.shape
         # As if inputs were independent: exact for one input, and of the right size for a window.
         spread = np.divide(
-            1.0, envs.units.scale, where=envs.units.scale > 0, out=envs.units.scale * 0
+            1.0,
+            envs.normalization.scale,
+            where=envs.normalization.scale > 0,
+            out=envs.normalization.scale * 0,
         )
         usual = np.sqrt(np.mean((weights @ spread) ** 2, axis=0))
         weights /= np.maximum(usual, LEAST_SPREAD)[:, None]
@@ -49,11 +52,13 @@ class Evolution:
         self._parameters, self._momentum = np.zeros((2, self._ends[-1]))
         self._parameters[: self._ends[0]] = self._generator.normal(0, count**-0.5, self._ends[0])
 
-    def learn(self, done: int, total: int, logger: Logger, pause: Callable[[int], None]) -> None:
+    def learn(
+        self, done: int, total: int, logger: Logger, on_update: Callable[[int], None]
+    ) -> None:
         """Go from `done` steps to `total`, one generation at a time."""
         settings, pairs = self._settings, self._envs.num_envs // 2
         for steps in range(done, total, self.steps_per_update):
-            pause(steps)
+            on_update(steps)
             noise = self._generator.normal(size=(pairs, len(self._parameters)))
             seeds = self._generator.integers(DERIVED_SEEDS, 2 * DERIVED_SEEDS, pairs).tolist()
             candidates = self._parameters + math.exp(settings.log_std) * np.vstack([noise, -noise])
@@ -75,7 +80,7 @@ class Evolution:
         direct = direct[:, None] + own
 
         def outputs(inputs: Floats32) -> Floats32:
-            seen = ((inputs - self._envs.units.mean) @ self._weights).reshape(direct.shape)
+            seen = ((inputs - self._envs.normalization.mean) @ self._weights).reshape(direct.shape)
             bent = np.tanh(seen @ inner + inner_bias) @ outer[..., None]
             return np.asarray(bent[..., 0] + np.einsum("bkf,bkf->bk", seen, direct) + bias)
 
@@ -90,7 +95,9 @@ class Evolution:
         weights = self._weights.T.reshape(entries, len(direct), -1)
         bypass = _BYPASS * np.einsum("kf,kfi->ki", direct + own, weights)[:, None]
         first = np.concatenate([inner.T @ weights, bypass], axis=1).reshape(-1, weights.shape[2])
-        first_bias = np.pad(inner_bias, ((0, 0), (0, 1))).ravel() - first @ self._envs.units.mean
+        first_bias = (
+            np.pad(inner_bias, ((0, 0), (0, 1))).ravel() - first @ self._envs.normalization.mean
+        )
         last = np.kron(np.eye(entries), np.append(outer, 1 / _BYPASS)).astype(np.float32)
         return self._envs.policy([Layer(first, first_bias), Layer(last, bias)])
 

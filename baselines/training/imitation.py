@@ -8,13 +8,13 @@ import torch
 from ctm_gym.task.batch import Batch
 
 from ..planning.plan import hindsight_actions
-from .gradient import GradientLearner
+from .sb3 import Sb3Learner
 
 _UPDATES, _BATCH, _RATE = 4000, 256, 1e-3
 _MARGIN = 0.1  # of the output, above the plan's flow, for a control that should not bind
 
 
-def imitate(learner: GradientLearner, seeds: Sequence[int], advance: Callable[[int], None]) -> None:
+def imitate(learner: Sb3Learner, seeds: Sequence[int], advance: Callable[[int], None]) -> None:
     """Fit the learner's outputs to the plans' actions, along the plans' own trajectories.
 
     The plans know the future and the learner does not, so it learns their mean in each state.
@@ -25,12 +25,12 @@ def imitate(learner: GradientLearner, seeds: Sequence[int], advance: Callable[[i
         advance(1)
     batch, seen, wanted, free = Batch(envs.task, len(seeds)), [], [], []
     observations = batch.reset(seeds)
-    memory = np.tile(envs.base.blank if envs.base else [], (len(seeds), 1))
+    memory = np.tile(envs.base.initial_memory if envs.base else [], (len(seeds), 1))
     for literal, released in np.transpose(plans, (2, 1, 0, 3)):
         inputs, proposed = envs.inputs(observations, memory)
         seen.append(envs.scaled(inputs))
         free.append(released > literal)
-        wanted.append((literal - proposed) / envs.stride + _MARGIN * free[-1])
+        wanted.append((literal - proposed) / envs.output_scale + _MARGIN * free[-1])
         observations = batch.step(released)
     inputs_seen, targets, is_free = (
         torch.from_numpy(np.concatenate(each)) for each in (seen, wanted, free)

@@ -20,8 +20,10 @@ class Learner(Protocol):
 
     steps_per_update: int
 
-    def learn(self, done: int, total: int, logger: Logger, pause: Callable[[int], None]) -> None:
-        """Go from `done` steps to `total`, and call `pause` with the count before each round."""
+    def learn(
+        self, done: int, total: int, logger: Logger, on_update: Callable[[int], None]
+    ) -> None:
+        """Learn from step `done` to `total`, and pass the count to `on_update` before each one."""
 
     def policy(self) -> Learned:
         """The deterministic policy as it stands."""

@@ -19,19 +19,19 @@ _BEHIND = ((0, 1), (1, 2), (2, 3), (3, 5), (5, 9), (9, 17))
 
 def features(task: Task, residual: bool) -> Floats:
     """The weights (entries, features, inputs); inputs are an observation and a base's action."""
-    cells, road, wiring = task.cells, task.cells.road, task.wiring
+    cells, road, actuator_map = task.cells, task.cells.road, task.actuator_map
     observed, entries = len(task.observations.names), len(task.actions.names)
     width = observed + residual * entries
     density, capacity, queue, inflow = _readings(task, width)
     unit = np.eye(width)
-    starts = [*wiring.first_cells, *road.turn_from[wiring.turns]]
+    starts = [*actuator_map.first_cells, *road.turn_from[actuator_map.turns]]
     table = []
     for entry, cell in enumerate(starts):
-        if entry < len(wiring.low):
+        if entry < len(actuator_map.low):
             plain = cell, mainline_before(cells, cell)
             first, last = merge_of(cells, cell) if road.is_source[cell] else plain
         else:
-            first, last = road.turn_to[wiring.turns[entry - len(wiring.low)]], cell
+            first, last = road.turn_to[actuator_map.turns[entry - len(actuator_map.low)]], cell
         ahead, behind = downstream(cells, first, np.inf), upstream(cells, last)
         rows = [_mean(density, ahead[start:end]) for start, end in _AHEAD]
         rows += [_mean(density, behind[start:end]) for start, end in _BEHIND]

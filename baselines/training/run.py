@@ -21,18 +21,18 @@ from ctm_gym.storage.loading import ScenarioLike
 from ctm_gym.task.task import Task, TaskOptions, build_task
 
 from ..policies.folder import save_policy, task_fingerprint
-from ..policies.lookup import Maker
+from ..policies.lookup import PolicyFactory
 from ..policies.open_loop import Uncontrolled
 from ..progress import progress_bar
 from ..seeds import training_seeds, validation_seeds
 from . import checkpoint
 from .evolution import Evolution
-from .gradient import GradientLearner, Ppo, Sac
 from .imitation import imitate
 from .learner import Learner
-from .practice import Practice
+from .sb3 import Ppo, Sac, Sb3Learner
 from .scoring import mean_cost
 from .settings import Settings, SettingsLike, load_settings
+from .training_env import TrainingEnv
 
 _LEARNERS: dict[str, Callable[..., Learner]] = {"ppo": Ppo, "sac": Sac, "es": Evolution}
 _UNCLIPPED = 100.0  # PPO's outputs need no limit, as the action is clipped later
@@ -112,7 +112,7 @@ def train(
         check_output(Path(tensorboard), folder=True, overwrite=True)
 
     with _one_thread():
-        run = _Run(task, settings, seed, folder, command, earlier)
+        run = TrainingRun(task, settings, seed, folder, command, earlier)
         logs = [] if tensorboard is None else [TensorBoardOutputFormat(str(tensorboard))]
         with closing(Logger(None, list(logs))) as logger:
             return run.complete(logger, progress)
@@ -130,7 +130,7 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-class _Run:
+class TrainingRun:
     """After every validation, the folder holds the best policy so far and a checkpoint."""
 
     def __init__(
@@ -143,9 +143,9 @@ class _Run:
         earlier: checkpoint.Checkpoint | None,
     ) -> None:
         self._started = time.perf_counter() - (earlier.facts["seconds"] if earlier else 0.0)
-        maker = Maker(task)
+        factory = PolicyFactory(task)
         if settings.base is not None:
-            settings = settings.model_copy(update={"base": maker.resolved(settings.base)})
+            settings = settings.model_copy(update={"base": factory.resolved(settings.base)})
         self._task, self._settings, self._seed, self._folder = task, settings, seed, folder
         self._record: dict[str, Any] = {
             "command": command,
@@ -163,13 +163,17 @@ class _Run:
         self._seeds = validation_seeds(settings.validation_episodes)
         self._uncontrolled = mean_cost(task, Uncontrolled(task), self._seeds)
 
-        base = None if settings.base is None else maker.rule(settings.base)
-        self._envs = Practice(task, base, settings.num_envs, getattr(settings, "reach", _UNCLIPPED))
+        base = None if settings.base is None else factory.rule(settings.base)
+        self._envs = TrainingEnv(
+            task, base, settings.num_envs, getattr(settings, "reach", _UNCLIPPED)
+        )
         self._envs.seed(seed)
         if earlier is None:
-            units = self._envs.survey(math.exp(settings.log_std), np.random.default_rng(seed))
-            units.cost_spread[:] /= getattr(settings, "reward_scale", 1.0)
-        self._envs.adopt(earlier.units if earlier else units)
+            normalization = self._envs.measure_normalization(
+                math.exp(settings.log_std), np.random.default_rng(seed)
+            )
+            normalization.cost_spread[:] /= getattr(settings, "reward_scale", 1.0)
+        self._envs.use_normalization(earlier.normalization if earlier else normalization)
         self._done = self._curve[-1][0] if self._curve else 0
         # A resumed run must not meet its first episodes again.
         own_seed = (seed + self._done * 7919) % 2**32
@@ -183,19 +187,19 @@ class _Run:
         """Take the steps that remain."""
         imitated = getattr(self._settings, "imitation_episodes", 0)
         if imitated and not self._curve:
-            assert isinstance(self._learner, GradientLearner)
+            assert isinstance(self._learner, Sb3Learner)
             with progress_bar("Plans to imitate", imitated, progress) as advance:
                 imitate(self._learner, training_seeds(self._seed, imitated), advance)
         with progress_bar("Training", self._total, progress) as advance:
 
-            def pause(steps: int) -> None:
+            def on_update(steps: int) -> None:
                 advance(steps - self._done)
                 self._done = steps
                 if steps >= len(self._curve) * self._total / self._settings.validations:
                     self._validate(logger)
 
             advance(self._done)
-            self._learner.learn(self._done, self._total, logger, pause)
+            self._learner.learn(self._done, self._total, logger, on_update)
             advance(self._total - self._done)
         self._done = self._total
         result = self._validate(logger)
@@ -214,7 +218,9 @@ class _Run:
         seconds = time.perf_counter() - self._started
         result = Training(self._done, best_step, best_cost, self._uncontrolled, seconds)
         facts = {"identity": self._identity, "curve": self._curve, "seconds": seconds}
-        state = checkpoint.Checkpoint(facts, self._envs.units, self._best, self._learner.state())
+        state = checkpoint.Checkpoint(
+            facts, self._envs.normalization, self._best, self._learner.state()
+        )
         checkpoint.save_checkpoint(self._folder, state)
         record = self._record | asdict(result) | {"validation_curve": self._curve}
         save_policy(self._folder, self._task, self._settings.base, self._best, record)

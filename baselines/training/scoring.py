@@ -7,14 +7,14 @@ import numpy as np
 from ctm_gym.task.batch import Batch
 from ctm_gym.task.task import Task
 
-from ..policies.interface import Rule
+from ..policies.interface import BasePolicy
 
 
-def mean_cost(task: Task, policy: Rule, seeds: Sequence[int]) -> float:
+def mean_cost(task: Task, policy: BasePolicy, seeds: Sequence[int]) -> float:
     """The mean cost of the episodes of `seeds`; of one, if the task leaves nothing to chance."""
     seeds = seeds if task.perturbation.is_random or task.scenario.detectors else seeds[:1]
     batch, total = Batch(task, len(seeds)), 0.0
-    observations, memory = batch.reset(seeds), np.tile(policy.blank, (len(seeds), 1))
+    observations, memory = batch.reset(seeds), np.tile(policy.initial_memory, (len(seeds), 1))
     while not batch.ended:
         observations = batch.step(policy.act(observations, memory))
         total += float(batch.totals[0].mean())

@@ -37,7 +37,7 @@ class EsSettings(Settings):
     hidden_units: PositiveInt
 
 
-class GradientSettings(Settings):
+class Sb3Settings(Settings):
     """The keys that PPO and SAC share."""
 
     imitation_episodes: NonNegativeInt
@@ -47,7 +47,7 @@ class GradientSettings(Settings):
     hidden_layers: list[PositiveInt]
 
 
-class PpoSettings(GradientSettings):
+class PpoSettings(Sb3Settings):
     """The keys of ppo.yaml."""
 
     epochs: PositiveInt
@@ -55,7 +55,7 @@ class PpoSettings(GradientSettings):
     clip_range: PositiveFloat
 
 
-class SacSettings(GradientSettings):
+class SacSettings(Sb3Settings):
     """The keys of sac.yaml."""
 
     buffer_size: PositiveInt

@@ -16,9 +16,9 @@ from ctm_gym.scenario.series import Floats
 from ctm_gym.storage.loading import ScenarioLike
 from ctm_gym.task.task import Task, TaskOptions, build_task
 
-from ..policies.built_in import BUILT_IN, Setting, built_in, spelled
+from ..policies.built_in import BUILT_IN, Setting, built_in, policy_text
 from ..policies.folder import save_policy
-from ..policies.lookup import Maker
+from ..policies.lookup import PolicyFactory
 from ..progress import progress_bar
 from ..seeds import tuning_seeds
 from .scoring import mean_cost
@@ -85,18 +85,18 @@ def tune(
     if out is not None:
         check_output(Path(out), folder=True, overwrite=overwrite)
 
-    maker, tried = Maker(task, cache=False), []
-    default_cost = mean_cost(task, maker.rule(policy), tuning_seeds(episodes))
+    factory, tried = PolicyFactory(task, cache=False), []
+    default_cost = mean_cost(task, factory.rule(policy), tuning_seeds(episodes))
     with progress_bar("Tuning", trials, progress) as advance:
 
         def attempt(settings: dict[str, float]) -> float:
-            text = spelled(name, fixed | settings)
-            tried.append((mean_cost(task, maker.rule(text), tuning_seeds(episodes)), text))
+            text = policy_text(name, fixed | settings)
+            tried.append((mean_cost(task, factory.rule(text), tuning_seeds(episodes)), text))
             advance(1)
             return tried[-1][0]
 
         _search(attempt, free, trials, check_whole("the seed", seed, 0) % 2**32)
-    cost, best = min([*tried, (default_cost, maker.resolved(policy))], key=lambda each: each[0])
+    cost, best = min([*tried, (default_cost, factory.resolved(policy))], key=lambda each: each[0])
     result = Tuning(best, cost, default_cost, len(tried), episodes, time.perf_counter() - started)
     if out is not None:
         record = {

@@ -37,13 +37,14 @@ class CTMVecEnv(BatchView, VecEnv):
         **options: Unpack[TaskOptions],
     ) -> None:
         task = build_task(scenario, **options)
-        self._batch = Batch(
+        self._episodes = Batch(
             task, check_whole("num_envs", num_envs, 1), threads=check_whole("threads", threads, 1)
         )
+        BatchView.__init__(self, self._episodes)
         self._training = training
         self._returns = np.zeros(num_envs)
         self.render_mode = None
-        super().__init__(num_envs, self._observation_space(), task.actions.space())
+        VecEnv.__init__(self, num_envs, self._episodes.observation_space(), task.actions.space())
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Choose the episodes that the next `reset` starts, and return their seeds."""
@@ -56,7 +57,7 @@ class CTMVecEnv(BatchView, VecEnv):
         """Start new episodes."""
         for options in self._options:
             refuse_options(options)
-        observations = self._batch.reset(self._seeds)
+        observations = self._episodes.reset(self._seeds)
         self._reset_seeds()
         self._returns[:] = 0.0
         self.reset_infos = self._infos()
@@ -64,11 +65,11 @@ class CTMVecEnv(BatchView, VecEnv):
 
     def step_async(self, actions: np.ndarray) -> None:
         """Check and keep the actions for `step_wait`."""
-        self._actions = self.actions._checked(actions, self.num_envs)
+        self._actions = self._episodes.check_actions(actions)
 
     def step_wait(self) -> VecEnvStepReturn:
         """Advance every copy; at the horizon, start the next episodes in the same call."""
-        batch = self._batch
+        batch = self._episodes
         observations = batch.step(self._actions)
         infos, rewards, ended = self._infos(), batch.rewards(), batch.ended
         self._returns += rewards
@@ -110,6 +111,6 @@ class CTMVecEnv(BatchView, VecEnv):
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]
 
     def _infos(self) -> list[dict[str, Any]]:
-        columns = self._batch.infos()
+        columns = self._episodes.infos()
         rows = zip(*(values.tolist() for values in columns.values()), strict=True)
         return [dict(zip(columns, row, strict=True)) for row in rows]

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from ..scenario.loads import survey
-from ..scenario.network import Link, Scenario
+from ..scenario.links import Link
+from ..scenario.loads import link_loads
+from ..scenario.network import Scenario
 from ..scenario.series import Floats
 
 _MOST_LOOPS = 8  # a network with more is no corridor
@@ -28,7 +29,9 @@ def layout(scenario: Scenario) -> list[Floats]:
 
 def main_route(scenario: Scenario) -> list[Link]:
     """The route from the busiest source on whose links the most vehicle-kilometres are driven."""
-    loads = dict(zip((link.id for link in scenario.links), survey(scenario).vehicles, strict=True))
+    loads = dict(
+        zip((link.id for link in scenario.links), link_loads(scenario).vehicles, strict=True)
+    )
     link = max(scenario.links, key=lambda each: (scenario.is_source(each), loads[each.id]))
     # Depth first, so that all that follows a link is valued before it. A loop adds nothing.
     worth: dict[str, float] = {}

@@ -124,8 +124,8 @@ class Renderer:
             self.label(self._entries[source], f"{queues[source]:,.0f}", (0, below), color=_QUEUE)
 
     def _controls(self, alpha: Floats, ratios: Floats) -> None:
-        cells, road, wiring = self._task.cells, self._task.cells.road, self._task.wiring
-        driven = wiring.first_cells
+        cells, road, actuator_map = self._task.cells, self._task.cells.road, self._task.actuator_map
+        driven = actuator_map.first_cells
         listed = self._task.scenario.actuators is not None
         meters = driven[road.is_source[driven] & (listed | (alpha[driven] < 0.995))]
         x, y = self.middles[meters].T
@@ -137,7 +137,7 @@ class Renderer:
         for cell in driven[~road.is_source[driven] & (alpha[driven] < 0.995)][:_MOST_LABELS]:
             speed = alpha[cell] * cells.speed[cell] * 3.6
             self.label(self.middles[cell], f"{speed:.0f}", (0, 17), bbox=sign)
-        for turn in wiring.turns if len(wiring.turns) <= _MOST_LABELS else ():
+        for turn in actuator_map.turns if len(actuator_map.turns) <= _MOST_LABELS else ():
             plate = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "0.5"}
             place = self.middles[road.turn_to[turn]]
             self.label(place, f"{ratios[turn]:.0%}", (0, 0), bbox=plate, zorder=5)

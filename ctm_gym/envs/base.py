@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
 from ..errors import InputError, check_choice
@@ -11,6 +10,7 @@ from ..scenario.network import Scenario
 from ..task.actions import ActionLayout
 from ..task.batch import Batch
 from ..task.observations import ObservationLayout
+from ..task.task import Task
 
 if TYPE_CHECKING:
     from ..drawing.rendering import Renderer
@@ -19,8 +19,9 @@ if TYPE_CHECKING:
 class BatchView:
     """Read-only facts about the task that an environment runs."""
 
-    _batch: Batch
-    _renderer: "Renderer | None" = None
+    def __init__(self, batch: Batch) -> None:
+        self._batch = batch
+        self._renderer: Renderer | None = None
 
     @property
     def scenario(self) -> Scenario:
@@ -47,13 +48,6 @@ class BatchView:
         """The constant in ``reward = -cost / reward_scale``."""
         return self._batch.task.reward_scale
 
-    def _observation_space(self) -> Box[np.float32]:
-        task = self._batch.task
-        if task.observation is None:
-            return task.observations.space()
-        largest = float(np.finfo(np.float32).max)
-        return Box(-largest, largest, Batch(task, 1).reset([0])[0].shape, np.float32)
-
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_renderer": None}
 
@@ -79,3 +73,11 @@ def refuse_options(options: dict[str, Any] | None) -> None:
     """Refuse reset options, which would otherwise be ignored in silence."""
     if options:
         raise InputError(f"reset takes no options, but got {list(options)}")
+
+
+def task_of(env: object) -> Task:
+    """The task of any ctm-gym environment, single or vector, wrapped or not."""
+    inner = getattr(env, "unwrapped", env)
+    if not isinstance(inner, BatchView):
+        raise InputError(f"expected a ctm-gym environment, not {env!r}")
+    return inner._batch.task

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 import gymnasium
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, check_whole
+from ..errors import check_whole
 from ..scenario.series import Floats
 from ..storage.loading import ScenarioLike
 from ..task.batch import Batch
@@ -67,9 +67,9 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
     ) -> None:
         self.render_mode = checked_mode(render_mode, self.metadata)
         task = build_task(scenario, **options)
-        self._batch = Batch(task, 1)
+        BatchView.__init__(self, Batch(task, 1))
         self.action_space = task.actions.space()
-        self.observation_space = self._observation_space()
+        self.observation_space = self._batch.observation_space()
 
     @property
     def volumes(self) -> Floats:
@@ -132,11 +132,3 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
             "congestion_factor": congestion,
             "seed": self._batch.seeds.item(),
         }
-
-
-def task_of(env: object) -> Task:
-    """The task of any ctm-gym environment, single or vector, wrapped or not."""
-    inner = getattr(env, "unwrapped", env)
-    if not isinstance(inner, BatchView):
-        raise InputError(f"expected a ctm-gym environment, not {env!r}")
-    return inner._batch.task

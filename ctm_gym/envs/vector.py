@@ -44,9 +44,10 @@ class CTMVectorEnv(BatchView, VectorEnv[Observation, ArrayLike, NDArray[Any]]):
         self.render_mode = checked_mode(render_mode, self.metadata)
         self.num_envs = check_whole("num_envs", num_envs, 1)
         task = build_task(scenario, **options)
-        self._batch = Batch(task, self.num_envs, threads=check_whole("threads", threads, 1))
+        threads = check_whole("threads", threads, 1)
+        BatchView.__init__(self, Batch(task, self.num_envs, threads=threads))
         self.single_action_space = task.actions.space()
-        self.single_observation_space = self._observation_space()
+        self.single_observation_space = self._batch.observation_space()
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
@@ -83,7 +84,7 @@ class CTMVectorEnv(BatchView, VectorEnv[Observation, ArrayLike, NDArray[Any]]):
         """Advance every copy. A bad action raises, and leaves all of them as they were."""
         batch = self._batch
         if batch.ended:
-            batch.task.actions._checked(actions, self.num_envs)
+            batch.check_actions(actions)
             observations, rewards = batch.reset(None, self.np_random), np.zeros(self.num_envs)
         else:
             observations, rewards = batch.step(actions), batch.rewards()

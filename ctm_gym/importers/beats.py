@@ -8,11 +8,10 @@ from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml import DefusedXmlException, ElementTree
 
-from ..errors import InputError, about, check_choice, listing
+from ..errors import InputError, check_choice, error_context, join_names
 from ..files import read_bytes
-from ..scenario.units import number
-from ..storage.schema import count, ratio
-from .interface import Hints, Imported
+from ..scenario.units import count, number, ratio
+from .interface import Imported, ImportOptions
 
 
 class _Units(NamedTuple):
@@ -39,11 +38,11 @@ _UNSUPPORTED = {
 }
 
 
-def read_beats(path: Path, hints: Hints) -> Imported:
+def read_beats(path: Path, hints: ImportOptions) -> Imported:
     """Read links, diagrams, demands and split ratios, and refuse what cannot be carried over."""
     hints.allow("a BeATS file")
     data = read_bytes(path)
-    with about(str(path)):
+    with error_context(str(path)):
         root = _parse(data)
         _refuse_unsupported(root)
         system = (root.findtext("settings/units") or "").strip().lower()
@@ -81,7 +80,7 @@ def _attribute(element: Element, *names: str) -> str:
 
 def _amount(element: Element, *names: str) -> float:
     text = _attribute(element, *names)
-    with about(names[0]):
+    with error_context(names[0]):
         return count(text)
 
 
@@ -113,7 +112,7 @@ def _links(root: Element, units: _Units) -> Iterator[dict[str, Any]]:
         diagrams.setdefault(_attribute(profile, "link_id"), []).extend(found)
     for link in root.iterfind("NetworkList/network/LinkList/link"):
         name = _attribute(link, "id")
-        with about(f"link {name}"):
+        with error_context(f"link {name}"):
             if len(own := diagrams.get(name, [])) != 1:
                 raise InputError(f"expected one <fundamentalDiagram>, found {len(own)}")
             diagram, begin, end = own[0], link.find("begin"), link.find("end")
@@ -150,7 +149,7 @@ def _inflows(root: Element, units: _Units) -> dict[str, dict[str, Any]]:
         if not (text := (profile.text or "").strip()):
             continue
         link = _attribute(profile, "link_id_origin")
-        with about(f"demand of link {link}"):
+        with error_context(f"demand of link {link}"):
             if link in inflows:
                 raise InputError("it is given twice")
             knob = count(profile.get("knob") or 1)
@@ -165,7 +164,7 @@ def _turning_ratios(root: Element) -> dict[str, dict[str, dict[str, Any]]]:
     for profile in root.iter("splitratioProfile"):
         for split in profile.iter("splitratio"):
             ends = _attribute(split, "link_in"), _attribute(split, "link_out")
-            with about(f"split ratio of links {listing(ends)}"):
+            with error_context(f"split ratio of links {join_names(ends)}"):
                 turns = ratios.setdefault(ends[0], {})
                 if ends[1] in turns:
                     raise InputError("it is given twice")

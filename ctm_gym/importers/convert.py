@@ -6,9 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, about, listing
+from ..errors import InputError, error_context, join_names
 from ..files import PathLike, check_output
-from ..scenario.network import Link, Scenario
+from ..scenario.links import Link
+from ..scenario.network import Scenario
 from ..scenario.units import number, quantity
 from ..storage.documents import Document
 from ..storage.loading import assemble
@@ -17,7 +18,7 @@ from ..storage.writing import write_scenario
 from ..tables.clock import DAY, clock, time_of_day
 from .beats import read_beats
 from .corridor.reader import read_corridor
-from .interface import Hints, Imported
+from .interface import Imported, ImportOptions
 
 
 def import_scenario(
@@ -66,7 +67,7 @@ def import_scenario(
         out: a scenario file to write. Long series go into CSV files beside it.
         overwrite: whether to replace files that exist.
     """
-    hints = Hints(
+    hints = ImportOptions(
         None if counts is None else Path(counts),
         *(
             counts_sheet,
@@ -86,7 +87,7 @@ def import_scenario(
     if out is not None:
         check_output(Path(out), folder=False, overwrite=overwrite)
     source = Path(path)
-    with about("time step"):
+    with error_context("time step"):
         step = quantity(time_step, "time")
     if step <= 0:
         raise InputError(f"the time step must be above zero, not {time_step}")
@@ -133,7 +134,7 @@ def _ramps(scenario: Scenario, road: Imported) -> list[str]:
     return [link.id for link in sources if mainline[link.to_node] != link.id]
 
 
-def _read(path: Path, hints: Hints) -> Imported:
+def _read(path: Path, hints: ImportOptions) -> Imported:
     """Read `path` in the format that its name or its folder shows."""
     if not path.exists():
         raise InputError(f"cannot read {path}: No such file or directory")
@@ -213,5 +214,5 @@ def _lengthen(links: list[dict[str, Any]], step: float) -> Iterator[str]:
         yield (
             f"Lengthened {len(changes)} of {len(links)} links to one {step:g} s step's travel, "
             f"by {added:.0f} m in all; a shorter step changes less: "
-            f"{listing(changes, len(changes))}."
+            f"{join_names(changes, len(changes))}."
         )

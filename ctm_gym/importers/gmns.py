@@ -5,12 +5,11 @@ from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
-from ..errors import InputError, listing
-from ..scenario.units import number, unit_size
-from ..storage.schema import count
+from ..errors import InputError, join_names
+from ..scenario.units import count, number, unit_size
 from ..tables.table import Table, unit_of
-from .interface import Hints, Imported, option
-from .zones import Arc, Planning, check_scale, to_road
+from .interface import Imported, ImportOptions, option
+from .zones import Arc, PlanningNetwork, check_scale, to_road
 
 _LEFT_OUT = ("movement", "segment", "lane", "signal_controller", "link_tod")
 _MOTOR = re.compile(r"auto|all|car|sov|hov|truck|\bc\b", re.IGNORECASE)
@@ -25,7 +24,7 @@ _DIRECTED = {
 }
 
 
-def read_gmns(folder: Path, hints: Hints) -> Imported:
+def read_gmns(folder: Path, hints: ImportOptions) -> Imported:
     """Read node.csv, link.csv, and config.csv and demand.csv where they exist."""
     hints.allow(
         "a GMNS network",
@@ -35,7 +34,7 @@ def read_gmns(folder: Path, hints: Hints) -> Imported:
     files = {
         path.stem.casefold(): path for path in folder.iterdir() if path.suffix.lower() == ".csv"
     }
-    plan, nodes = Planning(), Table(files.get("node", folder / "node.csv"), ["node_id"])
+    plan, nodes = PlanningNetwork(), Table(files.get("node", folder / "node.csv"), ["node_id"])
     names = _unique(nodes, "node_id")
     kinds = [kind.casefold() for kind in nodes.texts(nodes.find("node_type"))]
     xs, ys = (
@@ -66,8 +65,8 @@ def read_gmns(folder: Path, hints: Hints) -> Imported:
         )
     if others := [files[name].name for name in _LEFT_OUT if name in files]:
         plan.notes.append(
-            f"The model has no turn bans, lane changes or signals, so {listing(others)} were not "
-            "read."
+            f"The model has no turn bans, lane changes or signals, so {join_names(others)} were "
+            "not read."
         )
     return to_road(plan, hints)
 
@@ -82,7 +81,7 @@ def _unique(table: Table, header: str) -> list[str]:
     return list(seen)
 
 
-def _units(config: Path | None, folder: Path, hints: Hints) -> list[float]:
+def _units(config: Path | None, folder: Path, hints: ImportOptions) -> list[float]:
     table, sizes = config and Table(config, ["long_length", "speed", "dataset_name"]), []
     for header, kind, example in (("long_length", "length", "ft"), ("speed", "speed", "mph")):
         size = hints.size(f"{kind}_unit", kind)
@@ -104,7 +103,9 @@ def _directed(text: str) -> bool:
     return _DIRECTED[text.casefold()]
 
 
-def _links(table: Table, nodes: set[str], units: list[float], hints: Hints, plan: Planning) -> None:
+def _links(
+    table: Table, nodes: set[str], units: list[float], hints: ImportOptions, plan: PlanningNetwork
+) -> None:
     def amounts(header: str) -> list[float | None]:
         return table.values(table.find(header), lambda text: count(text) if text else None)
 
@@ -179,13 +180,15 @@ def _links(table: Table, nodes: set[str], units: list[float], hints: Hints, plan
             )
     plan.notes += [
         f"{len(links)} links {what}: "
-        f"{'all' if len(links) == len(names) else listing(links, len(links))}."
+        f"{'all' if len(links) == len(names) else join_names(links, len(links))}."
         for what, links in filled.items()
         if links
     ]
 
 
-def _zone_nodes(nodes: Table, kinds: dict[str, str], zones: set[str], plan: Planning) -> None:
+def _zone_nodes(
+    nodes: Table, kinds: dict[str, str], zones: set[str], plan: PlanningNetwork
+) -> None:
     """Find each zone's node. Where a zone has other nodes too, no route passes through this one."""
     members = defaultdict(list)
     for name, zone in zip(kinds, nodes.texts(nodes.find("zone_id")), strict=True):
@@ -203,7 +206,7 @@ def _zone_nodes(nodes: Table, kinds: dict[str, str], zones: set[str], plan: Plan
     plan.closed |= {node for zone, node in plan.zone_nodes.items() if len(members[zone]) > 1}
 
 
-def _trips(table: Table, nodes: Table, kinds: dict[str, str], plan: Planning) -> None:
+def _trips(table: Table, nodes: Table, kinds: dict[str, str], plan: PlanningNetwork) -> None:
     origins = table.texts(table.need("orig_taz", "o_zone_id", "origin"))
     ends = table.texts(table.need("dest_taz", "d_zone_id", "destination"))
     amounts = table.values(table.need("total", "volume", "trips", "demand"), count)

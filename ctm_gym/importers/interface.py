@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, about, listing
+from ..errors import InputError, error_context, join_names
 from ..scenario.units import quantity, unit_size
 
 JAM_DENSITY = 0.125  # veh/m in a lane, where a file gives none
@@ -28,7 +28,7 @@ class Imported:
 
 
 @dataclass(frozen=True)
-class Hints:
+class ImportOptions:
     """What a format leaves open. `import_scenario` explains each."""
 
     counts: Path | None = None
@@ -49,13 +49,13 @@ class Hints:
         """Refuse all but `names`, which would otherwise be ignored in silence."""
         given = [each.name for each in fields(self) if getattr(self, each.name) is not None]
         if others := [option(name) for name in given if name not in names]:
-            raise InputError(f"{kind} takes no {listing(others)}")
+            raise InputError(f"{kind} takes no {join_names(others)}")
 
     def size(self, name: str, dimension: str) -> float | None:
         """The unit or quantity `name` in metres, seconds and vehicles, if it is given."""
         if (text := getattr(self, name)) is None:
             return None
-        with about(option(name)):
+        with error_context(option(name)):
             value = (
                 unit_size(text, dimension) if name.endswith("unit") else quantity(text, dimension)
             )

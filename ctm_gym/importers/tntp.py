@@ -5,19 +5,18 @@ import re
 from collections import Counter
 from pathlib import Path
 
-from ..errors import InputError, about, listing
+from ..errors import InputError, error_context, join_names
 from ..files import read_text
-from ..scenario.units import number
-from ..storage.schema import count
-from .interface import Hints, Imported, option
-from .zones import Arc, Planning, check_scale, to_road
+from ..scenario.units import count, number
+from .interface import Imported, ImportOptions, option
+from .zones import Arc, PlanningNetwork, check_scale, to_road
 
 _LANE = 0.5  # veh/s
 _SPEED = 50 / 3.6  # m/s, of a link with no length or no travel time
 _UNITS = {"length_unit": "ft", "time_unit": "min", "period": "1h"}
 
 
-def read_tntp(net: Path, hints: Hints) -> Imported:
+def read_tntp(net: Path, hints: ImportOptions) -> Imported:
     """Read `net` with the `_trips` file, and any `_node` file, that lie beside it."""
     hints.allow("a TNTP network", *_UNITS, "profile", "demand_scale", "destination")
     if missing := [
@@ -27,16 +26,16 @@ def read_tntp(net: Path, hints: Hints) -> Imported:
             f"{net}: TNTP files state no units. Give those of its lengths and free-flow times, and "
             f"the period that its trips and capacities are for, as in {' '.join(missing)}."
         )
-    plan, (facts, rows) = Planning(), _read(net)
+    plan, (facts, rows) = PlanningNetwork(), _read(net)
     _links(net, rows, hints, plan)
     _check_total(net, facts, "NUMBER OF LINKS", len(rows))
     nodes = {node for arc in plan.arcs for node in (arc.tail, arc.head)}
-    with about(net):
+    with error_context(net):
         plan.closed = {node for node in nodes if int(node) < count(facts.get("FIRST THRU NODE", 1))}
     _trips(_sibling(net, "trips"), nodes, plan)
     if (places := _sibling(net, "node")).exists():
         for line, cells in _read(places)[1]:
-            with about(places, line):
+            with error_context(places, line):
                 if cells[0].isdigit():
                     plan.coordinates[_whole(cells[0])] = [number(x) for x in [*cells, "", ""][1:3]]
     return to_road(plan, hints)
@@ -68,21 +67,23 @@ def _read(path: Path) -> tuple[dict[str, str], list[tuple[int, list[str]]]]:
 
 
 def _check_total(path: Path, facts: dict[str, str], key: str, found: float) -> None:
-    with about(path):
+    with error_context(path):
         if key in facts and not math.isclose(number(facts[key]), found, rel_tol=1e-4):
             raise InputError(
                 f"its <{key}> is {facts[key]}, but it holds {found:,.10g}. Is it cut short?"
             )
 
 
-def _links(net: Path, rows: list[tuple[int, list[str]]], hints: Hints, plan: Planning) -> None:
+def _links(
+    net: Path, rows: list[tuple[int, list[str]]], hints: ImportOptions, plan: PlanningNetwork
+) -> None:
     metre, second, period = (
         hints.size(name, kind) or 1.0
         for name, kind in zip(_UNITS, ("length", "time", "time"), strict=True)
     )
     seen, instant = Counter[str](), []
     for line, cells in rows:
-        with about(net, line):
+        with error_context(net, line):
             if len(cells) < 7:
                 raise InputError("a link needs two nodes, capacity, length, time, B and power")
             tail, head = map(_whole, cells[:2])
@@ -114,14 +115,14 @@ def _links(net: Path, rows: list[tuple[int, list[str]]], hints: Hints, plan: Pla
     if instant:
         plan.notes.append(
             f"These links have no length or no time, and get {_SPEED * 3.6:g} km/h: "
-            f"{listing(instant, len(instant))}."
+            f"{join_names(instant, len(instant))}."
         )
 
 
-def _trips(path: Path, nodes: set[str], plan: Planning) -> None:
+def _trips(path: Path, nodes: set[str], plan: PlanningNetwork) -> None:
     (facts, rows), origin = _read(path), None
     for line, cells in rows:
-        with about(path, line):
+        with error_context(path, line):
             if cells[0].casefold() == "origin":
                 origin, cells = _whole("".join(cells[1:2])), cells[2:]
             if origin is None or len(cells) % 2:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..errors import InputError, listing, suggestion
+from ..errors import InputError, join_names, suggestion
 from ..scenario.units import quantity
 from .assignment import Network, assign, reachable
-from .interface import JAM_NOTE, Hints, Imported, option, triangle
+from .interface import JAM_NOTE, Imported, ImportOptions, option, triangle
 
 _CONNECTOR_SPEED, _CONNECTOR_LANE = 50 / 3.6, 0.5  # m/s and veh/s
 
@@ -30,7 +30,7 @@ class Arc:
 
 
 @dataclass
-class Planning:
+class PlanningNetwork:
     """What a GMNS or TNTP file holds."""
 
     arcs: list[Arc] = field(default_factory=list)
@@ -63,7 +63,7 @@ def check_scale(arcs: list[Arc], where: str, remedy: str) -> None:
         )
 
 
-def to_road(plan: Planning, hints: Hints) -> Imported:
+def to_road(plan: PlanningNetwork, hints: ImportOptions) -> Imported:
     """Assign the trips if there are any, or else use the inflows of `hints`."""
     road = Imported(notes=[*plan.notes, JAM_NOTE], metered=False)
     if plan.trips:
@@ -101,7 +101,7 @@ def to_road(plan: Planning, hints: Hints) -> Imported:
     if idle:
         rule = "toward the nearest exit" if plan.trips else "in proportion to capacity"
         road.notes.append(
-            f"{len(idle)} links carry no trips, and split {rule}: {listing(idle, len(idle))}."
+            f"{len(idle)} links carry no trips, and split {rule}: {join_names(idle, len(idle))}."
         )
     road.coordinates = _places(plan, arcs)
     return road
@@ -117,7 +117,7 @@ def _split(arcs: list[Arc], closed: set[str]) -> list[Arc]:
     return [replace(arc, head=f"{arc.head} (in)") if arc.head in closed else arc for arc in arcs]
 
 
-def _with_inflows(plan: Planning, hints: Hints, road: Imported) -> list[Arc]:
+def _with_inflows(plan: PlanningNetwork, hints: ImportOptions, road: Imported) -> list[Arc]:
     arcs = _split(plan.arcs, plan.closed)
     heads = {arc.head for arc in arcs}
     sources = [arc.id for arc in arcs if arc.tail not in heads]
@@ -126,12 +126,14 @@ def _with_inflows(plan: Planning, hints: Hints, road: Imported) -> list[Arc]:
         for name in ("period", "profile", "demand_scale", "destination")
         if getattr(hints, name)
     ]:
-        raise InputError(f"the network has no trips, so it takes no {listing(map(option, given))}")
+        raise InputError(
+            f"the network has no trips, so it takes no {join_names(map(option, given))}"
+        )
     if not hints.inflows:
         raise InputError(
             "the network has no trips. Add a demand.csv, or give inflows such as --inflow "
             f"'{(sources or ['LINK'])[0]}=1200 veh/h'. Its entries are: "
-            f"{listing(sources) or 'none'}."
+            f"{join_names(sources) or 'none'}."
         )
     for link, text in hints.inflows.items():
         if link not in sources:
@@ -144,11 +146,13 @@ def _with_inflows(plan: Planning, hints: Hints, road: Imported) -> list[Arc]:
             "values": [quantity(text, "flow") * 3600],
         }
     if unfed := [link for link in sources if link not in hints.inflows]:
-        road.notes.append(f"These entries have no inflow: {listing(unfed, len(unfed))}.")
+        road.notes.append(f"These entries have no inflow: {join_names(unfed, len(unfed))}.")
     return arcs
 
 
-def _chosen_trips(plan: Planning, hints: Hints, notes: list[str]) -> dict[tuple[str, str], float]:
+def _chosen_trips(
+    plan: PlanningNetwork, hints: ImportOptions, notes: list[str]
+) -> dict[tuple[str, str], float]:
     scale = 1.0 if hints.demand_scale is None else hints.demand_scale
     if not 0 < scale < math.inf:
         raise InputError("--demand-scale must be above zero")
@@ -170,7 +174,9 @@ def _chosen_trips(plan: Planning, hints: Hints, notes: list[str]) -> dict[tuple[
     return trips
 
 
-def _connected(plan: Planning, trips: dict[tuple[str, str], float], peak: float) -> list[Arc]:
+def _connected(
+    plan: PlanningNetwork, trips: dict[tuple[str, str], float], peak: float
+) -> list[Arc]:
     """The arcs with a link into the network and one out of it for each zone, which never bind."""
     arcs, around = _split(plan.arcs, plan.closed), defaultdict[str, float](float)
     for arc in plan.arcs:
@@ -205,7 +211,7 @@ def _connected(plan: Planning, trips: dict[tuple[str, str], float], peak: float)
 
 
 def _network(
-    plan: Planning, arcs: list[Arc], trips: dict[tuple[str, str], float], period: float
+    plan: PlanningNetwork, arcs: list[Arc], trips: dict[tuple[str, str], float], period: float
 ) -> Network:
     index: dict[str, int] = {}
     ends = [[index.setdefault(node, len(index)) for node in (arc.tail, arc.head)] for arc in arcs]
@@ -236,7 +242,7 @@ def _network(
 
 
 def _with_trips(
-    plan: Planning, hints: Hints, road: Imported
+    plan: PlanningNetwork, hints: ImportOptions, road: Imported
 ) -> tuple[list[Arc], dict[tuple[str, str], float]]:
     if (period := hints.size("period", "time")) is None:
         raise InputError(
@@ -255,7 +261,7 @@ def _with_trips(
     trips = dict(sorted(_chosen_trips(plan, hints, road.notes).items()))
     routed = reachable(_network(plan, _connected(plan, trips, 0.0), trips, period))
     if lost := [pair for pair, found in zip(trips, routed, strict=True) if not found]:
-        pairs = listing((f"{a} to {b}" for a, b in lost), len(lost))
+        pairs = join_names((f"{a} to {b}" for a, b in lost), len(lost))
         road.notes.append(
             f"{sum(map(trips.pop, lost)):,.1f} trips have no route, and were left out: {pairs}."
         )
@@ -268,7 +274,7 @@ def _with_trips(
         if dropped := [arc.id for arc in arcs if arc.head not in useful]:
             road.notes.append(
                 "These links cannot reach the destination, and were left out: "
-                f"{listing(dropped, len(dropped))}."
+                f"{join_names(dropped, len(dropped))}."
             )
         arcs = [arc for arc in arcs if arc.head in useful]
     found, produced = assign(_network(plan, arcs, trips, period)), defaultdict[str, float](float)
@@ -309,7 +315,7 @@ def _toward_exits(arcs: list[Arc], exits: set[str] | None = None) -> dict[str, A
     return onward
 
 
-def _places(plan: Planning, arcs: list[Arc]) -> dict[str, list[float]]:
+def _places(plan: PlanningNetwork, arcs: list[Arc]) -> dict[str, list[float]]:
     """Coordinates for every node, with those of the zones' own links a little to the side."""
     nodes, known = (
         dict.fromkeys(node for arc in arcs for node in (arc.tail, arc.head)),

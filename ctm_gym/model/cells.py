@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..scenario.diagrams import slopes
-from ..scenario.network import Link, Scenario
+from ..scenario.links import Link
+from ..scenario.network import Scenario
 from ..scenario.series import Floats, step_means
 
 Indices = NDArray[np.int64]

@@ -204,13 +204,19 @@ def _diverge(batch: int, road: Road, fifo: float, traffic: Traffic, ratios: Floa
         if end - first == 1 and fifo == 1.0:
             for b in range(batch):
                 ratio = ratios[first, b]
-                held = _held(sending[i, b], ratio, flow[first, b])
-                outflow[i, b], flow[first, b] = held, ratio * held
+                leaving = _fifo_limit(sending[i, b], ratio, flow[first, b])
+                outflow[i, b], flow[first, b] = leaving, ratio * leaving
         elif end - first == 2 and fifo == 1.0:
             for b in range(batch):
                 one, other = ratios[first, b], ratios[first + 1, b]
-                held = _held(_held(sending[i, b], one, flow[first, b]), other, flow[first + 1, b])
-                outflow[i, b], flow[first, b], flow[first + 1, b] = held, one * held, other * held
+                leaving = _fifo_limit(
+                    _fifo_limit(sending[i, b], one, flow[first, b]), other, flow[first + 1, b]
+                )
+                outflow[i, b], flow[first, b], flow[first + 1, b] = (
+                    leaving,
+                    one * leaving,
+                    other * leaving,
+                )
         else:
             _split(batch, i, first, end, fifo, sending, ratios, outflow, flow)
 
@@ -231,7 +237,7 @@ def _split(
         outflow[i, b] = sending[i, b]
     for turn in range(first, end):
         for b in range(batch):
-            outflow[i, b] = _held(outflow[i, b], ratios[turn, b], flow[turn, b])
+            outflow[i, b] = _fifo_limit(outflow[i, b], ratios[turn, b], flow[turn, b])
     for turn in range(first, end):
         for b in range(batch):
             mixed = fifo * outflow[i, b] + (1.0 - fifo) * flow[turn, b]
@@ -244,7 +250,7 @@ def _split(
 
 
 @inlined
-def _held(outflow: float, ratio: float, allowed: float) -> float:
+def _fifo_limit(outflow: float, ratio: float, allowed: float) -> float:
     return min(outflow, allowed if ratio > 0.0 else outflow)
 
 

@@ -3,9 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
-from scipy.sparse.linalg import splu
 
 from .network import Scenario
 from .series import Floats
@@ -13,7 +10,7 @@ from .series import Floats
 _MOST_MOMENTS = 300
 
 
-class Survey(NamedTuple):
+class LinkLoads(NamedTuple):
     """For each link, with no travel time and no queue anywhere. Flows are in veh/s."""
 
     vehicles: Floats  # over the episode
@@ -22,8 +19,12 @@ class Survey(NamedTuple):
     circling: list[str]  # the others from which the turning ratios lead to none
 
 
-def survey(scenario: Scenario) -> Survey:
+def link_loads(scenario: Scenario) -> LinkLoads:
     """Follow the inflows through the ratios. A long episode is taken in up to 300 parts."""
+    from scipy import sparse  # loaded here, as an environment does not need SciPy
+    from scipy.sparse.csgraph import dijkstra
+    from scipy.sparse.linalg import splu
+
     links, moments = scenario.links, min(scenario.steps, _MOST_MOMENTS)
     span, index = scenario.duration / moments, {link.id: k for k, link in enumerate(links)}
     inflows, turns, ratios = np.zeros((moments, len(links))), [], []
@@ -63,6 +64,6 @@ def survey(scenario: Scenario) -> Survey:
     trapped = stuck(np.ones(len(turns)))
     circling = stuck(table.max(axis=0)) & ~trapped
     ids = np.array([link.id for link in links])
-    return Survey(
+    return LinkLoads(
         demand.sum(axis=0) * span, demand.max(axis=0), ids[trapped].tolist(), ids[circling].tolist()
     )

@@ -7,55 +7,22 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import PlacedError, listing
-from .diagrams import Diagram
-from .operation import Actuator, Detectors, Incidents, check_operation
-from .series import Series
+from ..errors import LocatedError, join_names
+from .links import Link
+from .operation import (
+    Actuator,
+    Detectors,
+    Incidents,
+    check_actuators,
+    check_control_interval,
+    check_listed_links,
+)
 
 MAX_STEPS = 10_000_000
 MAX_CELLS = 5_000_000
 MAX_SERIES_VALUES = 200_000_000  # steps × the sources, capacities and ratios that have one each
 RATIO_TOLERANCE = 1e-4
 _ROUNDING = 1e-9  # 500 ft at 50 ft/s and 10 s is one cell, whatever the conversion lost
-
-
-@dataclass(frozen=True)
-class CapacityChange:
-    """A link's capacity over all lanes (veh/s) from `start` to `end` (s)."""
-
-    start: float
-    end: float
-    capacity: float
-
-
-@dataclass(frozen=True)
-class Link:
-    """A one-way road between two nodes, in metres, seconds and vehicles over all its lanes."""
-
-    id: str
-    from_node: str
-    to_node: str
-    length: float
-    lanes: float
-    free_flow_speed: float
-    wave_speed: float
-    capacity: float
-    jam_density: float
-    inflow: Series | None = None
-    turning_ratios: tuple[tuple[str, Series], ...] = ()
-    capacity_changes: tuple[CapacityChange, ...] = ()
-    initial_vehicles: float = 0.0
-    diagram: Diagram = "triangular"
-    merge_priority: float | None = None  # by default, the number of lanes
-    cost_weight: float = 1.0
-    storage: float | None = None  # the vehicles that a source holds without a penalty
-    overflow_weight: float = 1.0
-    capacity_drop: float = 0.0  # the share of capacity lost while a queue stands before the link
-
-    @property
-    def crossing_time(self) -> float:
-        """Seconds that the fastest wave takes from end to end: the link's largest valid step."""
-        return self.length / max(self.free_flow_speed, self.wave_speed)
 
 
 @dataclass(frozen=True)
@@ -82,7 +49,9 @@ class Scenario:
         for index, link in enumerate(self.links):
             _check_traffic(self, link, index)
             _check_turns(self, link, index)
-        check_operation(self)
+        check_control_interval(self.control_interval, self.time_step)
+        check_listed_links(self.links, self.detectors, self.incidents)
+        check_actuators(self.links, self.actuators or ())
 
     @property
     def steps(self) -> int:
@@ -123,7 +92,7 @@ class Scenario:
 def _check_horizon(scenario: Scenario) -> None:
     steps = scenario.duration / scenario.time_step
     if steps > MAX_STEPS:
-        raise PlacedError(f"{steps:.3g} steps exceed the limit of {MAX_STEPS:,}", ("duration",))
+        raise LocatedError(f"{steps:.3g} steps exceed the limit of {MAX_STEPS:,}", ("duration",))
     series = sum(
         scenario.is_source(link)
         + bool(link.capacity_changes)
@@ -131,13 +100,13 @@ def _check_horizon(scenario: Scenario) -> None:
         for link in scenario.links
     )
     if steps * series > MAX_SERIES_VALUES:
-        raise PlacedError(
+        raise LocatedError(
             f"{series:,} series over {steps:,.0f} steps exceed the limit of {MAX_SERIES_VALUES:,} "
             "values",
             ("duration",),
         )
     if scenario.steps < 1 or abs(steps - scenario.steps) > 1e-6:
-        raise PlacedError(
+        raise LocatedError(
             f"the duration, {scenario.duration:g} s, is no whole number of "
             f"{scenario.time_step:g} s steps. {math.ceil(steps) * scenario.time_step:g} s is.",
             ("duration",),
@@ -151,15 +120,15 @@ def _check_cells(scenario: Scenario) -> None:
         worst = min(short, key=lambda link: link.crossing_time)
         digits = 10 ** (3 - math.floor(math.log10(worst.crossing_time)))
         largest = math.floor(worst.crossing_time * (1 + _ROUNDING / 2) * digits) / digits
-        others = listing(link.id for link in short if link is not worst)
-        raise PlacedError(
+        others = join_names(link.id for link in short if link is not worst)
+        raise LocatedError(
             f"link {worst.id!r} is too short for one cell at a {scenario.time_step:g} s step. "
             f"Lengthen it, or use a time_step of at most {largest:g} s."
             + (f" Also too short: {others}." if others else ""),
             ("links", scenario.links.index(worst)),
         )
     if sum(counts) > MAX_CELLS:
-        raise PlacedError(
+        raise LocatedError(
             f"the links make more than {MAX_CELLS:,} cells. Check their lengths, or use a longer "
             "time_step.",
             ("time_step",),
@@ -169,26 +138,26 @@ def _check_cells(scenario: Scenario) -> None:
 def _check_traffic(scenario: Scenario, link: Link, index: int) -> None:
     if scenario.is_source(link):
         if link.capacity_drop:
-            raise PlacedError(
+            raise LocatedError(
                 f"link {link.id!r} is a source, and no queue can stand before it. Give the "
                 "capacity_drop to the bottleneck itself.",
                 ("links", index, "capacity_drop"),
             )
         return
     if link.storage is not None:
-        raise PlacedError(
+        raise LocatedError(
             f"link {link.id!r} is no source, so it has no storage: its jam density limits it",
             ("links", index, "storage"),
         )
     if link.inflow is not None:
-        raise PlacedError(
+        raise LocatedError(
             f"link {link.id!r} is no source, as another link ends at its node "
             f"{link.from_node!r}. Give the inflow to a link of its own that joins there.",
             ("inflows", link.id),
         )
     room = link.jam_density * link.length
     if link.initial_vehicles > room * (1 + _ROUNDING):
-        raise PlacedError(
+        raise LocatedError(
             f"link {link.id!r} holds {room:g} vehicles when jammed, not {link.initial_vehicles:g}",
             ("initial_vehicles", link.id),
         )
@@ -198,17 +167,17 @@ def _check_turns(scenario: Scenario, link: Link, index: int) -> None:
     ways_out = [way.id for way in scenario.downstream(link)]
     if not link.turning_ratios:
         if len(ways_out) > 1:
-            raise PlacedError(
-                f"link {link.id!r} splits into {listing(ways_out)}. Give its shares under "
+            raise LocatedError(
+                f"link {link.id!r} splits into {join_names(ways_out)}. Give its shares under "
                 "turning_ratios.",
                 ("links", index),
             )
         return
     for way, _ in link.turning_ratios:
         if way not in ways_out:
-            raise PlacedError(
+            raise LocatedError(
                 f"link {way!r} does not leave node {link.to_node!r}, where {link.id!r} ends. "
-                f"Its ways out: {listing(ways_out) or 'none'}.",
+                f"Its ways out: {join_names(ways_out) or 'none'}.",
                 ("turning_ratios", link.id, way),
             )
     varies = any(len(ratio.values) > 1 for _, ratio in link.turning_ratios)
@@ -217,7 +186,7 @@ def _check_turns(scenario: Scenario, link: Link, index: int) -> None:
     wrong = np.flatnonzero(np.abs(total - 1) > RATIO_TOLERANCE * (1 + _ROUNDING))
     if wrong.size:
         when = f" at {wrong[0] * scenario.time_step:g} s" if varies else ""
-        raise PlacedError(
+        raise LocatedError(
             f"the turning ratios of link {link.id!r} sum to {total[wrong[0]]:g}{when}. They must "
             "sum to 1; fractions such as 1/3 are exact.",
             ("turning_ratios", link.id),

@@ -1,12 +1,11 @@
 """How a road is operated: its actuators, control interval and detectors, and its incidents."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-from ..errors import Place, PlacedError, suggestion
-
-if TYPE_CHECKING:
-    from .network import Link, Scenario
+from ..errors import LocatedError, Place, suggestion
+from .links import Link
 
 _ROUNDING = 1e-9
 
@@ -56,70 +55,78 @@ class Incidents:
     duration: tuple[float, float]
 
 
-def check_operation(scenario: "Scenario") -> None:
-    """Refuse what does not fit the scenario's links and time step."""
-    links = {link.id: link for link in scenario.links}
-    if scenario.control_interval is not None:
-        steps = scenario.control_interval / scenario.time_step
-        if round(steps) < 1 or abs(steps - round(steps)) > 1e-6:
-            raise PlacedError(
-                f"{scenario.control_interval:g} s is no whole number of "
-                f"{scenario.time_step:g} s steps",
-                ("control_interval",),
-            )
-    for key, section in (("detectors", scenario.detectors), ("incidents", scenario.incidents)):
+def check_control_interval(interval: float | None, time_step: float) -> None:
+    """Refuse a control interval that is not a whole number of time steps."""
+    steps = 1 if interval is None else interval / time_step
+    if round(steps) < 1 or abs(steps - round(steps)) > 1e-6:
+        raise LocatedError(
+            f"{interval:g} s is no whole number of {time_step:g} s steps", ("control_interval",)
+        )
+
+
+def check_listed_links(
+    links: Sequence[Link], detectors: Detectors | None, incidents: Incidents | None
+) -> None:
+    """Refuse detectors and incidents that name an unknown link, or one link twice."""
+    by_id = {link.id: link for link in links}
+    for key, section in (("detectors", detectors), ("incidents", incidents)):
         seen: set[object] = set()
         for index, name in enumerate(section.links if section else ()):
-            _link(links, name, (key, "links", index))
+            _link(by_id, name, (key, "links", index))
             _check_new(seen, name, f"link {name!r}", (key, "links", index))
-    seen = set()
-    for index, actuator in enumerate(scenario.actuators or ()):
+
+
+def check_actuators(links: Sequence[Link], actuators: Sequence[Actuator]) -> None:
+    """Refuse actuators that do not suit their links or nodes."""
+    by_id, reached = {link.id: link for link in links}, {link.to_node for link in links}
+    ways_out = Counter(link.from_node for link in links)
+    diverges = {node for node in reached if ways_out[node] > 1}
+    seen: set[object] = set()
+    for index, actuator in enumerate(actuators):
         place = ("actuators", index)
         if isinstance(actuator, Junction):
             _check_new(seen, (actuator.node,), f"junction {actuator.node!r}", place)
-            _check_junction(scenario, actuator, place)
+            _check_junction(diverges, actuator, place)
         else:
             _check_new(seen, actuator.link, f"link {actuator.link!r}", place)
-            _check_on_link(scenario, _link(links, actuator.link, place), actuator, place)
+            link = _link(by_id, actuator.link, place)
+            _check_on_link(link, link.from_node not in reached, actuator, place)
 
 
-def _link(links: dict[str, "Link"], name: str, place: Place) -> "Link":
+def _link(links: dict[str, Link], name: str, place: Place) -> Link:
     if name not in links:
-        raise PlacedError(f"there is no link {name!r}. {suggestion(name, links)}", place)
+        raise LocatedError(f"there is no link {name!r}. {suggestion(name, links)}", place)
     return links[name]
 
 
 def _check_new(seen: set[object], key: object, what: str, place: Place) -> None:
     if key in seen:
-        raise PlacedError(f"{what} is listed twice", place)
+        raise LocatedError(f"{what} is listed twice", place)
     seen.add(key)
 
 
-def _check_junction(scenario: "Scenario", junction: Junction, place: Place) -> None:
-    diverges = {link.to_node for link in scenario.links if len(scenario.downstream(link)) > 1}
+def _check_junction(diverges: set[str], junction: Junction, place: Place) -> None:
     if junction.node not in diverges:
         advice = suggestion(junction.node, sorted(diverges)) if diverges else "No node has."
-        raise PlacedError(f"{junction.node!r} is no node with several ways out. {advice}", place)
+        raise LocatedError(f"{junction.node!r} is no node with several ways out. {advice}", place)
 
 
-def _check_on_link(
-    scenario: "Scenario", link: "Link", actuator: Meter | SpeedLimit, place: Place
-) -> None:
+def _check_on_link(link: Link, is_source: bool, actuator: Meter | SpeedLimit, place: Place) -> None:
     if isinstance(actuator, SpeedLimit):
-        if scenario.is_source(link):
-            raise PlacedError(f"link {link.id!r} is a source, which takes a meter", place)
+        if is_source:
+            raise LocatedError(f"link {link.id!r} is a source, which takes a meter", place)
         if actuator.min_speed >= link.free_flow_speed:
             speed = f"{link.free_flow_speed * 3.6:g} km/h"
-            raise PlacedError(f"min_speed must be below the link's own {speed}", place)
+            raise LocatedError(f"min_speed must be below the link's own {speed}", place)
         return
-    if not scenario.is_source(link):
-        raise PlacedError(
+    if not is_source:
+        raise LocatedError(
             f"link {link.id!r} is no source, so it takes a speed_limit and not a meter", place
         )
     greatest = link.capacity if actuator.max_rate is None else actuator.max_rate
     if greatest > link.capacity * (1 + _ROUNDING):
-        raise PlacedError(
+        raise LocatedError(
             f"max_rate exceeds the link's capacity of {link.capacity * 3600:g} veh/h", place
         )
     if actuator.min_rate >= greatest:
-        raise PlacedError(f"min_rate must be below {greatest * 3600:g} veh/h", place)
+        raise LocatedError(f"min_rate must be below {greatest * 3600:g} veh/h", place)

@@ -3,7 +3,7 @@
 import math
 import re
 
-from ..errors import InputError, listing
+from ..errors import InputError, join_names
 
 _MILE, _FOOT, _HOUR = 1609.344, 0.3048, 3600.0
 
@@ -64,13 +64,13 @@ def unit_size(unit: object, dimension: str) -> float:
     name = "/".join(_SPELLINGS.get(word, word) for word in words)
     name = _SPELLINGS.get(name, name)
     if name not in UNITS[dimension]:
-        raise InputError(f"{unit!r} is no unit of {dimension}. Use {listing(UNITS[dimension])}.")
+        raise InputError(f"{unit!r} is no unit of {dimension}. Use {join_names(UNITS[dimension])}.")
     return UNITS[dimension][name]
 
 
 def quantity(value: object, dimension: str) -> float:
     """A number with its unit, such as ``"1.2 km"``, in metres, seconds and vehicles."""
-    units = listing(UNITS[dimension])
+    units = join_names(UNITS[dimension])
     match = _QUANTITY.fullmatch(str(value).strip())
     if not match:
         raise InputError(f"expected a {dimension} with its unit ({units}), found {_shown(value)}")
@@ -98,3 +98,26 @@ def _shown(value: object) -> str:
     if re.search(r"\d,\d", str(value)):
         return f"{value!r} (write numbers with a decimal point and no thousands separator)"
     return repr(value) if value != "" else "nothing"
+
+
+def amount(value: object, dimension: str | None = None, *, zero: bool = True) -> float:
+    """A number or a quantity that is not negative, and not zero unless `zero` allows it."""
+    size = quantity(value, dimension) if dimension else number(value)
+    if size < 0 or (size == 0 and not zero):
+        raise InputError(f"must be {'zero or more' if zero else 'above zero'}, not {value}")
+    if size and not 1e-9 * (not zero) <= size <= 1e12:
+        raise InputError(f"{value} is far outside anything on a road")
+    return size
+
+
+def count(value: object) -> float:
+    """A plain number that is not negative."""
+    return amount(value)
+
+
+def ratio(value: object) -> float:
+    """A number or a fraction from 0 to 1."""
+    share = fraction(value)
+    if not 0 <= share <= 1:
+        raise InputError(f"a turning ratio lies between 0 and 1, not {value}")
+    return share

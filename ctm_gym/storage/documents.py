@@ -10,7 +10,7 @@ from typing import Any
 import pydantic
 import yaml
 
-from ..errors import InputError, Place, PlacedError, listing, suggestion
+from ..errors import InputError, LocatedError, Place, join_names, suggestion
 from ..files import read_text
 
 MAX_YAML_BYTES = 50 * 10**6
@@ -42,7 +42,7 @@ class Section(pydantic.BaseModel):
             known = [info.alias or name for name, info in cls.model_fields.items()]
             for key in data:
                 if key not in known:
-                    raise PlacedError(f"unknown key {key!r}. {suggestion(key, known)}", (key,))
+                    raise LocatedError(f"unknown key {key!r}. {suggestion(key, known)}", (key,))
         return data
 
 
@@ -59,7 +59,7 @@ class Document:
         """Turn faults found inside the block into one error that says where they are."""
         try:
             yield
-        except PlacedError as error:
+        except LocatedError as error:
             raise InputError(self._locate(error.place, str(error))) from None
         except pydantic.ValidationError as error:
             faults = [self._locate(*_reword(fault)) for fault in error.errors()]
@@ -103,7 +103,7 @@ def read_yaml(path: Path) -> Document:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         cause = ", ".join(filter(None, (error.context, error.problem)))
         odd = [name for mark, name in (("\t", "tabs"), ("\xa0", "no-break spaces")) if mark in text]
-        cause += f". The file has {listing(odd)}, where YAML may need plain spaces." * bool(odd)
+        cause += f". The file has {join_names(odd)}, where YAML may need plain spaces." * bool(odd)
         raise InputError(f"{path}{line}: not valid YAML: {cause}") from None
     except yaml.YAMLError as error:
         raise InputError(f"{path}: not valid YAML: {str(error).splitlines()[0]}") from None

@@ -8,12 +8,13 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, Place, PlacedError, listing, suggestion
+from ..errors import InputError, LocatedError, Place, join_names, suggestion
 from ..files import PathLike
 from ..scenario.diagrams import implied_values, needed_values
-from ..scenario.network import CapacityChange, Link, Scenario
+from ..scenario.links import CapacityChange, Link
+from ..scenario.network import Scenario
 from ..scenario.series import Series
-from ..scenario.units import inflow_unit
+from ..scenario.units import count, inflow_unit, ratio
 from ..tables.clock import DAY, clock
 from ..tables.table import Table, unit_of
 from . import schema
@@ -46,7 +47,7 @@ def load_scenario(scenario: ScenarioLike) -> Scenario:
     elif not (path := Path(scenario).expanduser()).exists():
         raise InputError(
             f"no scenario {str(scenario)!r}: it is neither a file nor one of the shipped "
-            f"scenarios ({listing(shipped)})"
+            f"scenarios ({join_names(shipped)})"
         )
     return assemble(read_yaml(path), path)
 
@@ -63,7 +64,7 @@ def assemble(document: Document, path: Path) -> Scenario:
         return Scenario(name, file.time_step, file.duration, links, file.description, **operation)
 
 
-def operated(scenario: Scenario, **keys: object) -> Scenario:
+def with_operation(scenario: Scenario, **keys: object) -> Scenario:
     """`scenario` with other `actuators`, `control_interval` or `detectors`; None keeps its own."""
     given = {key: value for key, value in keys.items() if value is not None}
     if not given:
@@ -76,7 +77,7 @@ def _check_ids(file: schema.ScenarioFile) -> None:
     ids: dict[str, None] = {}
     for index, link in enumerate(file.links):
         if link.id in ids:
-            raise PlacedError(f"two links have the id {link.id!r}", ("links", index, "id"))
+            raise LocatedError(f"two links have the id {link.id!r}", ("links", index, "id"))
         ids[link.id] = None
     mentions: list[tuple[str, Place]] = [
         (name, (section, name))
@@ -87,10 +88,10 @@ def _check_ids(file: schema.ScenarioFile) -> None:
     nodes = {node for link in file.links for node in (link.from_node, link.to_node)}
     for node in file.coordinates:
         if node not in nodes:
-            raise PlacedError(f"no link starts or ends at node {node!r}", ("coordinates", node))
+            raise LocatedError(f"no link starts or ends at node {node!r}", ("coordinates", node))
     for name, place in mentions:
         if name not in ids:
-            raise PlacedError(f"there is no link {name!r}. {suggestion(name, ids)}", place)
+            raise LocatedError(f"there is no link {name!r}. {suggestion(name, ids)}", place)
 
 
 class _SeriesReader:
@@ -102,12 +103,12 @@ class _SeriesReader:
         self._starts: dict[int, str] = {}
 
     def inflow(self, link: str, entry: schema.InflowEntry) -> Series:
-        series = self._series(entry, schema.count, ("inflows", link))
+        series = self._series(entry, count, ("inflows", link))
         unit = entry.unit or 1 / series.every
         return Series(tuple(value * unit for value in series.values), series.every)
 
     def ratio(self, link: str, way: str, entry: schema.RatioEntry) -> Series:
-        return self._series(entry, schema.ratio, ("turning_ratios", link, way))
+        return self._series(entry, ratio, ("turning_ratios", link, way))
 
     def _series(
         self, entry: schema.SeriesEntry, parse: Callable[[object], float], place: Place
@@ -126,7 +127,7 @@ class _SeriesReader:
             skipped, every = self._timing(table, entry)
             return Series(tuple(table.values(column, parse))[skipped:], every)
         except InputError as error:
-            raise PlacedError(str(error), place) from None
+            raise LocatedError(str(error), place) from None
 
     def _timing(self, table: Table, entry: schema.SeriesEntry) -> tuple[int, float]:
         """The rows before the series starts, and the seconds that each row holds."""
@@ -148,7 +149,9 @@ class _SeriesReader:
                 raise InputError(f"no row starts at {clock(start)}")
             self._starts[start % DAY] = table.path.name
             if len(self._starts) > 1:
-                times = listing(f"{clock(time)} in {name}" for time, name in self._starts.items())
+                times = join_names(
+                    f"{clock(time)} in {name}" for time, name in self._starts.items()
+                )
                 raise InputError(
                     f"the series start at different times ({times}). Give each the same 'start'."
                 )
@@ -207,7 +210,7 @@ def _link_values(
     diagram = values.setdefault("diagram", "triangular")
     for key in ("length", "lanes", *needed_values(diagram)):
         if key not in values:
-            raise PlacedError(
+            raise LocatedError(
                 f"link {entry.id!r} has no {key}. Give it here or under link_defaults.",
                 ("links", index),
             )
@@ -216,7 +219,7 @@ def _link_values(
         # A value beside the diagram, or more specific than it, would be ignored in silence.
         if key in own or (key in values and "diagram" not in own):
             place: Place = ("links", index, key) if key in own else ("link_defaults", key)
-            raise PlacedError(
+            raise LocatedError(
                 f"the diagram of link {entry.id!r} decides its {key}. Leave it out.", place
             )
     return values | implied

@@ -6,7 +6,8 @@ from typing import Any
 
 from ..files import PathLike
 from ..scenario.diagrams import needed_values
-from ..scenario.network import Link, Scenario
+from ..scenario.links import Link
+from ..scenario.network import Scenario
 from ..scenario.operation import Actuator, Junction, Meter
 from ..scenario.series import Series
 from ..scenario.units import UNITS

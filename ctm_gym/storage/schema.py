@@ -6,36 +6,14 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from ..errors import InputError, PlacedError, check_choice
+from ..errors import InputError, LocatedError, check_choice
 from ..scenario.diagrams import SHAPES, Diagram, check_points
 from ..scenario.operation import Actuator, Detectors, Incidents, Junction, Meter, SpeedLimit
-from ..scenario.units import fraction, inflow_unit, number, quantity
+from ..scenario.units import amount, count, fraction, inflow_unit, number, ratio
 from ..tables.clock import time_of_day
 from .documents import Section
 
 FORMAT = 1
-
-
-def _amount(value: object, dimension: str | None = None, *, zero: bool = True) -> float:
-    amount = quantity(value, dimension) if dimension else number(value)
-    if amount < 0 or (amount == 0 and not zero):
-        raise InputError(f"must be {'zero or more' if zero else 'above zero'}, not {value}")
-    if amount and not 1e-9 * (not zero) <= amount <= 1e12:
-        raise InputError(f"{value} is far outside anything on a road")
-    return amount
-
-
-def count(value: object) -> float:
-    """A plain number that is not negative."""
-    return _amount(value)
-
-
-def ratio(value: object) -> float:
-    """A number or a fraction from 0 to 1."""
-    share = fraction(value)
-    if not 0 <= share <= 1:
-        raise InputError(f"a turning ratio lies between 0 and 1, not {value}")
-    return share
 
 
 def _share(value: object) -> float:
@@ -57,10 +35,10 @@ def _range(parse: Callable[[object], float]) -> BeforeValidator:
 
 
 def _positive(dimension: str | None) -> BeforeValidator:
-    return BeforeValidator(lambda value: _amount(value, dimension, zero=False))
+    return BeforeValidator(lambda value: amount(value, dimension, zero=False))
 
 
-_flow = partial(_amount, dimension="flow")
+_flow = partial(amount, dimension="flow")
 
 
 def _diagram(value: Any) -> Diagram:
@@ -72,7 +50,7 @@ def _diagram(value: Any) -> Diagram:
         raise InputError(
             "write a diagram's points as [density, flow], such as [20 veh/km, 1800 veh/h]"
         )
-    return check_points(tuple((_amount(k, "density"), _flow(q)) for k, q in pairs))
+    return check_points(tuple((amount(k, "density"), _flow(q)) for k, q in pairs))
 
 
 Name = Annotated[str, Field(min_length=1)]
@@ -81,7 +59,7 @@ Count = Annotated[float, BeforeValidator(count)]
 Ratio = Annotated[float, BeforeValidator(ratio)]
 Share = Annotated[float, BeforeValidator(_share)]
 Period = Annotated[float, _positive("time")]
-Moment = Annotated[float, BeforeValidator(lambda value: _amount(value, "time"))]
+Moment = Annotated[float, BeforeValidator(lambda value: amount(value, "time"))]
 
 
 class LinkValues(Section):
@@ -188,7 +166,7 @@ class ActuatorEntry(Section):
     junction: Name | None = None
     min_rate: Annotated[float, BeforeValidator(lambda value: _flow(value))] = 0.0
     max_rate: Annotated[float | None, _positive("flow")] = None
-    min_speed: Annotated[float, BeforeValidator(lambda value: _amount(value, "speed"))] = 0.0
+    min_speed: Annotated[float, BeforeValidator(lambda value: amount(value, "speed"))] = 0.0
     compliance: Annotated[Share, Field(gt=0)] = 1.0
 
     @model_validator(mode="after")
@@ -197,7 +175,7 @@ class ActuatorEntry(Section):
         if len(kinds) != 1:
             raise InputError("an actuator has one of the keys meter, speed_limit and junction")
         for key in sorted(self.model_fields_set - {kinds[0], *_ACTUATOR_KEYS[kinds[0]]}):
-            raise PlacedError(f"a {kinds[0]} has no {key}", (key,))
+            raise LocatedError(f"a {kinds[0]} has no {key}", (key,))
         return self
 
     def value(self) -> Actuator:
@@ -221,7 +199,7 @@ class IncidentsEntry(Section):
 
     links: list[Name] = Field(min_length=1)
     loss: Annotated[tuple[float, float], _range(_share)]
-    duration: Annotated[tuple[float, float], _range(partial(_amount, dimension="time"))]
+    duration: Annotated[tuple[float, float], _range(partial(amount, dimension="time"))]
 
     def value(self) -> Incidents:
         """What the entry stands for."""
@@ -288,7 +266,7 @@ class ScenarioFile(Operation):
                 "To convert another kind of file, use 'ctm-gym import'."
             )
         if str(data.get("format", FORMAT)) != str(FORMAT):
-            raise PlacedError(
+            raise LocatedError(
                 f"this version of ctm-gym reads format {FORMAT}, not {data['format']!r}. "
                 "A later format needs a later ctm-gym.",
                 ("format",),

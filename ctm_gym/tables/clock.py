@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from itertools import pairwise
 
-from ..errors import InputError, PlacedError
+from ..errors import InputError, LocatedError
 
 DAY = 86_400
 _TIME = re.compile(
@@ -72,7 +72,7 @@ def spacing(texts: Sequence[str]) -> tuple[int, int | None]:
         try:
             moments.append(_read(text))
         except InputError as error:
-            raise PlacedError(str(error), (index,)) from None
+            raise LocatedError(str(error), (index,)) from None
     gaps = [(later - earlier) % DAY for (_, earlier), (_, later) in pairwise(moments)]
     counts = Counter(gaps)
     usual = min(counts, key=lambda gap: (gap == 0, -counts[gap], gap), default=None)
@@ -80,14 +80,16 @@ def spacing(texts: Sequence[str]) -> tuple[int, int | None]:
         (before, earlier), (date, later) = moments[index - 1 : index + 1]
         pair = f"{texts[index]!r} follows {texts[index - 1]!r}"
         if gap == 0:
-            raise PlacedError(f"{pair}: a time is given twice", (index,))
+            raise LocatedError(f"{pair}: a time is given twice", (index,))
         if gap > DAY / 2:
-            raise PlacedError(
+            raise LocatedError(
                 f"{pair}: the times must run forward, on a 24-hour clock or with AM and PM",
                 (index,),
             )
         if gap != usual or (before and date and not _days_apart(before, date, later < earlier)):
-            raise PlacedError(f"{pair}, but the rows are {usual} s apart: there is a gap", (index,))
+            raise LocatedError(
+                f"{pair}, but the rows are {usual} s apart: there is a gap", (index,)
+            )
     return moments[0][1], usual
 
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TypeVar
 
-from ..errors import InputError, PlacedError, listing, suggestion
+from ..errors import InputError, LocatedError, join_names, suggestion
 from ..scenario.units import UNITS, quantity
 from .clock import clock, spacing
 from .sheets import WORKBOOK, Row, readings
@@ -156,7 +156,7 @@ class Table:
         """The same, for a column that must be there."""
         if (column := self.find(*names)) is None:
             raise InputError(
-                f"{self.path}: there is no column {names[0]!r}. It has {listing(self.header)}."
+                f"{self.path}: there is no column {names[0]!r}. It has {join_names(self.header)}."
             )
         return column
 
@@ -248,7 +248,7 @@ class Table:
             ]
         try:
             return spacing(texts)
-        except PlacedError as error:
+        except LocatedError as error:
             with self.at(int(error.place[0]), column):
                 raise
 

@@ -16,7 +16,7 @@ from ..scenario.series import Floats
 Action = NDArray[np.float32]
 
 
-class Wiring(NamedTuple):
+class ActuatorMap(NamedTuple):
     """Which cells and turns an action's entries drive. It has A actuators and W weights."""
 
     cells: Indices  # (K,) the cells with an actuator
@@ -50,7 +50,7 @@ class ActionLayout:
         compliance = by_link[road.link] * (ways_out > 1) * controlled
         self._steps = cells.steps
         self._cell_count = cells.count
-        self._wiring = Wiring(
+        self._actuator_map = ActuatorMap(
             cells=np.flatnonzero(driven >= 0),
             entry=driven[driven >= 0],
             low=low,
@@ -71,7 +71,7 @@ class ActionLayout:
     @property
     def turns(self) -> Indices:
         """The index, among all the model's turns, of each controlled one."""
-        return self._wiring.turns.copy()
+        return self._actuator_map.turns.copy()
 
     def space(self) -> Box:
         """A new action space."""
@@ -88,7 +88,7 @@ class ActionLayout:
         """
         parts = []
         for what, values, size in (
-            ("alpha", alpha, len(self._wiring.low)),
+            ("alpha", alpha, len(self._actuator_map.low)),
             ("turning_ratios", 0.0 if turning_ratios is None else turning_ratios, len(self.turns)),
         ):
             part = np.asarray(values, dtype=np.float64)
@@ -104,18 +104,20 @@ class ActionLayout:
 
         `step` matters only to a diverge whose weights are all zero.
         """
-        full = self._wiring._replace(compliance=np.ceil(self._wiring.compliance))
+        full = self._actuator_map._replace(compliance=np.ceil(self._actuator_map.compliance))
         ratios = self._controls(full, action, step)[1]
         levels = (self._checked(action, None)[0, : len(full.low)].astype(np.float64) + 1) / 2
         return np.clip(levels, 0.0, 1.0), ratios[full.turns]
 
-    def _controls(self, wiring: Wiring, action: ArrayLike, step: int) -> tuple[Floats, Floats]:
+    def _controls(
+        self, actuator_map: ActuatorMap, action: ArrayLike, step: int
+    ) -> tuple[Floats, Floats]:
         if not 0 <= step < self._steps:
             raise InputError(f"step must be from 0 to {self._steps - 1}, not {step}")
         rows = self._checked(action, None)
-        alpha, ratios = np.ones((self._cell_count, 1)), wiring.ratios.base[:, None].copy()
-        set_alpha(wiring, rows, alpha)
-        set_ratios(wiring, rows, step, ratios)
+        alpha, ratios = np.ones((self._cell_count, 1)), actuator_map.ratios.base[:, None].copy()
+        set_alpha(actuator_map, rows, alpha)
+        set_ratios(actuator_map, rows, step, ratios)
         return alpha[:, 0], ratios[:, 0]
 
     def _checked(self, action: ArrayLike, batch: int | None) -> Action:
@@ -185,32 +187,37 @@ def _level(entry: float) -> float:
 
 
 @kernel
-def set_alpha(wiring: Wiring, rows: Action, alpha: Floats) -> None:
+def set_alpha(actuator_map: ActuatorMap, rows: Action, alpha: Floats) -> None:
     """Write into `alpha` (N, B) what the actions (B, entries) set. Other cells are left alone."""
-    for k, cell in enumerate(wiring.cells):
-        entry = wiring.entry[k]
-        low, span = wiring.low[entry], wiring.span[entry]
+    for k, cell in enumerate(actuator_map.cells):
+        entry = actuator_map.entry[k]
+        low, span = actuator_map.low[entry], actuator_map.span[entry]
         for b in range(len(rows)):
             alpha[cell, b] = low + span * _level(rows[b, entry])
 
 
 @kernel
-def set_ratios(wiring: Wiring, rows: Action, step: int, ratios: Floats) -> None:
+def set_ratios(actuator_map: ActuatorMap, rows: Action, step: int, ratios: Floats) -> None:
     """Write into `ratios` (E, B) those that the actions or the time can change."""
-    schedule, turns, offset, batch = wiring.ratios, wiring.turns, len(wiring.low), len(rows)
+    schedule, turns, offset, batch = (
+        actuator_map.ratios,
+        actuator_map.turns,
+        len(actuator_map.low),
+        len(rows),
+    )
     for turn in turns:
         for b in range(batch):
             ratios[turn, b] = schedule.base[turn]
     for column, turn in enumerate(schedule.varying):
         for b in range(batch):
             ratios[turn, b] = schedule.values[step, column]
-    for diverge in range(len(wiring.first_weight) - 1):
-        first, end = wiring.first_weight[diverge], wiring.first_weight[diverge + 1]
-        heeding = wiring.compliance[turns[first]]
+    for diverge in range(len(actuator_map.first_weight) - 1):
+        first, end = actuator_map.first_weight[diverge], actuator_map.first_weight[diverge + 1]
+        compliance = actuator_map.compliance[turns[first]]
         for b in range(batch):
             total = 0.0
             for k in range(first, end):
                 total += _level(rows[b, offset + k])
             for k in range(first, end if total > 0.0 else first):
                 advice = _level(rows[b, offset + k]) / total
-                ratios[turns[k], b] = heeding * advice + (1.0 - heeding) * ratios[turns[k], b]
+                ratios[turns[k], b] = compliance * advice + (1.0 - compliance) * ratios[turns[k], b]

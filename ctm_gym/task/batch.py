@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
+from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from ..model.costs import own_values
 from ..scenario.series import Floats
 from . import engine
+from .actions import Action
 from .disturbances import DERIVED_SEEDS, successors
 from .observations import Observation, State, call_own
 from .task import Task, as_seeds
@@ -37,11 +39,15 @@ class Batch:
         self._started, self._last_held = False, 0
         width = max(_BLOCK_CELLS // task.cells.count // _LEAST_BLOCK, 1) * _LEAST_BLOCK
         places = [range(size)[first : first + width] for first in range(0, size, width)]
-        chances, record = task.chances(), record or task.objective.own is not None
-        self._blocks = [engine.Block.of(task, chances, self.totals, p, record) for p in places]
-        self._handles = [engine.handle(block) for block in self._blocks]
+        disturbances, record = task.disturbances(), record or task.objective.own is not None
+        self._blocks = [engine.Block.of(task, disturbances, self.totals, p, record) for p in places]
+        self._handles = [engine.make_handle(block) for block in self._blocks]
         # What every step needs, where it is quickest to reach.
-        self._hold, self._steps, self._own_cost = task.hold, task.cells.steps, task.objective.own
+        self._steps_per_action, self._steps, self._own_cost = (
+            task.steps_per_action,
+            task.cells.steps,
+            task.objective.own,
+        )
         self._action_shape = size, len(task.actions.names)
         self._observation_shape = size, len(task.observations.names)
 
@@ -50,7 +56,7 @@ class Batch:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._handles = [engine.handle(block) for block in self._blocks]
+        self._handles = [engine.make_handle(block) for block in self._blocks]
 
     def reset(
         self, seeds: Sequence[int | None] | None = None, entropy: np.random.Generator | None = None
@@ -76,7 +82,7 @@ class Batch:
             state = "has ended" if self._started else "has not begun"
             raise ResetNeeded(f"The episode {state}: call reset() before step().")
         step, rows = self.step_count, np.empty(self._observation_shape, dtype=np.float32)
-        end, handles = min(step + self._hold, self._steps), self._handles
+        end, handles = min(step + self._steps_per_action, self._steps), self._handles
         # The usual action needs no check but for NaN, which the compiled loop makes.
         if not (
             len(handles) == 1
@@ -86,9 +92,9 @@ class Batch:
             and usual.flags.carray
             and engine.run(handles[0], usual, step, end, rows)
         ):
-            checked = self.task.actions._checked(actions, None if single else self.size)
+            checked = self.check_actions(actions, single)
             for_each(
-                lambda held: engine.run(held, checked, step, end, rows), handles, self._threads
+                lambda handle: engine.run(handle, checked, step, end, rows), handles, self._threads
             )
         self.step_count, self.ended, self._last_held = end, end == self._steps, end - step
         if self._own_cost is not None:
@@ -96,6 +102,17 @@ class Batch:
             costs = own_values(self._own_cost, volume, outflow)
             self.totals[0] = costs.reshape(-1, self.size).sum(axis=0)
         return rows if self.task.observation is None else self._own_observation()
+
+    def check_actions(self, actions: ArrayLike, single: bool = False) -> Action:
+        """Return the actions as float32 rows (B, entries), or raise if they are not valid."""
+        return self.task.actions._checked(actions, None if single else self.size)
+
+    def observation_space(self) -> Box[np.float32]:
+        """Make the space of one episode's observations."""
+        if self.task.observation is None:
+            return self.task.observations.space()
+        largest = float(np.finfo(np.float32).max)
+        return Box(-largest, largest, Batch(self.task, 1).reset([0])[0].shape, np.float32)
 
     def rewards(self) -> Floats:
         """New rewards (B,) for the last action."""

@@ -46,7 +46,7 @@ _QUANTILES = np.array(
 _QUANTILES /= math.sqrt(math.fsum(_QUANTILES**2) / len(_QUANTILES))
 
 
-class Chances(NamedTuple):
+class Disturbances(NamedTuple):
     """What all episodes of a task draw from."""
 
     ranges: Floats  # (settings, 2) the perturbation
@@ -59,7 +59,7 @@ class Chances(NamedTuple):
     exposure: Floats  # (L,) running sum of the lengths on which an incident can happen
 
     @classmethod
-    def of(cls, cells: Cells, perturbation: Perturbation, scenario: Scenario) -> "Chances":
+    def of(cls, cells: Cells, perturbation: Perturbation, scenario: Scenario) -> "Disturbances":
         """The chances on a scenario's cells."""
         road = cells.road
         exposed = ~road.is_source | road.is_source.all()
@@ -93,11 +93,11 @@ class Draws(NamedTuple):
     capacity: Floats  # (L, B) vehicles per step
 
     @classmethod
-    def empty(cls, chances: Chances, batch: int) -> "Draws":
+    def empty(cls, disturbances: Disturbances, batch: int) -> "Draws":
         """Room for `batch` episodes."""
-        sources = chances.inflow.shape[1]
+        sources = disturbances.inflow.shape[1]
         return cls(
-            settings=np.zeros((len(chances.ranges), batch)),
+            settings=np.zeros((len(disturbances.ranges), batch)),
             noise_key=np.zeros(batch, dtype=np.uint64),
             reading_key=np.zeros(batch, dtype=np.uint64),
             noise_law=np.zeros((3, batch)),
@@ -105,27 +105,29 @@ class Draws(NamedTuple):
             surge=np.zeros((3, batch), dtype=np.int64),
             incident=np.zeros((3, batch), dtype=np.int64),
             inflow=aligned(sources, batch),
-            capacity=aligned(len(chances.capacity.base), batch),
+            capacity=aligned(len(disturbances.capacity.base), batch),
         )
 
 
 @compiled
-def begin(chances: Chances, seeds: Seeds, draws: Draws, volume: Floats) -> None:
+def begin(disturbances: Disturbances, seeds: Seeds, draws: Draws, volume: Floats) -> None:
     """Start the episodes of `seeds` (B,), and write their first state into `volume` (N, B)."""
-    steps, time_step = len(chances.inflow), chances.time_step
-    _draw_settings(seeds, chances.ranges, time_step, draws)
-    _draw_events(seeds, chances.arrivals, chances.exposure, steps, time_step, draws)
-    _draw_volumes(seeds, draws.settings[_INITIAL_SIZE], chances.initial, chances.room, volume)
+    steps, time_step = len(disturbances.inflow), disturbances.time_step
+    _draw_settings(seeds, disturbances.ranges, time_step, draws)
+    _draw_events(seeds, disturbances.arrivals, disturbances.exposure, steps, time_step, draws)
+    _draw_volumes(
+        seeds, draws.settings[_INITIAL_SIZE], disturbances.initial, disturbances.room, volume
+    )
     draws.inflow[:] = 0.0
-    draw_capacity(chances, 0, draws)
+    draw_capacity(disturbances, 0, draws)
 
 
 @compiled
-def unroll(chances: Chances, draws: Draws, inflow: Floats, capacity: Floats) -> None:
+def unroll(disturbances: Disturbances, draws: Draws, inflow: Floats, capacity: Floats) -> None:
     """Write all the inflows (T, S) and capacities (T, L) of one episode that has begun."""
     for step in range(len(inflow)):
-        draw_inflow(chances, step, draws)
-        draw_capacity(chances, step, draws)
+        draw_inflow(disturbances, step, draws)
+        draw_capacity(disturbances, step, draws)
         for source in range(inflow.shape[1]):
             inflow[step, source] = draws.inflow[source, 0]
         for link in range(capacity.shape[1]):
@@ -219,12 +221,12 @@ def _draw_volumes(seeds: Seeds, mean: Floats, given: Floats, room: Floats, volum
 
 
 @kernel
-def draw_inflow(chances: Chances, step: int, episodes: Draws) -> None:
+def draw_inflow(disturbances: Disturbances, step: int, episodes: Draws) -> None:
     """Set the inflows of `step`. Steps must come in order, as the noise has a memory."""
-    nominal, time_step, inflow = chances.inflow, chances.time_step, episodes.inflow
+    nominal, time_step, inflow = disturbances.inflow, disturbances.time_step, episodes.inflow
     settings, surge, law = episodes.settings, episodes.surge, episodes.noise_law
     state, keys, (sources, batch) = episodes.noise_state, episodes.noise_key, inflow.shape
-    last, ranges = len(nominal) - 1, chances.ranges
+    last, ranges = len(nominal) - 1, disturbances.ranges
     # Each rare setting has a loop of its own, which leaves the usual ones free to vectorise.
     shifts = ranges[_SHIFT, 0] != 0.0 or ranges[_SHIFT, 1] != 0.0
     for s in range(sources):
@@ -250,9 +252,9 @@ def draw_inflow(chances: Chances, step: int, episodes: Draws) -> None:
 
 
 @kernel
-def draw_capacity(chances: Chances, step: int, episodes: Draws) -> None:
+def draw_capacity(disturbances: Disturbances, step: int, episodes: Draws) -> None:
     """Set the capacities of `step`. Steps must come in order, as only changes are written."""
-    schedule, capacity = chances.capacity, episodes.capacity
+    schedule, capacity = disturbances.capacity, episodes.capacity
     loss, incident = episodes.settings[_INCIDENT_SIZE], episodes.incident
     for link in range(len(capacity) if step == 0 else 0):
         for b in range(len(loss)):

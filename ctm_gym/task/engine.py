@@ -16,8 +16,8 @@ from ..model.costs import Cost
 from ..model.junctions import JunctionRule
 from ..model.step import Traffic, advance
 from ..scenario.series import Floats
-from .actions import Action, Wiring, has_nan, set_alpha, set_ratios
-from .disturbances import Chances, Draws, Seeds, begin, draw_capacity, draw_inflow
+from .actions import Action, ActuatorMap, has_nan, set_alpha, set_ratios
+from .disturbances import Disturbances, Draws, Seeds, begin, draw_capacity, draw_inflow
 from .observations import Observation, Sensors, count, read_detectors, read_state
 from .task import Task
 
@@ -30,9 +30,9 @@ class Block(NamedTuple):
     road: Road
     rule: JunctionRule
     cost: Cost
-    wiring: Wiring
+    actuator_map: ActuatorMap
     sensors: Sensors
-    chances: Chances
+    disturbances: Disturbances
     traffic: Traffic
     draws: Draws
     alpha: Floats  # (N, B)
@@ -45,24 +45,24 @@ class Block(NamedTuple):
 
     @classmethod
     def of(
-        cls, task: Task, chances: Chances, totals: Floats, place: range, record: bool
+        cls, task: Task, disturbances: Disturbances, totals: Floats, place: range, record: bool
     ) -> "Block":
         """A block for the episodes at `place`, which keeps a history if it is to `record`."""
-        cells, sensors, size = task.cells, task.observations._sensors, len(place)
+        cells, sensors, size = task.cells, task.sensors, len(place)
         return cls(
             road=cells.road,
             rule=task.junctions,
             cost=task.objective.weights,
-            wiring=task.wiring,
+            actuator_map=task.actuator_map,
             sensors=sensors,
-            chances=chances,
+            disturbances=disturbances,
             traffic=Traffic.empty(cells.road, size),
-            draws=Draws.empty(chances, size),
+            draws=Draws.empty(disturbances, size),
             alpha=aligned(cells.count, size, 1.0),
             ratios=aligned(len(cells.road.turn_to), size, cells.turning_ratios.base[:, None]),
             arrivals=aligned(len(cells.road.sources), size),
             counts=np.zeros((2, len(sensors.first_cell), size)),
-            history=np.zeros((task.hold * record, 2, cells.count, size)),
+            history=np.zeros((task.steps_per_action * record, 2, cells.count, size)),
             totals=totals,
             first=place.start,
         )
@@ -81,17 +81,17 @@ structref.define_proxy(Handle, _HandleType, ["block"])
 
 
 @compiled
-def handle(block: Block) -> Any:
+def make_handle(block: Block) -> Any:
     """A handle that shares the arrays of `block`."""
     return Handle(block)
 
 
 @compiled
-def start(held: Any, seeds: Seeds, rows: Observation) -> None:
+def start(handle: Any, seeds: Seeds, rows: Observation) -> None:
     """Begin the block's part of the episodes of `seeds`, and write its part of `rows`."""
-    block = held.block
+    block = handle.block
     mine = slice(block.first, block.first + block.alpha.shape[1])
-    begin(block.chances, seeds[mine], block.draws, block.traffic.volume)
+    begin(block.disturbances, seeds[mine], block.draws, block.traffic.volume)
     block.traffic.outflow[:] = 0.0
     block.alpha[:] = 1.0
     _clear(block)
@@ -100,12 +100,12 @@ def start(held: Any, seeds: Seeds, rows: Observation) -> None:
 
 
 @compiled
-def run(held: Any, actions: Action, step: int, end: int, rows: Observation) -> bool:
+def run(handle: Any, actions: Action, step: int, end: int, rows: Observation) -> bool:
     """Hold the block's part of `actions` from `step` up to `end`, and write its part of `rows`.
 
     If one of them is NaN, nothing happens and the result is false.
     """
-    return _run(held.block, actions, step, end, rows)
+    return _run(handle.block, actions, step, end, rows)
 
 
 @kernel
@@ -116,11 +116,11 @@ def _run(block: Block, actions: Action, first_step: int, end: int, rows: Observa
     if has_nan(actions):
         return False
     _clear(block)
-    set_alpha(block.wiring, actions, block.alpha)
+    set_alpha(block.actuator_map, actions, block.alpha)
     recording = len(block.history) > 0
     for step in range(first_step, end):
-        set_ratios(block.wiring, actions, step, block.ratios)
-        draw_inflow(block.chances, step, draws)
+        set_ratios(block.actuator_map, actions, step, block.ratios)
+        draw_inflow(block.disturbances, step, draws)
         if recording:
             _copy(traffic.volume, block.history[step - first_step, 0])
         given = block.alpha, block.ratios, draws.capacity, draws.inflow
@@ -135,8 +135,8 @@ def _run(block: Block, actions: Action, first_step: int, end: int, rows: Observa
             totals[0, first + b] += traffic.cost[b]
             totals[2, first + b] += traffic.exited[b]
             totals[3, first + b] = min(totals[3, first + b], traffic.congestion[b])
-        if step + 1 < len(block.chances.inflow):
-            draw_capacity(block.chances, step + 1, draws)
+        if step + 1 < len(block.disturbances.inflow):
+            draw_capacity(block.disturbances, step + 1, draws)
     for source in range(len(draws.inflow)):
         for b in range(size):
             totals[1, first + b] += block.arrivals[source, b]
@@ -168,4 +168,4 @@ def _observe(block: Block, step: int, counted: int, rows: Observation) -> None:
     else:
         read_state(sensors, road, volume, block.draws.capacity, block.arrivals, counted, rows)
     for b in range(len(rows)):
-        rows[b, -1] = 1.0 - step / len(block.chances.inflow)
+        rows[b, -1] = 1.0 - step / len(block.disturbances.inflow)

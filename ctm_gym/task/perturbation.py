@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from ..errors import InputError, about, check_choice
+from ..errors import InputError, check_choice, error_context
 from ..scenario.network import Scenario
 from ..scenario.units import number, quantity
 
@@ -83,7 +83,7 @@ def parse_perturbation(settings: PerturbationLike | None, scenario: Scenario) ->
         parent = name.partition("_")[0]
         if parent not in settings and ranges[parent] == (0, 0):
             raise InputError(f"perturbation {name} does nothing without {parent}")
-        with about(f"perturbation {name}"):
+        with error_context(f"perturbation {name}"):
             ranges[name] = _range(value, RULES[name], scenario.time_step)
     return Perturbation(**ranges)
 

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, check_choice, check_whole, listing
+from ..errors import InputError, check_choice, check_whole, join_names
 from ..model.cells import Cells, Road, build_cells
 from ..model.costs import CostLike, Objective, build_objective
 from ..model.junctions import JunctionRule, parse_junctions
 from ..scenario.network import Scenario
 from ..scenario.operation import Junction
 from ..scenario.series import Floats
-from ..storage.loading import ScenarioLike, load_scenario, operated
-from .actions import ActionLayout, Wiring
-from .disturbances import DERIVED_SEEDS, Chances, Draws, Seeds, begin, unroll
-from .observations import ObservationLayout, OwnFunction
+from ..storage.loading import ScenarioLike, load_scenario, with_operation
+from .actions import ActionLayout, ActuatorMap
+from .disturbances import DERIVED_SEEDS, Disturbances, Draws, Seeds, begin, unroll
+from .observations import ObservationLayout, OwnFunction, Sensors
 from .perturbation import NOMINAL, Perturbation, PerturbationLike, parse_perturbation
 
 ROUTINGS = ("fixed", "controlled")
@@ -70,55 +70,60 @@ class Task:
     reward: OwnFunction | None = None
 
     @property
-    def wiring(self) -> Wiring:
+    def actuator_map(self) -> ActuatorMap:
         """What the entries of an action drive."""
-        return self.actions._wiring
+        return self.actions._actuator_map
+
+    @property
+    def sensors(self) -> Sensors:
+        """Where the detectors are, and how their readings are scaled."""
+        return self.observations._sensors
 
     @cached_property
-    def hold(self) -> int:
+    def steps_per_action(self) -> int:
         """The model steps for which an action holds; the last action may have fewer."""
         return self.scenario.steps_per_action
 
     @property
     def decisions(self) -> int:
         """The actions in an episode."""
-        return math.ceil(self.cells.steps / self.hold)
+        return math.ceil(self.cells.steps / self.steps_per_action)
 
     @cached_property
     def reward_scale(self) -> float:
         """The constant in ``reward = -cost / reward_scale``."""
-        return self.objective.scale * self.hold
+        return self.objective.scale * self.steps_per_action
 
     @property
-    def turns_are_free(self) -> bool:
+    def has_independent_turns(self) -> bool:
         """Whether a diverge can send along its turns in other ratios than any action sets."""
         road = self.cells.road
         diverging = np.diff(road.first_turn)[road.turn_from] > 1
-        return bool(self.junctions.fifo < 1 and (self.wiring.compliance[diverging] < 1).any())
+        return bool(self.junctions.fifo < 1 and (self.actuator_map.compliance[diverging] < 1).any())
 
     @property
     def operating_limits(self) -> list[str]:
         """What the road has and the relaxation lacks, junction rules apart."""
         found = {
             "limited actuators": self.scenario.actuators is not None,
-            "held actions": self.hold > 1,
+            "held actions": self.steps_per_action > 1,
             "capacity drop": self.cells.road.drop.any(),
         }
         return [name for name, present in found.items() if present]
 
     @property
-    def unreachable_because(self) -> list[str]:
+    def lower_bound_reasons(self) -> list[str]:
         """All that makes the hindsight optimum a mere lower bound."""
-        return self.operating_limits + ["diverges that are not FIFO"] * self.turns_are_free
+        return self.operating_limits + ["diverges that are not FIFO"] * self.has_independent_turns
 
     @property
     def optimum_is_reachable(self) -> bool:
         """Whether some policy reaches the hindsight optimum, which otherwise is a lower bound."""
-        return not self.unreachable_because
+        return not self.lower_bound_reasons
 
     def controls(self, action: ArrayLike, step: int) -> tuple[Floats, Floats]:
         """The model's α (N,) and turning ratios (E,) under an action."""
-        return self.actions._controls(self.wiring, action, step)
+        return self.actions._controls(self.actuator_map, action, step)
 
     def options(self) -> dict[str, str]:
         """The scenario's name and the options, as results record them."""
@@ -138,25 +143,25 @@ class Task:
         """The same task with nothing left to chance."""
         return self.perturbed(NOMINAL)
 
-    def operated(self, **keys: object) -> "Task":
+    def with_operation(self, **keys: object) -> "Task":
         """The same task with other `actuators`, `control_interval` or `detectors`."""
-        scenario = operated(self.scenario, **keys)
+        scenario = with_operation(self.scenario, **keys)
         if scenario is self.scenario:
             return self
         actions, observations = _layouts(scenario, self.cells, self.routing)
         return replace(self, scenario=scenario, actions=actions, observations=observations)
 
-    def chances(self) -> Chances:
+    def disturbances(self) -> Disturbances:
         """What episodes draw from."""
-        return Chances.of(self.cells, self.perturbation, self.scenario)
+        return Disturbances.of(self.cells, self.perturbation, self.scenario)
 
     def conditions(self, seed: int) -> Conditions:
         """What the episode of `seed` meets, future included: for hindsight, not for policies."""
-        cells, chances = self.cells, self.chances()
-        draws, initial = Draws.empty(chances, 1), np.empty((cells.count, 1))
+        cells, disturbances = self.cells, self.disturbances()
+        draws, initial = Draws.empty(disturbances, 1), np.empty((cells.count, 1))
         inflow, capacity = np.empty_like(cells.inflow), np.empty((cells.steps, len(draws.capacity)))
-        begin(chances, as_seeds([seed]), draws, initial)
-        unroll(chances, draws, inflow, capacity)
+        begin(disturbances, as_seeds([seed]), draws, initial)
+        unroll(disturbances, draws, inflow, capacity)
         return Conditions(initial[:, 0], inflow, capacity)
 
 
@@ -187,7 +192,7 @@ def build_task(
         return scenario
     own = load_scenario(scenario)
     keys = {"actuators": actuators, "control_interval": control_interval, "detectors": detectors}
-    loaded = operated(own, **keys)
+    loaded = with_operation(own, **keys)
     if routing is None:
         routable = _names_junctions(own if loaded.actuators is None else loaded)
         routing = "controlled" if routable else "fixed"
@@ -227,7 +232,7 @@ def _check_one_destination(scenario: Scenario) -> None:
     if len({link.to_node for link in exits}) > 1:
         raise InputError(
             f"controlled routing needs one destination, but {scenario.name} has exits to several "
-            f"({listing(f'{link.id} to {link.to_node}' for link in exits)}). The best routing "
+            f"({join_names(f'{link.id} to {link.to_node}' for link in exits)}). The best routing "
             "would send everyone to the nearest exit, wherever they meant to go. "
             "Use fixed routing, or name the routable junctions under the scenario's actuators."
         )

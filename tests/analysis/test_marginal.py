@@ -4,7 +4,7 @@ from roads import COSTS, link, random_road, replay_cost, road
 
 from ctm_baselines import marginal_costs, merge_control_premises, solve
 from ctm_baselines.program.solution import Problem
-from ctm_baselines.program.solvers import Attempts
+from ctm_baselines.program.solvers import SolverChain
 from ctm_gym import CTMEnv
 from ctm_gym.task.task import build_task
 
@@ -23,7 +23,7 @@ def test_marginal_costs_agree_with_finite_differences_where_the_optimum_is_smoot
     def optimum(step, source, extra):
         inflow = nominal.inflow.copy()
         inflow[step, source] += extra
-        return Attempts(Problem(task, nominal._replace(inflow=inflow))).first().cost
+        return SolverChain(Problem(task, nominal._replace(inflow=inflow))).first().cost
 
     smooth = 0
     for step, source in rng.permutation(np.argwhere(nominal.inflow > 0.1))[:4]:

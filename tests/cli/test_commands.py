@@ -14,7 +14,7 @@ from roads import replay_cost
 from ctm_baselines.cli import main
 from ctm_gym import CTMEnv
 
-FORK = Path(__file__).parents[1] / "scenario" / "fork.xml"
+FORK = Path(__file__).parents[1] / "importers" / "fork.xml"
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from roads import DATA
 
 from ctm_baselines import solve
 from ctm_gym import CTMEnv, InputError, import_scenario, load_scenario
-from ctm_gym.scenario.loads import survey
+from ctm_gym.scenario.loads import link_loads
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 needs_data = pytest.mark.skipif(
@@ -38,7 +38,9 @@ def tntp(folder, net=NET, trips=TRIPS, **options):
 
 
 def assigned(scenario):
-    return dict(zip((link.id for link in scenario.links), survey(scenario).vehicles, strict=True))
+    return dict(
+        zip((link.id for link in scenario.links), link_loads(scenario).vehicles, strict=True)
+    )
 
 
 def counts_after_no_control(scenario):

@@ -3,7 +3,7 @@ import pytest
 from roads import curved_road, drive, link, random_action, road
 
 from ctm_gym import CTMEnv, CTMVectorEnv, InputError
-from ctm_gym.envs.single import task_of
+from ctm_gym.envs.base import task_of
 
 RULES = ["non-fifo", "fifo=0.4", "fifo+priority", "non-fifo+priority", "fifo=0.7+priority"]
 

@@ -3,7 +3,7 @@ import pytest
 from roads import drive, episode_cost, link, random_action, random_road, road
 
 from ctm_gym import CTMEnv
-from ctm_gym.envs.single import task_of
+from ctm_gym.envs.base import task_of
 
 ROUGH = {"noise": 0.5, "initial": 10, "incident": (0.5, 1), "surge": 1}
 

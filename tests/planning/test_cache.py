@@ -22,7 +22,7 @@ def busy(inflow="2500 veh/h", **values):
 
 def test_a_plan_comes_back_whole_without_a_solve(monkeypatch):
     first = solve("como")
-    monkeypatch.setattr(plan, "Attempts", None)
+    monkeypatch.setattr(plan, "SolverChain", None)
     again = solve("como")
     for name, value in vars(first).items():
         assert name == "seconds" or np.array_equal(getattr(again, name), value)

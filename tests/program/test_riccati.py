@@ -6,7 +6,7 @@ from ctm_baselines import solve
 from ctm_baselines.program.riccati.interior import iterates
 from ctm_baselines.program.riccati.staging import Staging
 from ctm_baselines.program.solution import Problem
-from ctm_baselines.program.solvers import Attempts
+from ctm_baselines.program.solvers import SolverChain
 from ctm_baselines.progress import _listening
 from ctm_gym import InputError, import_scenario
 from ctm_gym.task.task import build_task
@@ -20,7 +20,7 @@ def problem_of(supply_margin=0.0, **options):
 @pytest.mark.parametrize("seed", range(36))
 def test_the_optimum_is_that_of_cvxpy(seed):
     problem = problem_of(**random_problem(seed))
-    ours, reference = (Attempts(problem, name).first() for name in ("riccati", "clarabel"))
+    ours, reference = (SolverChain(problem, name).first() for name in ("riccati", "clarabel"))
     assert ours.cost == pytest.approx(reference.cost, rel=1e-6)
     assert ours.gap <= 1e-6
 
@@ -28,7 +28,7 @@ def test_the_optimum_is_that_of_cvxpy(seed):
 @pytest.mark.parametrize("seed", range(1, 11))
 def test_every_iterate_proves_a_true_bound_even_from_a_bad_start(seed):
     problem = problem_of(**random_problem(seed))
-    reference = Attempts(problem, "clarabel").first()
+    reference = SolverChain(problem, "clarabel").first()
     program = Staging(*problem).program(0.0)
     start = np.random.default_rng(seed).random(len(program.most)) * program.most
     bounds = [each.bound for each, _ in zip(iterates(program, start, 1.0), range(45), strict=False)]
@@ -44,7 +44,7 @@ def test_a_sink_that_never_binds_is_left_out_and_still_counted():
     )
     problem = problem_of(scenario=road(*links, inflows={"in": "2500 veh/h"}), cost="delay")
     assert Staging(*problem).program(0.0).stages.states == 2
-    ours, reference = (Attempts(problem, name).first() for name in ("riccati", "highs"))
+    ours, reference = (SolverChain(problem, name).first() for name in ("riccati", "highs"))
     assert ours.cost == pytest.approx(reference.cost, rel=1e-7)
     assert ours.price[5, 2] == pytest.approx(reference.price[5, 2], abs=1e-9)
 

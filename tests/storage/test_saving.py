@@ -10,7 +10,7 @@ import yaml
 from roads import curved_road, limited_road, link, road
 
 from ctm_gym import InputError, import_scenario, load_scenario, save_scenario, shipped_scenarios
-from ctm_gym.scenario.loads import survey
+from ctm_gym.scenario.loads import link_loads
 from ctm_gym.storage.json_schema import json_schema
 from ctm_gym.storage.loading import config_folder
 
@@ -82,7 +82,7 @@ def test_a_survey_finds_bottlenecks_and_traps():
         link("ring", "d", "d"),
     )
     inflow = {"unit": "veh/h", "every": "100 s", "values": [1000, 3000]}
-    found = survey(
+    found = link_loads(
         load_scenario(
             road(*links, inflows={"in": inflow}, turning_ratios={"in": {"out": 0.9, "astray": 0.1}})
         )

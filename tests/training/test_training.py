@@ -8,14 +8,14 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import Logger
 
 from ctm_baselines import CTMVecEnv, benchmark, make_policy, train, tune
-from ctm_baselines.policies.lookup import Maker
+from ctm_baselines.policies.lookup import PolicyFactory
 from ctm_baselines.training import run
 from ctm_baselines.training.checkpoint import load_checkpoint
 from ctm_baselines.training.evolution import Evolution
-from ctm_baselines.training.gradient import Ppo, Sac
-from ctm_baselines.training.practice import Practice
+from ctm_baselines.training.sb3 import Ppo, Sac
 from ctm_baselines.training.scoring import mean_cost
 from ctm_baselines.training.settings import load_settings
+from ctm_baselines.training.training_env import TrainingEnv
 from ctm_gym import CTMEnv, InputError
 from ctm_gym.task.task import build_task
 
@@ -62,10 +62,10 @@ def test_the_saved_network_acts_as_the_trained_model_and_starts_from_its_base(al
         build_task("merge", perturbation={"noise": 0.1}),
         load_settings(None, algorithm=algorithm),
     )
-    start = Maker(task).rule(base or "uncontrolled")
-    envs = Practice(task, base and start, 4, 2.0)
+    start = PolicyFactory(task).rule(base or "uncontrolled")
+    envs = TrainingEnv(task, base and start, 4, 2.0)
     envs.seed(0)
-    envs.adopt(envs.survey(0.3, np.random.default_rng(0)))
+    envs.use_normalization(envs.measure_normalization(0.3, np.random.default_rng(0)))
     learner = {"ppo": Ppo, "sac": Sac}[algorithm](envs, settings, 0)
     assert mean_cost(task, learner.policy(), [0]) == mean_cost(task, start, [0])
     learner.learn(0, 700, Logger(None, []), lambda _: None)
@@ -78,9 +78,9 @@ def test_the_saved_network_acts_as_the_trained_model_and_starts_from_its_base(al
 
 def test_the_shared_network_is_saved_as_it_plays():
     task = build_task("corridor", perturbation={"noise": 0.1})
-    envs = Practice(task, Maker(task).rule("alinea"), 2, 1.0)
+    envs = TrainingEnv(task, PolicyFactory(task).rule("alinea"), 2, 1.0)
     envs.seed(0)
-    envs.adopt(envs.survey(0.0, np.random.default_rng(0)))
+    envs.use_normalization(envs.measure_normalization(0.0, np.random.default_rng(0)))
     learner = Evolution(envs, load_settings("es"), 0)
     weights = np.random.default_rng(0).normal(0, 0.02, learner.state()["parameters"].shape)
     learner.restore({"parameters": weights, "momentum": 0})
@@ -128,7 +128,7 @@ def test_an_interrupted_run_resumes_with_what_it_had_learned(tmp_path, monkeypat
         train("como", folder, **options)
     with pytest.raises(InputError, match="another seed"):
         train("como", folder, **options, seed=1, resume=True)
-    resumed = run._Run(
+    resumed = run.TrainingRun(
         build_task("como", **NOISY),
         load_settings(config, steps=1600),
         0,

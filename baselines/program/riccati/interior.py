@@ -4,7 +4,7 @@
     subject to  x(t) = x(t − 1) + B u(t − 1) + added(t)
                 G w + slack = limit,  slack ≥ 0
 
-A row with some `give` is soft: it may be broken by e at the cost e² / (2 give). Every iterate
+A row with some `softness` is soft: it may be broken by e at the cost e² / (2 give). Every iterate
 obeys the dynamics exactly, so these need no multipliers of their own.
 """
 
@@ -31,7 +31,7 @@ class Program(NamedTuple):
     stages: Stages
     matrix: Any  # G
     limit: Floats
-    give: Floats
+    softness: Floats
     added: Floats  # (T, N)
     linear: Floats
     curvature: Floats
@@ -68,7 +68,7 @@ def iterates(program: Program, inputs: Floats, room: float) -> Iterator[Iterate]
     slope = np.abs(program.linear[:states] + program.curvature * point[:states])
     dual = max(float(slope.mean()), 1.0) * room / slack
     system = _System(program)
-    coupled = program.curvature.any() or program.give.any()
+    coupled = program.curvature.any() or program.softness.any()
     centring = 0.3
     for _ in range(_MOST_ITERATIONS):
         yield system.assess(point, slack, dual)
@@ -93,7 +93,7 @@ class _System:
         self._program = program
         self._factors = Factors.empty(program.stages)
         self._transposed = program.matrix.T
-        self._soft = np.flatnonzero(program.give)
+        self._soft = np.flatnonzero(program.softness)
 
     def assess(self, point: Floats, slack: Floats, dual: Floats) -> Iterate:
         """Find the residuals, and the bound that `dual` proves."""
@@ -106,22 +106,22 @@ class _System:
         price, reduced = gradient[:states].copy(), gradient[states:]
         gradient[:states] = 0.0
         self._slack, self._dual, self._gradient = slack, dual, gradient
-        self._residual = program.give * dual - excess - slack
+        self._residual = program.softness * dual - excess - slack
 
         plain = program.constant + program.linear @ point
         plain += program.curvature @ point[:states] ** 2 / 2
         # The Lagrangian is convex in the inputs, so it lies above its tangent; and that is least
         # at a corner of the box that holds all feasible inputs. This is true of any dual ≥ 0.
-        bound = plain + dual @ excess - program.give[soft] @ dual[soft] ** 2 / 2
+        bound = plain + dual @ excess - program.softness[soft] @ dual[soft] ** 2 / 2
         bound += np.minimum(reduced, 0.0) @ program.most - reduced @ point[states:]
         worth = dual.copy()
-        worth[soft] = excess[soft] / (2 * program.give[soft])
+        worth[soft] = excess[soft] / (2 * program.softness[soft])
         return Iterate(point, price, float(plain + worth @ np.maximum(excess, 0.0)), float(bound))
 
     def factorise(self) -> bool:
         """Factorise, with no more damping than rounding calls for."""
         program = self._program
-        self._weights = self._dual / (self._slack + program.give * self._dual)
+        self._weights = self._dual / (self._slack + program.softness * self._dual)
         return any(
             factorise(program.stages, program.curvature, self._weights, damping, self._factors)
             for damping in (1e-15, 1e-13, 1e-11, 1e-9)

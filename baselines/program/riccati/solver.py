@@ -10,7 +10,7 @@ from ctm_gym.task.task import Task
 
 from ...errors import SolverError
 from ...progress import report
-from ..solution import ACCURACY, Problem, Solution, certify, cost_and_scale, follow
+from ..solution import ACCURACY, Problem, Solution, certify, cost_and_scale, simulate_flows
 from .interior import Iterate, iterates
 from .staging import Staging
 
@@ -30,29 +30,31 @@ class Riccati:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._staging = Staging(*problem)
-        self._start = follow(problem, None)
+        self._start = simulate_flows(problem, None)
         self.iterations = 0
 
-    def solve(self, impatience: float, aim: float) -> Solution:
+    def solve(self, progress_reward: float, aim: float) -> Solution:
         """An answer with a gap of `aim`, or as near to that as rounding allows.
 
-        With `impatience`, the program is another, so the answer has no bound.
+        With `progress_reward`, the program is another, so the answer has no bound.
 
         Raises:
             SolverError: if the gap stays above `ACCURACY`.
         """
         # On blocks this small, the threads of BLAS only get in each other's way.
         with _blas().limit(limits=1, user_api="blas"):
-            return self._iterate(impatience, aim)
+            return self._iterate(progress_reward, aim)
 
-    def _iterate(self, impatience: float, aim: float) -> Solution:
+    def _iterate(self, progress_reward: float, aim: float) -> Solution:
         task, staging = self._problem.task, self._staging
         unit, scale = task.objective.weights.unit, cost_and_scale(task, self._start)[1]
         start = staging.inputs(self._start.outflow, self._start.turn_flow)
         # Queues, and so the moves to come, grow with the horizon.
         room = float(task.cells.capacity.base.mean()) * max(task.cells.steps / 600, 0.1)
         best, bound, widths = None, -math.inf, []
-        for self.iterations, now in enumerate(iterates(staging.program(impatience), start, room)):
+        for self.iterations, now in enumerate(
+            iterates(staging.program(progress_reward), start, room)
+        ):
             if now.bound > bound:
                 bound = now.bound
             width = abs(now.value - bound) * unit
@@ -60,7 +62,7 @@ class Riccati:
             if best is None or width <= abs(best.value - bound) * unit:
                 best = now
             if width <= aim * scale:
-                solution, gap = self._answer(now, bound, impatience)
+                solution, gap = self._answer(now, bound, progress_reward)
                 if gap <= aim:
                     return solution
                 scale = solution.scale
@@ -69,16 +71,16 @@ class Riccati:
             if stalled and width < 1e-3 * scale:
                 break
         assert best is not None
-        solution, gap = self._answer(best, bound, impatience)
+        solution, gap = self._answer(best, bound, progress_reward)
         if not gap <= max(aim, ACCURACY):
             raise SolverError(f"stalled at a gap of {gap:.1g}")
         return solution
 
-    def _answer(self, now: Iterate, bound: float, impatience: float) -> tuple[Solution, float]:
+    def _answer(self, now: Iterate, bound: float, progress_reward: float) -> tuple[Solution, float]:
         unit, staging = self._problem.task.objective.weights.unit, self._staging
-        flows, price = staging.traffic(now.point), unit * staging.prices(now.price, impatience)
+        flows, price = staging.traffic(now.point), unit * staging.prices(now.price, progress_reward)
         solution = certify(self._problem, "riccati", flows, price, unit * bound)
-        if not impatience:
+        if not progress_reward:
             return solution, solution.gap
         miss = max(abs(solution.replayed - solution.cost), unit * abs(now.value - bound))
         return solution._replace(bound=-math.inf), miss / solution.scale

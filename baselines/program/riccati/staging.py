@@ -59,24 +59,24 @@ class Staging:
         usable = most > 0
         usable &= maps[1].T @ (self._capacity == 0).ravel() == 0
         usable &= maps[0].T @ np.tile(np.isin(np.arange(cells.count), self._kept), cells.steps) > 0
-        if task.turns_are_free:
+        if task.has_independent_turns:
             usable &= maps[2].T @ (ratios == 0).ravel() == 0
         self._to_outflow, self._to_inflow, self._to_turns = (m[:, usable].tocsr() for m in maps)
         self._usable, self._most = usable, most[usable]
         self._first_input = _starts(usable.reshape(cells.steps, -1).sum(axis=1))
         self._constrain()
 
-    def program(self, impatience: float) -> Program:
+    def program(self, progress_reward: float) -> Program:
         """The program, with costs over the size of their weights."""
         cost, steps = self._task.objective.weights, self._task.cells.steps
-        moving, price = self._sink_prices(impatience)
+        moving, price = self._sink_prices(progress_reward)
         later = np.vstack([price[1:], np.zeros(price.shape[1])])
         on_flows = self._to_outflow.T @ moving.ravel() + self._to_inflow.T @ later.ravel()
         return Program(
             stages=self._stages,
             matrix=self._matrix,
             limit=self._limit,
-            give=self._give,
+            softness=self._give,
             added=np.ascontiguousarray(self._added[:, self._kept]),
             linear=np.concatenate([np.tile(cost.volume[self._kept] / cost.unit, steps), on_flows]),
             curvature=np.tile(2 * cost.squared_volume[self._kept] / cost.unit, steps),
@@ -106,16 +106,18 @@ class Staging:
         outflow[:, passive] = rate * volume[:, passive]
         return Flows(volume, outflow, turn_flow)
 
-    def prices(self, of_states: Floats, impatience: float) -> Floats:
+    def prices(self, of_states: Floats, progress_reward: float) -> Floats:
         """The price (T, N) of a vehicle in every cell, from those of the program's states."""
-        price = self._sink_prices(impatience)[1]
+        price = self._sink_prices(progress_reward)[1]
         price[:, self._kept] = of_states.reshape(len(price), -1)
         return price
 
-    def _sink_prices(self, impatience: float) -> tuple[Floats, Floats]:
+    def _sink_prices(self, progress_reward: float) -> tuple[Floats, Floats]:
         """What an outflow costs, and what a vehicle in a passive sink costs until it has left."""
         cost, cells, passive = self._task.objective.weights, self._task.cells, self._passive
-        moving = cost.outflow / cost.unit - impatience * np.arange(cells.steps, 0, -1.0)[:, None]
+        moving = (
+            cost.outflow / cost.unit - progress_reward * np.arange(cells.steps, 0, -1.0)[:, None]
+        )
         rate, price = cells.road.free_rate[passive], np.zeros_like(moving)
         each_step = cost.volume[passive] / cost.unit + rate * moving[:, passive]
         price[:, passive] = _fade(np.ascontiguousarray(each_step[::-1]), rate)[::-1]
@@ -154,7 +156,7 @@ class Staging:
 
         where, slope, intercept = map(np.concatenate, zip(*demands, strict=True))
         yield _Limits(self._to_outflow[where], where, slope, intercept)
-        if task.turns_are_free:
+        if task.has_independent_turns:
             parts = share_map(task, largest_shares(task))[:, where].tocoo()
             turn, line = (index[parts.data < 1] for index in parts.coords)
             ratio = parts.data[parts.data < 1]
@@ -182,17 +184,17 @@ class Staging:
         parts = [stores, signs, *self._limits()]
         flows = sparse.vstack([part.flows for part in parts], format="csr")
         position, slope, limit = map(np.concatenate, list(zip(*parts, strict=True))[1:])
-        give = np.zeros(len(limit))
-        give[: len(over)] = cost.unit / (2 * cost.overflow[over % count])
+        softness = np.zeros(len(limit))
+        softness[: len(over)] = cost.unit / (2 * cost.overflow[over % count])
         # A limit on flows that are all gone is met by any state that the dynamics can reach.
-        needed = np.flatnonzero((np.diff(flows.indptr) > 0) | (give > 0))
+        needed = np.flatnonzero((np.diff(flows.indptr) > 0) | (softness > 0))
         order = needed[np.argsort(position[needed] // count, kind="stable")]
         entries = (-slope[order], (np.arange(len(order)), state_of.ravel()[position[order]]))
         on_states = sparse.csr_array(entries, shape=(len(order), states))
         self._matrix = sparse.hstack([on_states, flows[order]], format="csr")
         self._matrix.eliminate_zeros()
         self._matrix.sort_indices()
-        self._limit, self._give = limit[order], give[order]
+        self._limit, self._give = limit[order], softness[order]
         effects = (self._to_inflow - self._to_outflow)[np.flatnonzero(state_of >= 0)].T.tocsr()
         self._stages = Stages(
             len(self._kept),

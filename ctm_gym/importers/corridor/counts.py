@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, listing, suggestion
+from ...errors import InputError, join_names, suggestion
 from ...scenario.series import Floats
-from ...scenario.units import inflow_unit, quantity
-from ...storage.schema import count, ratio
+from ...scenario.units import count, inflow_unit, quantity, ratio
 from ...tables.table import TIME_HEADERS, Table, plain, unit_of
 from .sections import Ramp
 
@@ -88,5 +87,5 @@ class Counts:
             title for k, title in enumerate(self.table.header) if title and k not in self._used
         ]
         return [
-            f"These columns of {self.table.path.name} were not used: {listing(unused, 99)}."
+            f"These columns of {self.table.path.name} were not used: {join_names(unused, 99)}."
         ] * bool(unused)

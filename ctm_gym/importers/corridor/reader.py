@@ -8,7 +8,7 @@ import numpy as np
 from ...errors import InputError
 from ...scenario.series import Floats
 from ...tables.sheets import is_workbook
-from ..interface import Hints, Imported, triangle
+from ..interface import Imported, ImportOptions, triangle
 from .counts import Counts
 from .sections import open_sections, read_sections
 
@@ -20,7 +20,7 @@ _RAMP_NOTE = (
 )
 
 
-def read_corridor(path: Path, hints: Hints) -> Imported:
+def read_corridor(path: Path, hints: ImportOptions) -> Imported:
     """An on-ramp joins at the start of its section, and an off-ramp leaves at the end."""
     hints.allow(
         "a corridor table", "counts", "counts_sheet", "count_unit", "length_unit", "speed_unit"

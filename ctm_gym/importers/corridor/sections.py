@@ -5,11 +5,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...errors import InputError, listing
-from ...scenario.units import inflow_unit, quantity
-from ...storage.schema import count, ratio
+from ...errors import InputError, join_names
+from ...scenario.units import count, inflow_unit, quantity, ratio
 from ...tables.table import Table, plain, unit_of
-from ..interface import JAM_NOTE, Hints, triangle
+from ..interface import JAM_NOTE, ImportOptions, triangle
 
 _COLUMNS = {
     "section": ("section id", "section name", "section", "name", "id", "segment", "link"),
@@ -62,7 +61,7 @@ def open_sections(path: Path) -> Table:
     return Table(path, ["lanes"], name=lambda header: _split(header)[0])
 
 
-def read_sections(table: Table, hints: Hints, notes: list[str]) -> list[Section]:
+def read_sections(table: Table, hints: ImportOptions, notes: list[str]) -> list[Section]:
     """The sections from upstream. What was assumed or left out goes into `notes`."""
     for name in ("length", "speed", "capacity"):
         table.need(name)
@@ -103,7 +102,7 @@ def read_sections(table: Table, hints: Hints, notes: list[str]) -> list[Section]
         sections[name] = Section(link, next(ramps[0]), next(ramps[1]), storage)
     notes += [JAM_NOTE] * ("" in jams)
     if others := [title for title in table.header if title and _split(title)[0] not in _COLUMNS]:
-        notes.append(f"These columns of {table.path.name} were not read: {listing(others, 99)}.")
+        notes.append(f"These columns of {table.path.name} were not read: {join_names(others, 99)}.")
     return list(sections.values())
 
 

@@ -12,23 +12,23 @@ from stable_baselines3.common.logger import Logger
 
 from ..policies.learned import Layer, Learned
 from .learner import Tensors
-from .practice import Practice
 from .settings import PpoSettings, SacSettings
+from .training_env import TrainingEnv
 
 
-class _Pause(BaseCallback):
-    def __init__(self, pause: Callable[[int], None]) -> None:
+class _UpdateCallback(BaseCallback):
+    def __init__(self, on_update: Callable[[int], None]) -> None:
         super().__init__()
-        self._pause = pause
+        self._on_update = on_update
 
     def _on_rollout_start(self) -> None:
-        self._pause(self.model.num_timesteps)
+        self._on_update(self.model.num_timesteps)
 
     def _on_step(self) -> bool:
         return True
 
 
-class GradientLearner(ABC):
+class Sb3Learner(ABC):
     """A model as a `Learner`.
 
     Attributes:
@@ -37,14 +37,16 @@ class GradientLearner(ABC):
 
     model: BaseAlgorithm
     actor: torch.nn.Sequential
-    envs: Practice
+    envs: TrainingEnv
     steps_per_update: int
 
-    def learn(self, done: int, total: int, logger: Logger, pause: Callable[[int], None]) -> None:
+    def learn(
+        self, done: int, total: int, logger: Logger, on_update: Callable[[int], None]
+    ) -> None:
         """Go from `done` steps to `total`."""
         self.model.set_logger(logger)
         self.model.num_timesteps = done
-        self.model.learn(total - done, _Pause(pause), reset_num_timesteps=False)
+        self.model.learn(total - done, _UpdateCallback(on_update), reset_num_timesteps=False)
 
     def policy(self) -> Learned:
         """The deterministic policy as it stands."""
@@ -76,7 +78,7 @@ class GradientLearner(ABC):
         own = {} if temperature is None else {"temperature": temperature}
         return self.model.policy.state_dict() | own
 
-    def _silence(self) -> None:
+    def _zero_output_layer(self) -> None:
         with torch.no_grad():
             for parameter in self.actor[-1].parameters():
                 parameter.zero_()
@@ -98,12 +100,12 @@ class GradientLearner(ABC):
         """Between them, these hold every parameter that is learned."""
 
 
-class Ppo(GradientLearner):
+class Ppo(Sb3Learner):
     """Proximal policy optimisation."""
 
     model: PPO
 
-    def __init__(self, envs: Practice, settings: PpoSettings, seed: int) -> None:
+    def __init__(self, envs: TrainingEnv, settings: PpoSettings, seed: int) -> None:
         # All copies move in step, so a rollout shorter than an episode would see one time of day.
         rollout = max(envs.task.decisions, 2)
         self.envs, self.steps_per_update = envs, rollout * envs.num_envs
@@ -124,18 +126,18 @@ class Ppo(GradientLearner):
         )
         policy = self.model.policy
         self.actor = torch.nn.Sequential(policy.mlp_extractor.policy_net, policy.action_net)
-        self._silence()
+        self._zero_output_layer()
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
         return [self.model.policy.optimizer]
 
 
-class Sac(GradientLearner):
+class Sac(Sb3Learner):
     """Soft actor-critic."""
 
     model: SAC
 
-    def __init__(self, envs: Practice, settings: SacSettings, seed: int) -> None:
+    def __init__(self, envs: TrainingEnv, settings: SacSettings, seed: int) -> None:
         self.envs, self.steps_per_update, self._reach = envs, envs.num_envs, settings.reach
         self.model = _WarmSac(
             "MlpPolicy",
@@ -155,7 +157,7 @@ class Sac(GradientLearner):
         )
         actor = self.model.actor
         self.actor = torch.nn.Sequential(actor.latent_pi, actor.mu)
-        self._silence()
+        self._zero_output_layer()
         with torch.no_grad():
             assert isinstance(actor.log_std, torch.nn.Linear)
             weight, bias = actor.log_std.parameters()
@@ -185,7 +187,7 @@ class _WarmSac(SAC):
     def train(self, gradient_steps: int, batch_size: int = 64) -> None:
         buffer, envs = self.replay_buffer, self.env
         assert buffer is not None
-        assert isinstance(envs, Practice)
+        assert isinstance(envs, TrainingEnv)
         if buffer.full or buffer.size() >= envs.task.decisions:
             super().train(gradient_steps, batch_size)
 

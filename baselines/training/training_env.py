@@ -12,7 +12,7 @@ from ctm_gym.task.actions import Action
 from ctm_gym.task.observations import Observation
 from ctm_gym.task.task import Task
 
-from ..policies.interface import Rule
+from ..policies.interface import BasePolicy
 from ..policies.learned import Layer, Learned
 from .vec_env import CTMVecEnv
 
@@ -21,7 +21,7 @@ Floats32 = NDArray[np.float32]
 LEAST_SPREAD = 0.02  # so that an entry that hardly moves in the survey is not blown up
 
 
-class Units(NamedTuple):
+class Normalization(NamedTuple):
     """What a survey of the starting policy found. Inputs are observations and the base's action."""
 
     mean: Floats32  # (inputs,)
@@ -30,7 +30,7 @@ class Units(NamedTuple):
     cost_spread: Floats32  # (1,)
 
 
-class Practice(CTMVecEnv):
+class TrainingEnv(CTMVecEnv):
     """A learner's output is a correction to the `base` policy's action, or to no control.
 
     Attributes:
@@ -38,45 +38,45 @@ class Practice(CTMVecEnv):
         stride: what an output of one adds to each entry of the action.
     """
 
-    units: Units
+    normalization: Normalization
 
-    def __init__(self, task: Task, base: Rule | None, num_envs: int, reach: float) -> None:
+    def __init__(self, task: Task, base: BasePolicy | None, num_envs: int, reach: float) -> None:
         super().__init__(task, num_envs=num_envs)
         self.task, self.base = task, base
         # The centre of the action space halves every speed. Weights of zero, the exact no-control
         # routing, sit on a discontinuity, so routing starts from the scenario's mean ratios.
         self.start = task.actions.encode(1.0, task.cells.turning_ratios.base[task.actions.turns])
-        self.stride = _stride(task) if base else np.ones_like(self.start)
+        self.output_scale = _output_scale(task) if base else np.ones_like(self.start)
         self.action_space = Box(-reach, reach, self.start.shape, np.float32)
-        self._memory = np.zeros((num_envs, len(base.blank) if base else 0))
+        self._memory = np.zeros((num_envs, len(base.initial_memory) if base else 0))
         self._no_infos: list[dict[str, Any]] = [{} for _ in range(num_envs)]
 
-    def survey(self, noise: float, generator: np.random.Generator) -> Units:
+    def measure_normalization(self, noise: float, generator: np.random.Generator) -> Normalization:
         """Play one round of episodes with random outputs, and measure it."""
         inputs, costs = self._begin(), []
         total, squares = np.zeros((2, inputs.shape[1]))
         changes, first = np.zeros(inputs.shape[1], dtype=np.bool_), inputs[0]
-        while not self._batch.ended:
+        while not self._episodes.ended:
             total += inputs.mean(axis=0, dtype=np.float64)
             squares += np.square(inputs, dtype=np.float64).mean(axis=0)
             changes |= (inputs != first).any(axis=0)
             inputs = self._advance(generator.normal(0, noise, (self.num_envs, len(self.start))))
-            costs.append(-self._batch.rewards())
+            costs.append(-self._episodes.rewards())
         mean, usual = total / len(costs), np.mean(costs, axis=1)
         spread = np.sqrt(np.maximum(squares / len(costs) - mean**2, LEAST_SPREAD**2))
         cost_spread = np.std(np.transpose(costs) - usual) or 1.0
         found = mean, changes / spread, usual, [cost_spread]
-        return Units(*(np.array(each, dtype=np.float32) for each in found))
+        return Normalization(*(np.array(each, dtype=np.float32) for each in found))
 
-    def adopt(self, units: Units) -> None:
-        """Use `units` from now on. The learner sees only the inputs that change."""
-        self.units, self._used = units, np.flatnonzero(units.scale)
+    def use_normalization(self, normalization: Normalization) -> None:
+        """Use `normalization` from now on. The learner sees only the inputs that change."""
+        self.normalization, self._used = normalization, np.flatnonzero(normalization.scale)
         self.observation_space = Box(-np.inf, np.inf, self._used.shape, np.float32)
 
     def scaled(self, inputs: Floats32) -> Floats32:
         """Inputs as the learner sees them."""
         used = self._used
-        return (inputs[:, used] - self.units.mean[used]) * self.units.scale[used]
+        return (inputs[:, used] - self.normalization.mean[used]) * self.normalization.scale[used]
 
     def inputs(self, observations: Observation, memory: Floats) -> tuple[Floats32, Action]:
         """The inputs for some observations, and the actions that outputs are added to."""
@@ -87,13 +87,16 @@ class Practice(CTMVecEnv):
 
     def unscaled(self, first: Layer) -> Layer:
         """A layer on scaled inputs, as one on the inputs themselves."""
-        weight = np.zeros((len(first.bias), len(self.units.scale)), dtype=np.float32)
-        weight[:, self._used] = first.weight * self.units.scale[self._used]
-        return Layer(weight, first.bias - weight @ self.units.mean)
+        weight = np.zeros((len(first.bias), len(self.normalization.scale)), dtype=np.float32)
+        weight[:, self._used] = first.weight * self.normalization.scale[self._used]
+        return Layer(weight, first.bias - weight @ self.normalization.mean)
 
     def policy(self, layers: list[Layer]) -> Learned:
         """The policy of layers that lead from inputs to outputs."""
-        weight, bias = layers[-1].weight * self.stride[:, None], layers[-1].bias * self.stride
+        weight, bias = (
+            layers[-1].weight * self.output_scale[:, None],
+            layers[-1].bias * self.output_scale,
+        )
         last = Layer(weight, bias if self.base else bias + self.start)
         return Learned(self.task, [*layers[:-1], last], self.base)
 
@@ -101,9 +104,9 @@ class Practice(CTMVecEnv):
         """Minus the return of each episode of `seeds`, under a function from inputs to outputs."""
         self._seeds = list(seeds)
         inputs, costs = self._begin(), np.zeros(self.num_envs)
-        while not self._batch.ended:
+        while not self._episodes.ended:
             inputs = self._advance(outputs(inputs))
-            costs -= self._batch.rewards()
+            costs -= self._episodes.rewards()
         return costs * self.reward_scale
 
     def reset(self) -> Observation:
@@ -116,32 +119,37 @@ class Practice(CTMVecEnv):
 
     def step_wait(self) -> tuple[Observation, Floats32, NDArray[np.bool_], list[dict[str, Any]]]:
         """Advance every copy; at the horizon, start the next episodes in the same call."""
-        batch = self._batch
-        usual = self.units.usual_cost[batch.step_count // self.task.hold]
+        batch = self._episodes
+        usual = self.normalization.usual_cost[batch.step_count // self.task.steps_per_action]
         inputs = self._advance(self._actions)
-        rewards = ((batch.rewards() + usual) / self.units.cost_spread).astype(np.float32)
+        rewards = ((batch.rewards() + usual) / self.normalization.cost_spread).astype(np.float32)
         ended = np.full(self.num_envs, batch.ended)
         return self.scaled(self._begin() if batch.ended else inputs), rewards, ended, self._no_infos
 
     def _begin(self) -> Floats32:
-        observations = self._batch.reset(self._seeds)
+        observations = self._episodes.reset(self._seeds)
         self._reset_seeds()
-        self._memory[:] = self.base.blank if self.base else 0.0
+        self._memory[:] = self.base.initial_memory if self.base else 0.0
         inputs, self._proposed = self.inputs(observations, self._memory)
         return inputs
 
     def _advance(self, outputs: np.ndarray) -> Floats32:
-        observations = self._batch.step((self._proposed + self.stride * outputs).astype(np.float32))
+        observations = self._episodes.step(
+            (self._proposed + self.output_scale * outputs).astype(np.float32)
+        )
         inputs, self._proposed = self.inputs(observations, self._memory)
         return inputs
 
 
-def _stride(task: Task) -> Action:
+def _output_scale(task: Task) -> Action:
     """One for most entries; for a meter, at most what moves its rate by its peak demand."""
-    cells, road, wiring = task.cells, task.cells.road, task.wiring
+    cells, road, actuator_map = task.cells, task.cells.road, task.actuator_map
     peak = np.zeros(cells.count)
     peak[road.sources] = cells.inflow.max(axis=0) / cells.capacity.base[road.link[road.sources]]
-    share = np.bincount(wiring.entry, peak[wiring.cells], len(wiring.low)) / wiring.span
-    stride = np.ones(len(task.actions.names), dtype=np.float32)
-    stride[: len(share)] = np.where(share > 0, np.minimum(2 * share, 1.0), 1.0)
-    return stride
+    share = (
+        np.bincount(actuator_map.entry, peak[actuator_map.cells], len(actuator_map.low))
+        / actuator_map.span
+    )
+    output_scale = np.ones(len(task.actions.names), dtype=np.float32)
+    output_scale[: len(share)] = np.where(share > 0, np.minimum(2 * share, 1.0), 1.0)
+    return output_scale

@@ -1,0 +1,45 @@
+"""A one-way road between two nodes, with the traffic that enters it and turns from it."""
+
+from dataclasses import dataclass
+
+from .diagrams import Diagram
+from .series import Series
+
+
+@dataclass(frozen=True)
+class CapacityChange:
+    """A link's capacity over all lanes (veh/s) from `start` to `end` (s)."""
+
+    start: float
+    end: float
+    capacity: float
+
+
+@dataclass(frozen=True)
+class Link:
+    """A one-way road between two nodes, in metres, seconds and vehicles over all its lanes."""
+
+    id: str
+    from_node: str
+    to_node: str
+    length: float
+    lanes: float
+    free_flow_speed: float
+    wave_speed: float
+    capacity: float
+    jam_density: float
+    inflow: Series | None = None
+    turning_ratios: tuple[tuple[str, Series], ...] = ()
+    capacity_changes: tuple[CapacityChange, ...] = ()
+    initial_vehicles: float = 0.0
+    diagram: Diagram = "triangular"
+    merge_priority: float | None = None  # by default, the number of lanes
+    cost_weight: float = 1.0
+    storage: float | None = None  # the vehicles that a source holds without a penalty
+    overflow_weight: float = 1.0
+    capacity_drop: float = 0.0  # the share of capacity lost while a queue stands before the link
+
+    @property
+    def crossing_time(self) -> float:
+        """Seconds that the fastest wave takes from end to end: the link's largest valid step."""
+        return self.length / max(self.free_flow_speed, self.wave_speed)
