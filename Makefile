@@ -11,11 +11,12 @@ demo: install  ## Train on como, and compare the policy with the optimal plan
 		--policy uncontrolled --policy open-loop --policy open-loop-released \
 		--policy runs/demo/ppo --out runs/demo/benchmark --overwrite
 
-test: install  ## Lint, check types, and run the tests
+test: install  ## Lint, check the layers and the types, and run the tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4
 
 test-slow: install  ## The checks that take minutes
 	$(BIN)/pytest -m slow

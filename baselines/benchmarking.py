@@ -12,9 +12,8 @@ from typing import Any, Unpack
 from ctm_gym import InputError
 from ctm_gym.errors import check_whole
 from ctm_gym.files import PathLike, check_output
-from ctm_gym.storage.loading import ScenarioLike
-from ctm_gym.task.perturbation import PerturbationLike
-from ctm_gym.task.task import Task, TaskOptions, build_task
+from ctm_gym.storage import ScenarioLike
+from ctm_gym.task import PerturbationLike, Task, TaskOptions, build_task
 
 from .errors import SolverError
 from .evaluation import store as stores

@@ -11,9 +11,8 @@ from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 from ctm_gym import InputError, shipped_scenarios
 from ctm_gym.errors import LocatedError, join_names
 from ctm_gym.files import PathLike, check_output
-from ctm_gym.storage.documents import Section, read_yaml
-from ctm_gym.storage.loading import config_folder
-from ctm_gym.task.task import Task, build_task
+from ctm_gym.storage import Section, config_folder, read_yaml
+from ctm_gym.task import Task, build_task
 
 from .benchmarking import benchmark
 from .evaluation import store

@@ -8,7 +8,7 @@ training     2**62 up to 2**63   which also holds every episode that follows ano
 
 from ctm_gym import InputError
 from ctm_gym.errors import check_whole
-from ctm_gym.task.disturbances import DERIVED_SEEDS
+from ctm_gym.task import DERIVED_SEEDS
 
 _VALIDATION = DERIVED_SEEDS // 2
 _TUNING = _VALIDATION * 3 // 2

@@ -7,12 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ctm_gym import InputError
-from ctm_gym.model.costs import CostLike
-from ctm_gym.scenario.series import Floats
-from ctm_gym.storage.loading import ScenarioLike
-from ctm_gym.task.actions import Action
-from ctm_gym.task.perturbation import NOMINAL, Perturbation, PerturbationLike
-from ctm_gym.task.task import Conditions, Task, build_task
+from ctm_gym.model import CostLike
+from ctm_gym.scenario import Floats
+from ctm_gym.storage import ScenarioLike
+from ctm_gym.task import (
+    NOMINAL,
+    Action,
+    Conditions,
+    Perturbation,
+    PerturbationLike,
+    Task,
+    build_task,
+)
 
 from ..planning.plan import no_control_actions, replay
 from ..policies.built_in import FIXED_IN_ADVANCE, built_in

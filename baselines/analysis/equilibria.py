@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctm_gym.model.step import Traffic, advance
-from ctm_gym.scenario.series import Floats
-from ctm_gym.task.actions import Action
-from ctm_gym.task.task import Task
+from ctm_gym.model import Traffic, advance
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Action, Task
 
 _PATIENCE = 100  # crossings of the road, after which an equilibrium counts as absent
 _CHECK_EVERY = 25

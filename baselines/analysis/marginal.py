@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ctm_gym.files import csv_text
-from ctm_gym.model.costs import CostLike
-from ctm_gym.scenario.series import Floats
-from ctm_gym.storage.loading import ScenarioLike
-from ctm_gym.task.task import Task, build_task
+from ctm_gym.model import CostLike
+from ctm_gym.scenario import Floats
+from ctm_gym.storage import ScenarioLike
+from ctm_gym.task import Task, build_task
 
 from ..program.solution import Problem
 from ..program.solvers import SolverChain

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctm_gym.scenario.series import Floats
-from ctm_gym.task.actions import Action
-from ctm_gym.task.task import Task, build_task
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Action, Task, build_task
 
 from ..planning.plan import Plan, replay, solve_task
 from .bounds import Bounds, RobustnessAnalysis

@@ -5,10 +5,10 @@ from collections import Counter
 import numpy as np
 from numpy.typing import NDArray
 
-from ctm_gym.model.costs import CostLike
-from ctm_gym.scenario.series import Floats
-from ctm_gym.storage.loading import ScenarioLike
-from ctm_gym.task.task import Task, build_task
+from ctm_gym.model import CostLike
+from ctm_gym.scenario import Floats
+from ctm_gym.storage import ScenarioLike
+from ctm_gym.task import Task, build_task
 
 
 def turns_are_independent(task: Task) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from typer import Context, Option
 
 from ctm_gym.files import check_output, write_files
-from ctm_gym.scenario.series import Floats
+from ctm_gym.scenario import Floats
 
 from . import options
 from .printing import print_facts, print_json, print_table, working

@@ -8,10 +8,8 @@ from typer import Argument, Context, Option
 
 from ctm_gym import InputError
 from ctm_gym.files import check_output
-from ctm_gym.model.costs import COSTS
-from ctm_gym.model.junctions import JUNCTIONS_HELP
-from ctm_gym.task.perturbation import RULES, PerturbationLike
-from ctm_gym.task.task import ROUTINGS, Task, build_task
+from ctm_gym.model import COSTS, JUNCTIONS_HELP
+from ctm_gym.task import ROUTINGS, RULES, PerturbationLike, Task, build_task
 
 POLICY_HELP = (
     "uncontrolled, open-loop, open-loop-released, alinea, pi-alinea, hero, back-pressure, mpc, "

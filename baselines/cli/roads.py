@@ -9,7 +9,7 @@ from typer import Context, Option
 from ctm_gym import InputError
 from ctm_gym.errors import check_whole, join_names
 from ctm_gym.files import check_output, write_files
-from ctm_gym.task.task import Task
+from ctm_gym.task import Task
 
 from . import options
 from .printing import print_facts, print_json, working

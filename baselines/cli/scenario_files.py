@@ -10,9 +10,8 @@ from typer import Argument, Option
 from ctm_gym import InputError, import_scenario, load_scenario, shipped_scenarios
 from ctm_gym.errors import join_names
 from ctm_gym.files import check_output, read_bytes, write_files
-from ctm_gym.scenario.network import Scenario
-from ctm_gym.scenario.units import number
-from ctm_gym.storage.loading import config_folder
+from ctm_gym.scenario import Scenario, number
+from ctm_gym.storage import config_folder
 
 from . import options
 from .printing import print_facts, print_json, print_table, working
@@ -135,7 +134,7 @@ def template(
 
 def schema() -> None:
     """Print the JSON Schema of scenario files, for editors."""
-    from ctm_gym.storage.json_schema import json_schema
+    from ctm_gym.storage import json_schema
 
     print_json(json_schema())
 
@@ -147,7 +146,7 @@ def check(
     as_json: options.Json = False,
 ) -> None:
     """Validate a scenario, and show its size, its bottlenecks and its dead ends."""
-    from ctm_gym.scenario.loads import link_loads
+    from ctm_gym.scenario import link_loads
 
     road = load_scenario(scenario)
     options.check_picture(plot, ".png", overwrite)
@@ -173,8 +172,8 @@ def check(
     inner = (link for link in road.links if not road.is_source(link))
     shortest = min(inner, key=lambda link: link.crossing_time, default=None)
     if plot:
-        from ctm_gym.drawing.rendering import load_picture
-        from ctm_gym.task.task import build_task
+        from ctm_gym.drawing import load_picture
+        from ctm_gym.task import build_task
 
         write_files({plot: load_picture(build_task(road, "fixed", actuators="all"), ratios)})
     facts = _size(road) | {

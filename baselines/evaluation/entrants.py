@@ -9,10 +9,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ctm_gym import CTMEnv, InputError
-from ctm_gym.envs.base import task_of
+from ctm_gym.envs import task_of
 from ctm_gym.errors import check_choice
 from ctm_gym.files import PathLike
-from ctm_gym.task.task import Task
+from ctm_gym.task import Task
 
 from ..fingerprint import fingerprint
 from ..policies.built_in import built_in

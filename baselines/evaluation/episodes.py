@@ -7,11 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctm_gym import InputError
-from ctm_gym.scenario.series import Floats
-from ctm_gym.task.actions import Action
-from ctm_gym.task.batch import Batch
-from ctm_gym.task.observations import Observation
-from ctm_gym.task.task import Task
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Action, Batch, Observation, Task
 
 from ..errors import PolicyError
 from ..policies.interface import Policy

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ctm_gym import InputError
-from ctm_gym.task.perturbation import PerturbationLike
-from ctm_gym.task.task import Task
+from ctm_gym.task import PerturbationLike, Task
 
 
 class Level(NamedTuple):

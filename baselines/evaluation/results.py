@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ctm_gym.scenario.series import Floats
+from ctm_gym.scenario import Floats
 
 from .statistics import (
     Estimate,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from ctm_gym.scenario.series import Floats
+from ctm_gym.scenario import Floats
 
 _RESAMPLES = 4000
 _FEW = 30  # episodes, below which a bootstrap alone gives too narrow an interval

@@ -23,7 +23,7 @@ import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from ctm_gym import InputError
-from ctm_gym.envs.base import task_of
+from ctm_gym.envs import task_of
 
 from ..provenance import versions
 from .jobs import HINDSIGHT, Job, Outcome, Study
@@ -131,7 +131,8 @@ def _local(packed: bytes, workers: int) -> Iterator[_Pool]:
             "'if __name__ == \"__main__\":'; otherwise it may have run out of memory."
         ) from None
     finally:
-        for process in list(pool._processes.values()):  # a solve may have minutes to go
+        # A solve may have minutes to go, and the pool has no public way to end its workers.
+        for process in list(pool._processes.values()):  # noqa: SLF001
             process.terminate()
         pool.shutdown(cancel_futures=True)
 

@@ -3,8 +3,7 @@
 import numpy as np
 
 from ctm_gym.files import csv_text
-from ctm_gym.task.actions import Action
-from ctm_gym.task.task import Task
+from ctm_gym.task import Action, Task
 
 
 def plan_csv(task: Task, actions: Action) -> str:

@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctm_gym.model.costs import waiting_cost
-from ctm_gym.model.step import demand_and_supply
-from ctm_gym.task.task import Task
+from ctm_gym.model import demand_and_supply, waiting_cost
+from ctm_gym.task import Task
 
 from ..program.solution import Problem, Solution, quotient
 from .recovery import Controls

@@ -9,12 +9,10 @@ from typing import NamedTuple, Unpack
 import numpy as np
 
 from ctm_gym import InputError
-from ctm_gym.envs.base import task_of
-from ctm_gym.scenario.series import Floats
-from ctm_gym.storage.loading import ScenarioLike
-from ctm_gym.task.actions import Action
-from ctm_gym.task.batch import Batch
-from ctm_gym.task.task import Task, TaskOptions, build_task
+from ctm_gym.envs import task_of
+from ctm_gym.scenario import Floats
+from ctm_gym.storage import ScenarioLike
+from ctm_gym.task import Action, Batch, Task, TaskOptions, build_task
 
 from ..program.solution import ACCURACY, Problem, Solution
 from ..program.solvers import SolverChain, choose

@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ctm_gym.model.cells import Cells
-from ctm_gym.model.step import Traffic, advance, demand_and_supply
-from ctm_gym.scenario.series import Floats
-from ctm_gym.task.actions import Action
+from ctm_gym.model import Cells, Traffic, advance, demand_and_supply
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Action
 
 from ..program.solution import Problem, Solution, quotient
 

@@ -5,11 +5,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from ctm_gym import InputError
-from ctm_gym.model.cells import Cells
-from ctm_gym.scenario.series import Floats
-from ctm_gym.task.actions import Action
-from ctm_gym.task.observations import Observation
-from ctm_gym.task.task import Task
+from ctm_gym.model import Cells
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Action, Observation, Task
 
 from .interface import BasePolicy
 from .readings import ObservationReader, downstream

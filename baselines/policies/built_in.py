@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from ctm_gym import InputError
 from ctm_gym.errors import check_choice, error_context
-from ctm_gym.scenario.units import number
-from ctm_gym.task.task import Task
+from ctm_gym.scenario import number
+from ctm_gym.task import Task
 
 from .interface import BasePolicy
 from .open_loop import OpenLoop, Uncontrolled

@@ -16,8 +16,8 @@ import safetensors.numpy
 from ctm_gym import InputError
 from ctm_gym.errors import join_names
 from ctm_gym.files import json_text, read_bytes, read_text, write_files
-from ctm_gym.storage.documents import Document
-from ctm_gym.task.task import Task
+from ctm_gym.storage import Document
+from ctm_gym.task import Task
 
 from ..fingerprint import fingerprint
 from ..provenance import versions

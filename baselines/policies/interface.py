@@ -7,10 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ctm_gym import InputError
-from ctm_gym.scenario.series import Floats
-from ctm_gym.task.actions import Action
-from ctm_gym.task.observations import Observation
-from ctm_gym.task.task import Task
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Action, Observation, Task
 
 
 class Policy(Protocol):

@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ctm_gym.scenario.series import Floats
-from ctm_gym.task.actions import Action
-from ctm_gym.task.observations import Observation
-from ctm_gym.task.task import Task
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Action, Observation, Task
 
 from .interface import BasePolicy
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ctm_gym import CTMEnv, InputError, shipped_scenarios
-from ctm_gym.envs.base import task_of
+from ctm_gym.envs import task_of
 from ctm_gym.errors import join_names, suggestion
 from ctm_gym.files import PathLike
-from ctm_gym.storage.loading import config_folder
-from ctm_gym.task.task import Task
+from ctm_gym.storage import config_folder
+from ctm_gym.task import Task
 
 from ..errors import PolicyError
 from .built_in import BUILT_IN, FIXED_IN_ADVANCE, built_in, defaults, policy_text

@@ -6,11 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from ctm_gym import InputError
-from ctm_gym.model.cells import Schedule
-from ctm_gym.scenario.series import Floats
-from ctm_gym.task.actions import Action, ActionLayout
-from ctm_gym.task.observations import Observation
-from ctm_gym.task.task import Conditions, Task
+from ctm_gym.model import Schedule
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Action, ActionLayout, Conditions, Observation, Task
 
 from ..planning.operating_limits import Shaping
 from ..planning.plan import single_solve_controls

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctm_gym.model.cells import Cells
-from ctm_gym.scenario.series import Floats
-from ctm_gym.task.observations import Observation
-from ctm_gym.task.task import Task
+from ctm_gym.model import Cells
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Observation, Task
 
 _BELOW_ONE = 1 - 2.0**-24
 _LONGEST_RAMP = 2000.0  # m from a meter to its merge

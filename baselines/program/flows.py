@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ctm_gym.model.cells import Indices
-from ctm_gym.scenario.series import Floats
-from ctm_gym.task.task import Task
+from ctm_gym.model import Indices
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Task
 
 
 class FlowMaps(NamedTuple):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import psutil
 
-from ctm_gym.task.task import Task
+from ctm_gym.task import Task
 
 # Bytes for each cell in each step, measured on I-80 with room to spare.
 _RICCATI_VECTORS, _GENERAL = 2_000, 12_000

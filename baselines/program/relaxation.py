@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from ctm_gym import InputError
-from ctm_gym.model.cells import Indices, Road
-from ctm_gym.scenario.series import Floats
-from ctm_gym.task.task import Task
+from ctm_gym.model import Indices, Road
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Task
 
 from .flows import flow_maps, largest_shares, share_map, turn_origins
 from .solution import Flows, Problem, Solution, certify, cost_unit

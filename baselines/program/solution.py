@@ -4,13 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctm_gym.model.cells import Road
-from ctm_gym.model.compiled import compiled
-from ctm_gym.model.costs import Cost, own_values
-from ctm_gym.model.junctions import JunctionRule
-from ctm_gym.model.step import Traffic, advance, diagrams
-from ctm_gym.scenario.series import Floats
-from ctm_gym.task.task import Conditions, Task
+from ctm_gym.model import Cost, JunctionRule, Road, Traffic, advance, compiled, diagrams, own_values
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Conditions, Task
 
 from .flows import largest_shares
 

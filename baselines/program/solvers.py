@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ctm_gym import InputError
 from ctm_gym.errors import check_choice
-from ctm_gym.task.task import Task
+from ctm_gym.task import Task
 
 from ..errors import SolverError
 from ..progress import report

@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ctm_gym.task.perturbation import RULES
+from ctm_gym.task import RULES
 
 from ..evaluation.levels import Level
 from ..evaluation.results import Results

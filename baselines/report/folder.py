@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ctm_gym.files import csv_text, json_text, write_files
-from ctm_gym.storage.saving import scenario_keys
-from ctm_gym.storage.writing import yaml_text
+from ctm_gym.storage import scenario_keys, yaml_text
 
 from ..analysis.bounds import RobustnessAnalysis
 from ..evaluation.jobs import Job, Study, unpack_trace

@@ -10,11 +10,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from ctm_gym.drawing.layout import main_route
-from ctm_gym.drawing.rendering import DENSITY_COLOURS, DENSITY_LABEL, Renderer, density_scale
+from ctm_gym.drawing import DENSITY_COLOURS, DENSITY_LABEL, Renderer, density_scale, main_route
 from ctm_gym.files import write_files
-from ctm_gym.scenario.series import Floats
-from ctm_gym.task.task import Task
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Task
 
 from ..evaluation.episodes import Trace
 from ..policies.readings import on_ramps

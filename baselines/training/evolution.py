@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 from stable_baselines3.common.logger import Logger
 
-from ctm_gym.scenario.series import Floats
-from ctm_gym.task.disturbances import DERIVED_SEEDS
+from ctm_gym.scenario import Floats
+from ctm_gym.task import DERIVED_SEEDS
 
 from ..policies.learned import Layer, Learned
 from .learner import Tensors

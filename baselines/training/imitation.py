@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
-from ctm_gym.task.batch import Batch
+from ctm_gym.task import Batch
 
 from ..planning.plan import hindsight_actions
 from .sb3 import Sb3Learner

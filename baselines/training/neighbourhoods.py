@@ -7,8 +7,8 @@ densities, and capacities, queues and inflows as the observation has them.
 
 import numpy as np
 
-from ctm_gym.scenario.series import Floats
-from ctm_gym.task.task import Task
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Task
 
 from ..policies.readings import downstream, mainline_before, merge_of, upstream
 

@@ -17,8 +17,8 @@ from threadpoolctl import threadpool_limits
 from ctm_gym import InputError
 from ctm_gym.errors import check_whole
 from ctm_gym.files import PathLike, check_output
-from ctm_gym.storage.loading import ScenarioLike
-from ctm_gym.task.task import Task, TaskOptions, build_task
+from ctm_gym.storage import ScenarioLike
+from ctm_gym.task import Task, TaskOptions, build_task
 
 from ..policies.folder import save_policy, task_fingerprint
 from ..policies.lookup import PolicyFactory

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ctm_gym.task.batch import Batch
-from ctm_gym.task.task import Task
+from ctm_gym.task import Batch, Task
 
 from ..policies.interface import BasePolicy
 

@@ -9,8 +9,7 @@ from pydantic import ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveI
 from ctm_gym import InputError
 from ctm_gym.errors import check_choice
 from ctm_gym.files import PathLike
-from ctm_gym.storage.documents import Document, Section, read_yaml
-from ctm_gym.storage.loading import config_folder
+from ctm_gym.storage import Document, Section, config_folder, read_yaml
 
 SettingsLike = PathLike | Mapping[str, Any]
 

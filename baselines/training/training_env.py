@@ -7,10 +7,8 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
-from ctm_gym.scenario.series import Floats
-from ctm_gym.task.actions import Action
-from ctm_gym.task.observations import Observation
-from ctm_gym.task.task import Task
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Action, Observation, Task
 
 from ..policies.interface import BasePolicy
 from ..policies.learned import Layer, Learned

@@ -12,9 +12,9 @@ from cmaes import CMA
 from ctm_gym import InputError
 from ctm_gym.errors import check_choice, check_whole
 from ctm_gym.files import PathLike, check_output
-from ctm_gym.scenario.series import Floats
-from ctm_gym.storage.loading import ScenarioLike
-from ctm_gym.task.task import Task, TaskOptions, build_task
+from ctm_gym.scenario import Floats
+from ctm_gym.storage import ScenarioLike
+from ctm_gym.task import Task, TaskOptions, build_task
 
 from ..policies.built_in import BUILT_IN, Setting, built_in, policy_text
 from ..policies.folder import save_policy

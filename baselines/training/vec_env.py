@@ -8,12 +8,10 @@ import numpy as np
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from ctm_gym.envs.base import BatchView, refuse_options
+from ctm_gym.envs import BatchView, refuse_options
 from ctm_gym.errors import check_whole
-from ctm_gym.storage.loading import ScenarioLike
-from ctm_gym.task.batch import Batch
-from ctm_gym.task.observations import Observation
-from ctm_gym.task.task import Task, TaskOptions, build_task
+from ctm_gym.storage import ScenarioLike
+from ctm_gym.task import Batch, Observation, Task, TaskOptions, build_task
 
 from ..seeds import training_seeds
 

@@ -1,1 +1,16 @@
-"""Pictures of a network. Importing this loads Matplotlib."""
+"""Pictures of a network. Importing this loads Matplotlib.
+
+The names below are what `ctm_baselines` may import from this folder. They are not public.
+"""
+
+from .layout import main_route
+from .rendering import DENSITY_COLOURS, DENSITY_LABEL, Renderer, density_scale, load_picture
+
+__all__ = [
+    "DENSITY_COLOURS",
+    "DENSITY_LABEL",
+    "Renderer",
+    "density_scale",
+    "load_picture",
+    "main_route",
+]

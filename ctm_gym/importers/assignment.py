@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from scipy.sparse.csgraph import dijkstra
 
 from ..model.cells import Indices
-from ..model.compiled import compiled
+from ..model.compilation import compiled
 from ..scenario.series import Floats
 
 _GAP, _MOST_ITERATIONS = 1e-4, 500

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..scenario.series import Floats
 from .cells import Road
-from .compiled import aligned, inlined, kernel
+from .compilation import aligned, inlined, kernel
 from .costs import Cost
 from .junctions import JunctionRule
 

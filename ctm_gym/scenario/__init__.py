@@ -1,1 +1,11 @@
-"""Files in, one validated and immutable Scenario out."""
+"""Files in, one validated and immutable Scenario out.
+
+The names below are what `ctm_baselines` may import from this folder. They are not public.
+"""
+
+from .loads import link_loads
+from .network import Scenario
+from .series import Floats
+from .units import number
+
+__all__ = ["Floats", "Scenario", "link_loads", "number"]

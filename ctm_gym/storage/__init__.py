@@ -1,1 +1,21 @@
-"""The scenario file: its YAML, its schema, loading and saving."""
+"""The scenario file: its YAML, its schema, loading and saving.
+
+The names below are what `ctm_baselines` may import from this folder. They are not public.
+"""
+
+from .documents import Document, Section, read_yaml
+from .editor_schema import json_schema
+from .loading import ScenarioLike, config_folder
+from .saving import scenario_keys
+from .writing import yaml_text
+
+__all__ = [
+    "Document",
+    "ScenarioLike",
+    "Section",
+    "config_folder",
+    "json_schema",
+    "read_yaml",
+    "scenario_keys",
+    "yaml_text",
+]

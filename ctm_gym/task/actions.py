@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..model.cells import Cells, Indices, Schedule
-from ..model.compiled import inlined, kernel
+from ..model.compilation import inlined, kernel
 from ..scenario.network import Scenario
 from ..scenario.operation import Junction, Meter
 from ..scenario.series import Floats

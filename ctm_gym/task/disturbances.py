@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model.cells import Cells, Indices, Schedule
-from ..model.compiled import aligned, compiled, inlined, kernel
+from ..model.compilation import aligned, compiled, inlined, kernel
 from ..scenario.network import Scenario
 from ..scenario.series import Floats
 from .perturbation import Perturbation

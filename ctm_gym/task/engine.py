@@ -11,7 +11,7 @@ from numba import types
 from numba.experimental import structref
 
 from ..model.cells import Road
-from ..model.compiled import aligned, compiled, kernel
+from ..model.compilation import aligned, compiled, kernel
 from ..model.costs import Cost
 from ..model.junctions import JunctionRule
 from ..model.step import Traffic, advance

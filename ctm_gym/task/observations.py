@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..model.cells import Cells, Indices, Road
-from ..model.compiled import kernel
+from ..model.compilation import kernel
 from ..model.step import Traffic
 from ..scenario.network import Scenario
 from ..scenario.series import Floats

@@ -11,7 +11,7 @@ from roads import curved_road, limited_road, link, road
 
 from ctm_gym import InputError, import_scenario, load_scenario, save_scenario, shipped_scenarios
 from ctm_gym.scenario.loads import link_loads
-from ctm_gym.storage.json_schema import json_schema
+from ctm_gym.storage.editor_schema import json_schema
 from ctm_gym.storage.loading import config_folder
 
 ODD = road(

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctm_gym.model.compiled import compiled
-from ctm_gym.scenario.series import Floats
+from ctm_gym.model import compiled
+from ctm_gym.scenario import Floats
 
 from .recursion import Factors, Stages, adjoint, factorise, roll_out, substitute
 

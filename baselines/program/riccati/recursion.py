@@ -12,9 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctm_gym.model.cells import Indices
-from ctm_gym.model.compiled import compiled
-from ctm_gym.scenario.series import Floats
+from ctm_gym.model import Indices, compiled
+from ctm_gym.scenario import Floats
 
 from .lapack import dgemv, dpotrf, dsyrk, dtrsm, dtrsv
 

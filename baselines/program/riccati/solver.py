@@ -6,7 +6,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from ctm_gym.task.task import Task
+from ctm_gym.task import Task
 
 from ...errors import SolverError
 from ...progress import report

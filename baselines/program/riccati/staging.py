@@ -12,10 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from ctm_gym.model.cells import Indices, Road
-from ctm_gym.model.compiled import compiled
-from ctm_gym.scenario.series import Floats
-from ctm_gym.task.task import Conditions, Task
+from ctm_gym.model import Indices, Road, compiled
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Conditions, Task
 
 from ..flows import flow_maps, largest_shares, share_map, turn_origins
 from ..solution import Flows

@@ -5,9 +5,9 @@ import sys
 import numpy as np
 import pytest
 
-from ctm_gym.model.compiled import aligned
+from ctm_gym.model.compilation import aligned
 
-MODULE = """from ctm_gym.model.compiled import compiled
+MODULE = """from ctm_gym.model.compilation import compiled
 
 @compiled
 def double(x):
