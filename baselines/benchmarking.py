@@ -13,16 +13,15 @@ from ctm_gym import InputError
 from ctm_gym.errors import check_whole
 from ctm_gym.files import PathLike, check_output
 from ctm_gym.storage import ScenarioLike
-from ctm_gym.task import PerturbationLike, Task, TaskOptions, build_task
+from ctm_gym.task import PerturbationLike, Task, TaskOptions, build_task, identity_of
 
 from .errors import SolverError
 from .evaluation import store as stores
-from .evaluation.entrants import Policies, build_entrants, labelled
+from .evaluation.entrants import Policies, build_entrants, label_policies
 from .evaluation.jobs import HINDSIGHT, NO_CONTROL, Job, Study
 from .evaluation.levels import build_levels
 from .evaluation.results import FORMAT, Results, Row
 from .evaluation.workers import run_jobs
-from .fingerprint import fingerprint
 from .program.solvers import choose
 from .progress import progress_bar
 from .provenance import versions
@@ -30,6 +29,8 @@ from .report import folder as report
 from .seeds import evaluation_seeds
 
 DEFAULT_POLICIES = ("uncontrolled", "open-loop", "open-loop-released")
+# No reward enters a benchmark, and each level records its own perturbation.
+_TASK_PARTS = ("road", "traffic", "actuators", "observation", "cost")
 
 
 def benchmark(
@@ -72,7 +73,7 @@ def benchmark(
         perturbations = [only or perturbations]
     task = build_task(scenario, **options)
     levels, seeds = build_levels(task, perturbations), evaluation_seeds(seed, episodes)
-    workers, sources = check_whole("the number of workers", workers, 1), labelled(policies)
+    workers, sources = check_whole("the number of workers", workers, 1), label_policies(policies)
     folder = None if out is None else Path(out)
     if folder:
         check_output(folder, folder=True, overwrite=overwrite or (folder / stores.NAME).exists())
@@ -85,8 +86,10 @@ def benchmark(
                 f"{entrant.label} can route more traffic than the task allows, so hindsight is no "
                 "bound for it. Give all policies those actuators, or pass --no-hindsight."
             )
-    (idle,) = build_entrants(replace(task, observation=None), labelled("uncontrolled"), cache)
-    study = Study(levels, entrants | {NO_CONTROL: idle}, seeds, cache)
+    (no_control,) = build_entrants(
+        replace(task, observation=None), label_policies("uncontrolled"), cache
+    )
+    study = Study(levels, entrants | {NO_CONTROL: no_control}, seeds, cache)
     setup = _setup(task, study, bool(hindsight))
 
     with stores.open_store(folder) as store:
@@ -110,12 +113,17 @@ def benchmark(
 
 def _setup(task: Task, study: Study, hindsight: bool) -> dict[str, Any]:
     entrants = [entrant for who, entrant in study.entrants.items() if who >= 0]
+    identity = identity_of(task)
     return task.options() | {
         "format": FORMAT,
-        "scenario_sha256": fingerprint(task.scenario),
+        "task": identity.digests(*_TASK_PARTS),
+        "scenario_sha256": identity.digest("road", "traffic"),
         "policies": [entrant.label for entrant in entrants],
         "entrants": {entrant.label: entrant.facts for entrant in entrants},
         "perturbations": {each.label: each.task.perturbation._asdict() for each in study.levels},
+        "perturbations_sha256": [
+            identity_of(each.task).digest("perturbation") for each in study.levels
+        ],
         "seed": study.seeds[0],
         "episodes": len(study.seeds),
         "hindsight": hindsight,
@@ -171,8 +179,8 @@ def _collect(study: Study, store: stores.Store, setup: dict[str, Any]) -> Result
         for who, label in enumerate(setup["policies"]):
             for seed in study.seeds:
                 jobs = (Job(each, number, seed) for each in (who, HINDSIGHT, NO_CONTROL))
-                own, best, idle = (store.values(study.representative(job)) for job in jobs)
-                rows.append(_row(label, level.label, seed, own, best, idle["cost"]))
+                own, best, no_control = (store.values(study.representative(job)) for job in jobs)
+                rows.append(_row(label, level.label, seed, own, best, no_control["cost"]))
                 gap = max(gap or 0.0, best["gap"]) if best else None
                 if "cost" in own:
                     seconds[label, level.label].append(own["seconds_per_decision"])
@@ -181,7 +189,7 @@ def _collect(study: Study, store: stores.Store, setup: dict[str, Any]) -> Result
 
 
 def _row(
-    policy: str, level: str, seed: int, own: dict[str, Any], best: dict[str, Any], idle: float
+    policy: str, level: str, seed: int, own: dict[str, Any], best: dict[str, Any], no_control: float
 ) -> Row:
     regret = own["cost"] - best["cost"] if best and "cost" in own else None
     if regret is not None and regret < -10 * best["tolerance"]:
@@ -192,5 +200,11 @@ def _row(
     figures = ("cost", "remaining", "congestion_factor", "queued", "longest_queue", "error")
     found: dict[str, Any] = {name: own.get(name) for name in figures}
     return Row(
-        policy, level, seed, hindsight=best.get("cost"), regret=regret, uncontrolled=idle, **found
+        policy,
+        level,
+        seed,
+        hindsight=best.get("cost"),
+        regret=regret,
+        uncontrolled=no_control,
+        **found,
     )

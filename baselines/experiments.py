@@ -12,14 +12,14 @@ from ctm_gym import InputError, shipped_scenarios
 from ctm_gym.errors import LocatedError, join_names
 from ctm_gym.files import PathLike, check_output
 from ctm_gym.storage import Section, config_folder, read_yaml
-from ctm_gym.task import Task, build_task
+from ctm_gym.task import Task, build_task, identity_of
 
 from .benchmarking import benchmark
 from .evaluation import store
 from .evaluation.levels import build_levels
 from .evaluation.results import Results
 from .policies.built_in import BUILT_IN
-from .policies.folder import SETTINGS, fits, read_record, task_fingerprint
+from .policies.folder import SETTINGS, read_record
 from .policies.lookup import PolicyFactory
 
 _Perturbation = dict[str, str | list[str]]
@@ -164,10 +164,11 @@ def _is_made(home: Path, task: Task, **wanted: Any) -> bool:
     if not (home / SETTINGS).exists():
         return False
     record = read_record(home).training
-    wanted = json.loads(json.dumps(wanted | {"task_sha256": task_fingerprint(task)}))
-    if not fits(home, task) or any(record.get(key) != value for key, value in wanted.items()):
+    changed = (key for key in wanted if record.get(key) != json.loads(json.dumps(wanted[key])))
+    if other := identity_of(task).differing_part(record.get("task", {})) or next(changed, None):
         raise InputError(
-            f"{home} is from a different experiment. Choose another folder, or pass --overwrite."
+            f"{home} is from a different experiment: its {other} differs. Choose another folder, "
+            "or pass --overwrite."
         )
     return True
 

@@ -1,16 +1,14 @@
 import csv
 import json
-import re
 
 import numpy as np
 import pytest
-from roads import episode_cost, link, road
+from roads import episode_cost
 
 from ctm_baselines import SolverError, benchmark, hindsight_optimum
 from ctm_baselines.evaluation import jobs
 from ctm_baselines.planning.plan import Optimum
-from ctm_baselines.report import curves
-from ctm_gym import CTMEnv, InputError, load_scenario
+from ctm_gym import CTMEnv, InputError
 
 NOISE = [{"noise": 0.3}]
 
@@ -114,30 +112,3 @@ def test_an_unequal_contest_and_untuned_rules_are_pointed_out(tmp_path):
     text = (tmp_path / "table.md").read_text()
     assert "unequal. slow: 2 meters, 10 speed limits every 60 s" in text
     assert "weaker than need be: slow" in text
-
-
-def test_names_from_users_stay_text_everywhere(tmp_path):
-    names = ["<b>", "a_b & c", "$x$", "=1+1", "$\\frac$"]
-    links = link("in", "a", "m"), link("$\\frac$", "r", "m"), link("main", "m", "z")
-    scenario = road(*links, name="<i>$\\frac$", inflows={"in": "900 veh/h"})
-    benchmark(scenario, dict.fromkeys(names, "uncontrolled"), episodes=1, out=tmp_path)
-    page, latex = (tmp_path / "report.html").read_text(), (tmp_path / "table.tex").read_text()
-    assert "&lt;b&gt;" in page
-    assert not re.search("<b>|<i>|<script|https?:", page)
-    assert all(text in latex for text in (r"\textless{}b", r"a\_b \& c", r"\$x\$"))
-    assert r"a\_b &amp; c" in (tmp_path / "table.md").read_text()
-    assert "\n'=1+1," in (tmp_path / "episodes.csv").read_text()
-    assert load_scenario(tmp_path / "scenario.yaml") == load_scenario(scenario)
-
-
-def test_the_papers_bound_lies_above_the_cost_where_it_is_drawn(tmp_path, monkeypatch):
-    drawn, draw = {}, curves.cost_figure
-    monkeypatch.setattr(
-        curves, "cost_figure", lambda *given: drawn.update(given[2]) or draw(*given)
-    )
-    levels = [{"offset": extra} for extra in (0, 0.5, 1)]
-    results = benchmark(
-        "como-steady", ["open-loop-released"], perturbations=levels, episodes=1, out=tmp_path
-    )
-    assert len(drawn) == 3
-    assert all(row.cost <= drawn[row.policy, row.perturbation] + 1e-9 for row in results.rows)

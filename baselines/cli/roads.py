@@ -33,7 +33,7 @@ def simulate(
     as_json: options.Json = False,
 ) -> None:
     """Run one episode, and print its cost and its vehicle count."""
-    from ..evaluation.entrants import build_entrants, labelled
+    from ..evaluation.entrants import build_entrants, label_policies
     from ..evaluation.episodes import play
     from ..evaluation.jobs import seed_everything
 
@@ -42,7 +42,7 @@ def simulate(
     options.check_picture(plot, ".png", overwrite)
     options.check_picture(gif, ".gif", overwrite)
     with working("Simulating"):
-        (entrant,) = build_entrants(task, labelled(policy), cache)
+        (entrant,) = build_entrants(task, label_policies(policy), cache)
         seed_everything(entrant, seed)
         episode = play(entrant.task(task), entrant.policy, seed, policy, traced=bool(plot or gif))
         if episode.trace:

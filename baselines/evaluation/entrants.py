@@ -1,4 +1,4 @@
-"""The policies in a benchmark, each with the terms on which it competes."""
+"""The policies in a benchmark, each with the actuators and observations that it is given."""
 
 import json
 import os
@@ -12,15 +12,14 @@ from ctm_gym import CTMEnv, InputError
 from ctm_gym.envs import task_of
 from ctm_gym.errors import check_choice
 from ctm_gym.files import PathLike
-from ctm_gym.task import Task
+from ctm_gym.task import Task, identity_of
 
-from ..fingerprint import fingerprint
 from ..policies.built_in import built_in
 from ..policies.folder import read_record
 from ..policies.interface import Policy
 from ..policies.lookup import PolicyFactory, PolicyLike
 
-TERMS = ("actuators", "control_interval", "detectors")
+OPERATION_KEYS = ("actuators", "control_interval", "detectors")
 Source = PolicyLike | Mapping[str, Any]
 Policies = Sequence[PathLike] | Mapping[str, Source]
 
@@ -30,7 +29,7 @@ class Entrant:
     """A policy under its label.
 
     Attributes:
-        env: the unperturbed environment on this policy's terms, for which it was made.
+        env: the unperturbed environment for which the policy was made.
         facts: what results record about it.
         training: the record in its policy folder, if it has one.
     """
@@ -47,12 +46,12 @@ class Entrant:
         return "settings" in self.facts
 
     def task(self, level: Task) -> Task:
-        """Its task under the perturbation of `level`."""
+        """Return this entrant's task under the perturbation of `level`."""
         return replace(task_of(self.env), perturbation=level.perturbation)
 
 
-def labelled(policies: Policies) -> dict[str, dict[str, Any]]:
-    """Each label with its `policy` and any terms or `method`."""
+def label_policies(policies: Policies) -> dict[str, dict[str, Any]]:
+    """Map each label to its `policy`, and to any `method` or options of its own."""
     if not isinstance(policies, Mapping):
         listed = [policies] if isinstance(policies, str | os.PathLike) else list(policies)
         for source, count in Counter(map(_label, listed)).items():
@@ -73,11 +72,11 @@ def _label(source: object) -> str:
 def _keys(source: Source) -> dict[str, Any]:
     keys: dict[str, Any] = dict(source) if isinstance(source, Mapping) else {"policy": source}
     for key in keys:
-        check_choice("key of a policy", key, ("policy", "method", "observation", *TERMS))
+        check_choice("key of a policy", key, ("policy", "method", "observation", *OPERATION_KEYS))
     if "policy" not in keys:
         raise InputError(f"the key 'policy' is missing from {source!r}")
     if isinstance(keys["policy"], str):
-        pattern = rf"@({'|'.join(TERMS)})=([^@]*)"
+        pattern = rf"@({'|'.join(OPERATION_KEYS)})=([^@]*)"
         keys |= dict(re.findall(pattern, keys["policy"]))
         keys["policy"] = re.sub(pattern, "", keys["policy"])
     return keys
@@ -88,11 +87,11 @@ def build_entrants(task: Task, sources: dict[str, dict[str, Any]], cache: bool) 
     common, made = PolicyFactory(task, cache), {}
     for label in sorted(sources, key=lambda label: built_in(sources[label]["policy"]) is not None):
         keys, source = sources[label], sources[label]["policy"]
-        own = task.with_operation(**{key: keys.get(key) for key in TERMS})
+        own = task.with_operation(**{key: keys.get(key) for key in OPERATION_KEYS})
         if "observation" in keys:
             own = replace(own, observation=keys["observation"])
         factory = common if own is task else PolicyFactory(own, cache)
-        policy, facts, training = factory.make(source), _terms(own), {}
+        policy, facts, training = factory.make(source), _control_summary(own), {}
         if built_in(source):
             facts |= {"settings": factory.resolved(source), "untuned": factory.is_untuned(source)}
         elif folder := factory.folder(source):
@@ -101,10 +100,11 @@ def build_entrants(task: Task, sources: dict[str, dict[str, Any]], cache: bool) 
             training = record.training
         facts["method"] = keys.get("method")
         made[label] = Entrant(label, policy, factory.env, facts, training)
-    return _pooled([made[label] for label in sources])
+    return _pool_seeds([made[label] for label in sources])
 
 
-def _terms(task: Task) -> dict[str, Any]:
+def _control_summary(task: Task) -> dict[str, Any]:
+    """Say what a policy may do and see on `task`."""
     kinds = Counter(name.partition(":")[0] for name in task.actions.names)
     counts = {
         "meter": kinds["meter"],
@@ -117,11 +117,11 @@ def _terms(task: Task) -> dict[str, Any]:
         "actuators": ", ".join(f"{n} {kind}{'s' * (n > 1)}" for kind, n in counts.items() if n),
         "control_interval": task.steps_per_action * task.cells.time_step,
         "observes": "its own function" if task.observation else observes,
-        "terms_sha256": fingerprint(task.actuator_map, task.steps_per_action, seen)[:16],
+        "terms_sha256": identity_of(task).digest("actuators", "observation")[:16],
     }
 
 
-def _pooled(entrants: list[Entrant]) -> list[Entrant]:
+def _pool_seeds(entrants: list[Entrant]) -> list[Entrant]:
     """Name one method for the folders that were trained alike but for the seed."""
     groups: dict[str, list[Entrant]] = {}
     for entrant in entrants:

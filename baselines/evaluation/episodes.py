@@ -13,6 +13,7 @@ from ctm_gym.task import Action, Batch, Observation, Task
 from ..errors import PolicyError
 from ..policies.interface import Policy
 from ..policies.readings import on_ramps
+from ..rollout import rollout
 
 _MOST_MOMENTS = 720
 
@@ -50,32 +51,37 @@ class Episode:
 
 def play(task: Task, policy: Policy, seed: int, name: str, traced: bool = False) -> Episode:
     """Run the episode of `seed`. `name` is what errors call the policy."""
-    batch, ramps = Batch(task, 1, record=True), on_ramps(task.cells)
-    observation, state = batch.reset([seed])[0], None
-    initial, peak = float(batch.volumes().sum()), np.zeros(task.cells.count)
-    totals, congestion, thinking = np.zeros(3), 1.0, 0.0
-    stride, moments = -(-task.cells.steps // _MOST_MOMENTS), []
-    while not batch.ended:
-        step, started = batch.step_count, time.perf_counter()
-        try:
-            action, state = _decide(policy, observation, state, step)
-            thinking += time.perf_counter() - started
-            observation = batch.step(action, single=True)[0]
-        except (InputError, PolicyError) as error:
-            cause = error.__cause__
-            raise PolicyError(f"policy {name}, seed {seed}, step {step}: {error}") from cause
-        totals += batch.totals[:3, 0]
-        congestion, volumes = min(congestion, batch.totals[3, 0]), batch.history()[0][:, 0]
+    ramps, peak = on_ramps(task.cells), np.zeros(task.cells.count)
+    stride = -(-task.cells.steps // _MOST_MOMENTS)
+    moments: list[tuple[int, Floats, Action]] = []
+    step, state, thinking = 0, None, 0.0
+
+    def act(observations: Observation) -> Action:
+        nonlocal state, thinking
+        started = time.perf_counter()
+        action, state = _decide(policy, observations[0], state, step)
+        thinking += time.perf_counter() - started
+        return task.check_actions(action, None)
+
+    def record(batch: Batch, actions: Any) -> None:
+        nonlocal step
+        volumes = batch.history()[0][:, 0]
         np.maximum(peak, volumes.max(axis=0), out=peak)
         if traced:
-            held = np.clip(np.asarray(action, dtype=np.float64), -1, 1).astype(np.float32)
             kept = range(-step % stride, len(volumes), stride)
-            moments += [(step + k, volumes[k], held) for k in kept]
-    left, (cost, entered, exited) = batch.volumes()[0], totals.tolist()
+            moments.extend((step + k, volumes[k], actions[0].clip(-1, 1)) for k in kept)
+        step = batch.step_count
+
+    try:
+        played = rollout(task, act, [seed], record, history=True)
+    except (InputError, PolicyError) as error:
+        raise PolicyError(f"policy {name}, seed {seed}, step {step}: {error}") from error.__cause__
+    left = played.final_volumes[0]
+    counts = played.initial_volumes.sum(), played.entered[0], played.exited[0], left.sum()
     return Episode(
-        cost,
-        Vehicles(initial, entered, exited, float(left.sum())),
-        float(congestion),
+        float(played.cost[0]),
+        Vehicles(*map(float, counts)),
+        float(played.congestion_factor[0]),
         float(left[task.cells.road.sources].sum()),
         float(np.maximum(peak, left)[ramps].max()) if ramps else None,
         thinking / task.decisions,

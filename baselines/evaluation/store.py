@@ -42,6 +42,8 @@ class Store:
                 return None
         # As text, since jobs are stored by their place, and mappings are equal in any order.
         earlier, now = json.loads(found[0]), json.loads(text)
+        # A difference in the task is named by its part.
+        earlier, now = (each.get("task", {}) | each for each in (earlier, now))
         return next((key for key in now if repr(earlier.get(key)) != repr(now[key])), None)
 
     def add(self, outcomes: list[Outcome]) -> None:

@@ -17,8 +17,8 @@ import platformdirs
 import ctm_gym
 from ctm_gym import InputError
 from ctm_gym.files import write_files
+from ctm_gym.task import identity_of
 
-from ..fingerprint import fingerprint
 from ..program.solution import Problem
 from ..provenance import versions
 
@@ -72,23 +72,27 @@ def cached(problem: Problem, what: str, compute: Callable[[], Entry], use: bool)
 
 
 def _key(problem: Problem, what: str) -> str:
-    task = problem.task
-    operation = task.actuator_map, task.steps_per_action, task.operating_limits
-    parts = what, task.cells, operation, task.junctions, task.objective.weights, *problem[1:]
-    return fingerprint(_code(), *parts)
+    # The episode's own conditions stand in for the perturbation.
+    task = identity_of(problem.task).digest("road", "traffic", "actuators", "cost")
+    digest = hashlib.sha256(_code() + repr((what, task, problem.supply_margin)).encode())
+    for array in problem.conditions:
+        digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
+def source_files() -> list[Path]:
+    """List the source files on which a cached answer can depend."""
+    gym, baselines = Path(ctm_gym.__file__).parent, Path(__file__).parents[1]
+    folders = [gym / name for name in ("scenario", "model", "task")]
+    folders += [baselines / name for name in ("program", "planning")]
+    found = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
+    return [*found, baselines / "rollout.py"]
 
 
 @cache
 def _code() -> bytes:
-    """A hash of the code and packages that solve, so that no answer outlives a change to them."""
-    package = Path(ctm_gym.__file__).parent
+    """Hash the code and the packages that solve, so that no answer outlives a change to them."""
     digest = hashlib.sha256(repr(versions()).encode())
-    for home in (
-        package / "model",
-        package / "task",
-        Path(__file__).parent,
-        Path(__file__).parents[1] / "program",
-    ):
-        for path in sorted(home.rglob("*.py")):
-            digest.update(path.read_bytes())
+    for path in source_files():
+        digest.update(path.read_bytes())
     return digest.digest()

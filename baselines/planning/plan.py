@@ -1,7 +1,7 @@
 """The optimal open-loop plan of a scenario, and the hindsight optimum of an episode."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, Unpack
@@ -12,17 +12,18 @@ from ctm_gym import InputError
 from ctm_gym.envs import task_of
 from ctm_gym.scenario import Floats
 from ctm_gym.storage import ScenarioLike
-from ctm_gym.task import Action, Batch, Task, TaskOptions, build_task
+from ctm_gym.task import Action, Task, TaskOptions, build_task
 
 from ..program.solution import ACCURACY, Problem, Solution
 from ..program.solvers import SolverChain, choose
+from ..rollout import replay
 from .cache import Entry, cached
 from .operating_limits import USUAL_SHAPING, Shaping, fit, shaped, shapings
 from .recovery import Controls, approximate, recover
 
-# Both run from large to small, and the first value that leaves the cost where it was is kept.
+# Both are tried from large to small, and the first value that leaves the cost unchanged is kept.
 _PROGRESS_REWARD = (1e-4, 1e-5, 1e-6, 1e-7)
-_ROUGH = 1e-5  # a gap that will do for examples to learn from
+_IMITATION_GAP = 1e-5  # accurate enough for plans that a learner imitates
 _FLOW_TOLERANCE = (1e-2, 1e-3, 1e-4, 1e-6, 1e-9)
 
 
@@ -110,7 +111,7 @@ def hindsight_actions(task: Task, seed: int) -> Controls:
     """The actions of a plan that knows all that the episode of `seed` will meet."""
     problem = Problem(task, task.conditions(seed))
     return single_solve_controls(
-        problem, USUAL_SHAPING, _ROUGH, _PROGRESS_REWARD[1], _FLOW_TOLERANCE[1]
+        problem, USUAL_SHAPING, _IMITATION_GAP, _PROGRESS_REWARD[1], _FLOW_TOLERANCE[1]
     )
 
 
@@ -134,29 +135,6 @@ def single_solve_controls(
     if problem.task.has_independent_turns:
         return approximate(problem, solution, flow_tolerance)
     return recover(problem, solution, flow_tolerance, decisions)
-
-
-class Replay(NamedTuple):
-    """An episode under a fixed sequence of actions."""
-
-    cost: float
-    volumes: Floats  # (T, N)
-    outflows: Floats  # (T, N)
-    congestion: Floats  # (T,) γ, the least in each step's control interval
-
-
-def replay(task: Task, actions: Iterable[Action], seed: int = 0) -> Replay:
-    """Send actions through the environment's own loop."""
-    batch = Batch(task, 1, record=True)
-    batch.reset([seed])
-    cost, histories, congestion = 0.0, [], []
-    for action in actions:
-        batch.step(action, single=True)
-        histories.append(np.array(batch.history())[:, :, 0])
-        cost += float(batch.totals[0, 0])
-        congestion += [batch.totals[3, 0]] * histories[-1].shape[1]
-    volumes, outflows = np.concatenate(histories, axis=1)
-    return Replay(cost, volumes, outflows, np.array(congestion))
 
 
 def solve_task(
@@ -212,7 +190,7 @@ def no_control_actions(task: Task) -> Action:
 
 
 def _replay_error(task: Task, optimum: Solution, controls: Controls) -> float:
-    """How far the worse of the two replays is from the optimum, in tolerances."""
+    """Measure how far the worse of the two replays is from the optimum, in tolerances."""
     return max(abs(replay(task, each).cost - optimum.cost) for each in controls) / optimum.tolerance
 
 
@@ -235,10 +213,10 @@ def _plans_under_limits(problem: Problem, solver: str) -> list[Controls]:
 
 
 def _non_fifo_plans(solvers: SolverChain, bound: Solution, solver: str) -> list[Controls]:
-    """Plans for turns that are free of each other, as no plan need reach their bound.
+    """Make plans for diverges that are not FIFO, where the bound may be out of reach.
 
     The FIFO plan flows freely, so it costs the same under any junction rule. It alone keeps a
-    supply margin. The other is the bound's own solution, as far as α can go.
+    supply margin. The other plan follows the bound's own solution as closely as α allows.
     """
     problem = solvers.problem
     fifo = replace(problem.task, junctions=problem.task.junctions._replace(fifo=1.0))
@@ -249,7 +227,7 @@ def _non_fifo_plans(solvers: SolverChain, bound: Solution, solver: str) -> list[
 
 
 def _candidates(solvers: SolverChain) -> Iterator[tuple[Solution, Controls]]:
-    """An optimum with controls that may reach it, the most desirable first."""
+    """Yield optima with controls that may reach them, in order of preference."""
     for optimum in solvers.answers():
         for solution in _tie_broken(solvers, optimum):
             for flow_tolerance in _FLOW_TOLERANCE:
@@ -257,7 +235,7 @@ def _candidates(solvers: SolverChain) -> Iterator[tuple[Solution, Controls]]:
 
 
 def _tie_broken(solvers: SolverChain, optimum: Solution) -> Iterator[Solution]:
-    """Solutions as cheap as `optimum`: those that keep traffic moving, and at last itself.
+    """Yield solutions as cheap as `optimum`: first those that keep traffic moving, then itself.
 
     Optima are not unique, and a solver left to itself holds vehicles back at no gain, which
     makes its plan needlessly poor under perturbation.

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from itertools import zip_longest
 from pathlib import Path
@@ -17,9 +18,8 @@ from ctm_gym import InputError
 from ctm_gym.errors import join_names
 from ctm_gym.files import json_text, read_bytes, read_text, write_files
 from ctm_gym.storage import Document
-from ctm_gym.task import Task
+from ctm_gym.task import Task, identity_of
 
-from ..fingerprint import fingerprint
 from ..provenance import versions
 from .interface import BasePolicy
 from .learned import Layer, Learned
@@ -58,33 +58,36 @@ class _Record(pydantic.BaseModel):
 
 
 def _describe(task: Task) -> _Record:
+    """Pick from the task's identity what gives a policy's inputs and outputs their meaning."""
     if task.observation is not None:
         raise InputError("a policy folder reads the standard observation, and not one of your own")
-    scenario, actuator_map = task.scenario, task.actuator_map
-    ranges = (
-        np.column_stack([actuator_map.low, actuator_map.low + actuator_map.span]).round(9).tolist()
-    )
-    ranges += actuator_map.compliance[actuator_map.turns, None].tolist()
+    parts = identity_of(task).parts
+    road, actuators = parts["road"], parts["actuators"]
+    leaving = defaultdict(list)
+    for name, link in road["links"].items():
+        leaving[link["from_node"]].append(name)
     links = [
         _LinkRecord(
-            id=link.id,
-            leads_to=[way.id for way in scenario.downstream(link)],
-            values={name: getattr(link, name) for name in _LINK_VALUES},
-            diagram=link.diagram if isinstance(link.diagram, str) else "points",
+            id=name,
+            leads_to=leaving[link["to_node"]],
+            values={key: link[key] for key in _LINK_VALUES},
+            diagram=shape
+            if isinstance(shape := link.get("diagram", "triangular"), str)
+            else "points",
         )
-        for link in scenario.links
+        for name, link in road["links"].items()
     ]
     return _Record(
-        scenario=scenario.name,
-        routing=task.routing,
-        junctions=task.junctions.name,
-        cost_name=task.objective.name,
-        time_step=scenario.time_step,
-        steps=scenario.steps,
+        scenario=task.scenario.name,
+        routing=actuators["routing"],
+        junctions=road["junctions"],
+        cost_name=parts["cost"]["name"],
+        time_step=road["time_step"],
+        steps=task.scenario.steps,
         links=links,
-        steps_per_action=task.steps_per_action,
-        actuators=dict(zip(task.actions.names, ranges, strict=True)),
-        detectors=list(scenario.detectors.links) if scenario.detectors else None,
+        steps_per_action=actuators["steps_per_action"],
+        actuators=actuators["entries"],
+        detectors=parts["observation"].get("detectors", {}).get("links"),
     )
 
 
@@ -99,33 +102,29 @@ def save_policy(
     }
     weights = safetensors.numpy.save(tensors)
     checksum = hashlib.sha256(weights).hexdigest() if layers else None
+    identity = identity_of(task)
     own = {
         "base": base,
         "weights_sha256": checksum,
-        "training": {**training, "task_sha256": task_fingerprint(task)},
+        "training": {**training, "task": identity.digests(), "task_sha256": identity.digest()},
     }
     settings = {"format": FORMAT, "versions": versions(), **_describe(task).model_dump(), **own}
     files: dict[Path, str | bytes] = {folder / WEIGHTS: weights} if layers else {}
     write_files(files | {folder / SETTINGS: json_text(settings)})
 
 
-def task_fingerprint(task: Task) -> str:
-    """A hash of the road, its traffic, the options and the perturbation."""
-    return fingerprint(task.scenario, task.options(), task.perturbation)
-
-
 def fits(folder: Path, task: Task) -> bool:
     """Whether the policy in `folder` can act on `task`."""
-    return _misfit(read_record(folder), _describe(task)) is None
+    return _mismatch(read_record(folder), _describe(task)) is None
 
 
 def load_policy(folder: Path, task: Task, make_base: Callable[[str], BasePolicy]) -> BasePolicy:
     """Read a policy folder, and refuse it if it does not fit `task`."""
     trained, given = read_record(folder), _describe(task)
-    if misfit := _misfit(trained, given):
+    if mismatch := _mismatch(trained, given):
         raise InputError(
             f"the policy in {folder} was trained on {trained.scenario} and does not fit "
-            f"{given.scenario} as given: {misfit}"
+            f"{given.scenario} as given: {mismatch}"
         )
     for key, what in (("cost_name", "cost"), ("junctions", "junctions"), ("steps", "steps")):
         if (then := getattr(trained, key)) != (now := getattr(given, key)):
@@ -155,7 +154,7 @@ def read_record(folder: Path) -> _Record:
         return _Record.model_validate(data)
 
 
-def _misfit(trained: _Record, given: _Record) -> str | None:
+def _mismatch(trained: _Record, given: _Record) -> str | None:
     """The first difference that changes what the network's inputs or outputs mean."""
     if len(trained.links) != len(given.links):
         return f"its road has {len(trained.links)} links, not {len(given.links)}"

@@ -84,7 +84,7 @@ class Evolution:
             bent = np.tanh(seen @ inner + inner_bias) @ outer[..., None]
             return np.asarray(bent[..., 0] + np.einsum("bkf,bkf->bk", seen, direct) + bias)
 
-        return self._envs.play(outputs, seeds)
+        return np.asarray(-self._envs.rewards(outputs, seeds).sum(axis=0) * self._envs.reward_scale)
 
     def policy(self) -> Learned:
         """The shared network, written out with a block of hidden units for each entry."""

@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
-from ctm_gym.task import Batch
+from ctm_gym.task import Action, Observation
 
 from ..planning.plan import hindsight_actions
+from ..rollout import rollout
 from .sb3 import Sb3Learner
 
 _UPDATES, _BATCH, _RATE = 4000, 256, 1e-3
@@ -23,15 +24,18 @@ def imitate(learner: Sb3Learner, seeds: Sequence[int], advance: Callable[[int], 
     for seed in seeds:
         plans.append(hindsight_actions(envs.task, seed))
         advance(1)
-    batch, seen, wanted, free = Batch(envs.task, len(seeds)), [], [], []
-    observations = batch.reset(seeds)
-    memory = np.tile(envs.base.initial_memory if envs.base else [], (len(seeds), 1))
-    for literal, released in np.transpose(plans, (2, 1, 0, 3)):
+    remaining, memory = iter(np.transpose(plans, (2, 1, 0, 3))), envs.initial_memory(len(seeds))
+    seen, wanted, free = [], [], []
+
+    def follow_plans(observations: Observation) -> Action:
+        literal, released = next(remaining)
         inputs, proposed = envs.inputs(observations, memory)
         seen.append(envs.scaled(inputs))
         free.append(released > literal)
         wanted.append((literal - proposed) / envs.output_scale + _MARGIN * free[-1])
-        observations = batch.step(released)
+        return np.asarray(released)
+
+    rollout(envs.task, follow_plans, seeds)
     inputs_seen, targets, is_free = (
         torch.from_numpy(np.concatenate(each)) for each in (seen, wanted, free)
     )

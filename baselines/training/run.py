@@ -18,9 +18,9 @@ from ctm_gym import InputError
 from ctm_gym.errors import check_whole
 from ctm_gym.files import PathLike, check_output
 from ctm_gym.storage import ScenarioLike
-from ctm_gym.task import Task, TaskOptions, build_task
+from ctm_gym.task import Task, TaskOptions, build_task, identity_of
 
-from ..policies.folder import save_policy, task_fingerprint
+from ..policies.folder import save_policy
 from ..policies.lookup import PolicyFactory
 from ..policies.open_loop import Uncontrolled
 from ..progress import progress_bar
@@ -47,7 +47,7 @@ class Training:
         best_step: the step at which the kept policy was taken; 0 if learning never improved it.
         validation_cost: the kept policy's cost.
         uncontrolled_cost: the cost of no control.
-        seconds: the time that the run took, over all its sittings.
+        seconds: the time that the run took, including any time before it was resumed.
     """
 
     steps: int
@@ -153,7 +153,7 @@ class TrainingRun:
             "perturbation": task.perturbation._asdict(),
             "settings": settings.model_dump(),
         }
-        identity = {"task": task_fingerprint(task)}
+        identity = identity_of(task).digests()
         self._identity = json.loads(json.dumps(identity | {"seed": seed} | settings.model_dump()))
         for key, value in earlier.facts["identity"].items() if earlier else ():
             if value != self._identity.get(key):
@@ -167,10 +167,11 @@ class TrainingRun:
         self._envs = TrainingEnv(
             task, base, settings.num_envs, getattr(settings, "reach", _UNCLIPPED)
         )
-        self._envs.seed(seed)
         if earlier is None:
             normalization = self._envs.measure_normalization(
-                math.exp(settings.log_std), np.random.default_rng(seed)
+                training_seeds(seed, settings.num_envs),
+                math.exp(settings.log_std),
+                np.random.default_rng(seed),
             )
             normalization.cost_spread[:] /= getattr(settings, "reward_scale", 1.0)
         self._envs.use_normalization(earlier.normalization if earlier else normalization)

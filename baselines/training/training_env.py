@@ -1,6 +1,6 @@
-"""The environment as a learner meets it: on top of a base policy, with all in handy units."""
+"""The environment that a learner sees: normalised, and on top of any base policy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +12,16 @@ from ctm_gym.task import Action, Observation, Task
 
 from ..policies.interface import BasePolicy
 from ..policies.learned import Layer, Learned
+from ..rollout import rollout
 from .vec_env import CTMVecEnv
 
 Floats32 = NDArray[np.float32]
 
-LEAST_SPREAD = 0.02  # so that an entry that hardly moves in the survey is not blown up
+LEAST_SPREAD = 0.02  # so that an entry that hardly varies is not amplified
 
 
 class Normalization(NamedTuple):
-    """What a survey of the starting policy found. Inputs are observations and the base's action."""
+    """Statistics of the starting policy. Inputs are observations and the base's action."""
 
     mean: Floats32  # (inputs,)
     scale: Floats32  # (inputs,) one over the spread; 0 for an input that never changes
@@ -33,7 +34,7 @@ class TrainingEnv(CTMVecEnv):
 
     Attributes:
         start: without a base, the action that an output of zero stands for.
-        stride: what an output of one adds to each entry of the action.
+        output_scale: what an output of one adds to each entry of the action.
     """
 
     normalization: Normalization
@@ -46,24 +47,26 @@ class TrainingEnv(CTMVecEnv):
         self.start = task.actions.encode(1.0, task.cells.turning_ratios.base[task.actions.turns])
         self.output_scale = _output_scale(task) if base else np.ones_like(self.start)
         self.action_space = Box(-reach, reach, self.start.shape, np.float32)
-        self._memory = np.zeros((num_envs, len(base.initial_memory) if base else 0))
         self._no_infos: list[dict[str, Any]] = [{} for _ in range(num_envs)]
 
-    def measure_normalization(self, noise: float, generator: np.random.Generator) -> Normalization:
-        """Play one round of episodes with random outputs, and measure it."""
-        inputs, costs = self._begin(), []
-        total, squares = np.zeros((2, inputs.shape[1]))
-        changes, first = np.zeros(inputs.shape[1], dtype=np.bool_), inputs[0]
-        while not self._episodes.ended:
-            total += inputs.mean(axis=0, dtype=np.float64)
-            squares += np.square(inputs, dtype=np.float64).mean(axis=0)
-            changes |= (inputs != first).any(axis=0)
-            inputs = self._advance(generator.normal(0, noise, (self.num_envs, len(self.start))))
-            costs.append(-self._episodes.rewards())
-        mean, usual = total / len(costs), np.mean(costs, axis=1)
-        spread = np.sqrt(np.maximum(squares / len(costs) - mean**2, LEAST_SPREAD**2))
-        cost_spread = np.std(np.transpose(costs) - usual) or 1.0
-        found = mean, changes / spread, usual, [cost_spread]
+    def measure_normalization(
+        self, seeds: Sequence[int], noise: float, generator: np.random.Generator
+    ) -> Normalization:
+        """Play the episodes of `seeds` with random outputs, and measure their inputs and costs."""
+        means, squares, lows, highs = [], [], [], []
+
+        def outputs(inputs: Floats32) -> Floats:
+            means.append(inputs.mean(axis=0, dtype=np.float64))
+            squares.append(np.square(inputs, dtype=np.float64).mean(axis=0))
+            lows.append(inputs.min(axis=0))
+            highs.append(inputs.max(axis=0))
+            return generator.normal(0, noise, (len(inputs), len(self.start)))
+
+        costs = -self.rewards(outputs, seeds)
+        mean, usual = np.mean(means, axis=0), costs.mean(axis=1)
+        spread = np.sqrt(np.maximum(np.mean(squares, axis=0) - mean**2, LEAST_SPREAD**2))
+        changes = np.max(highs, axis=0) > np.min(lows, axis=0)
+        found = mean, changes / spread, usual, [np.std(costs.T - usual) or 1.0]
         return Normalization(*(np.array(each, dtype=np.float32) for each in found))
 
     def use_normalization(self, normalization: Normalization) -> None:
@@ -98,14 +101,20 @@ class TrainingEnv(CTMVecEnv):
         last = Layer(weight, bias if self.base else bias + self.start)
         return Learned(self.task, [*layers[:-1], last], self.base)
 
-    def play(self, outputs: Callable[[Floats32], Floats32], seeds: list[int]) -> Floats:
-        """Minus the return of each episode of `seeds`, under a function from inputs to outputs."""
-        self._seeds = list(seeds)
-        inputs, costs = self._begin(), np.zeros(self.num_envs)
-        while not self._episodes.ended:
-            inputs = self._advance(outputs(inputs))
-            costs -= self._episodes.rewards()
-        return costs * self.reward_scale
+    def initial_memory(self, episodes: int) -> Floats:
+        """Make the base policy's memory for the start of some episodes."""
+        return np.tile(self.base.initial_memory if self.base else [], (episodes, 1))
+
+    def rewards(self, outputs: Callable[[Floats32], np.ndarray], seeds: Sequence[int]) -> Floats:
+        """Play `seeds` under a map from inputs to outputs. Return the rewards (decisions, B)."""
+        memory, rewards = self.initial_memory(len(seeds)), []
+
+        def act(observations: Observation) -> Action:
+            inputs, proposed = self.inputs(observations, memory)
+            return self._action(proposed, outputs(inputs))
+
+        rollout(self.task, act, seeds, lambda batch, _: rewards.append(batch.rewards()))
+        return np.array(rewards)
 
     def reset(self) -> Observation:
         """Start new episodes."""
@@ -127,16 +136,17 @@ class TrainingEnv(CTMVecEnv):
     def _begin(self) -> Floats32:
         observations = self._episodes.reset(self._seeds)
         self._reset_seeds()
-        self._memory[:] = self.base.initial_memory if self.base else 0.0
+        self._memory = self.initial_memory(self.num_envs)
         inputs, self._proposed = self.inputs(observations, self._memory)
         return inputs
 
     def _advance(self, outputs: np.ndarray) -> Floats32:
-        observations = self._episodes.step(
-            (self._proposed + self.output_scale * outputs).astype(np.float32)
-        )
+        observations = self._episodes.step(self._action(self._proposed, outputs))
         inputs, self._proposed = self.inputs(observations, self._memory)
         return inputs
+
+    def _action(self, proposed: Action, outputs: np.ndarray) -> Action:
+        return np.asarray(proposed + self.output_scale * outputs, dtype=np.float32)
 
 
 def _output_scale(task: Task) -> Action:

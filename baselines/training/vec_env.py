@@ -63,7 +63,7 @@ class CTMVecEnv(BatchView, VecEnv):
 
     def step_async(self, actions: np.ndarray) -> None:
         """Check and keep the actions for `step_wait`."""
-        self._actions = self._episodes.check_actions(actions)
+        self._actions = self._episodes.task.check_actions(actions, self.num_envs)
 
     def step_wait(self) -> VecEnvStepReturn:
         """Advance every copy; at the horizon, start the next episodes in the same call."""

@@ -84,7 +84,7 @@ class CTMVectorEnv(BatchView, VectorEnv[Observation, ArrayLike, NDArray[Any]]):
         """Advance every copy. A bad action raises, and leaves all of them as they were."""
         batch = self._batch
         if batch.ended:
-            batch.check_actions(actions)
+            batch.task.check_actions(actions, self.num_envs)
             observations, rewards = batch.reset(None, self.np_random), np.zeros(self.num_envs)
         else:
             observations, rewards = batch.step(actions), batch.rewards()

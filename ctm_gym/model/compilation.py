@@ -17,6 +17,9 @@ from ..scenario.series import Floats
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _CACHE_LINE = 64  # bytes
 
+HASHED_FOLDERS = ("model", "task")
+"""The folders whose compiled functions may be called from compiled code in other files."""
+
 
 def compiled(function: _Function) -> _Function:
     """Compile with numba, and cache on disk if any place for the cache is writable."""
@@ -54,6 +57,6 @@ def _compile(function: _Function, **options: bool) -> _Function:
 
 @cache
 def _model_hash() -> str:
-    model = Path(__file__).parent
-    paths = sorted([*model.glob("*.py"), *(model.parent / "task").glob("*.py")])
+    package = Path(__file__).parents[1]
+    paths = sorted(path for name in HASHED_FOLDERS for path in (package / name).rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]

@@ -6,6 +6,7 @@ The names below are what `ctm_baselines` may import from this folder. They are n
 from .actions import Action, ActionLayout
 from .batch import Batch
 from .disturbances import DERIVED_SEEDS
+from .identity import identity_of
 from .observations import Observation
 from .perturbation import NOMINAL, RULES, Perturbation, PerturbationLike
 from .task import ROUTINGS, Conditions, Task, TaskOptions, build_task
@@ -25,4 +26,5 @@ __all__ = [
     "Task",
     "TaskOptions",
     "build_task",
+    "identity_of",
 ]

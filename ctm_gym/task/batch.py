@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from ..model.costs import own_values
 from ..scenario.series import Floats
 from . import engine
-from .actions import Action
 from .disturbances import DERIVED_SEEDS, successors
 from .observations import Observation, State, call_own
 from .task import Task, as_seeds
@@ -92,7 +91,7 @@ class Batch:
             and usual.flags.carray
             and engine.run(handles[0], usual, step, end, rows)
         ):
-            checked = self.check_actions(actions, single)
+            checked = self.task.check_actions(actions, None if single else self.size)
             for_each(
                 lambda handle: engine.run(handle, checked, step, end, rows), handles, self._threads
             )
@@ -102,10 +101,6 @@ class Batch:
             costs = own_values(self._own_cost, volume, outflow)
             self.totals[0] = costs.reshape(-1, self.size).sum(axis=0)
         return rows if self.task.observation is None else self._own_observation()
-
-    def check_actions(self, actions: ArrayLike, single: bool = False) -> Action:
-        """Return the actions as float32 rows (B, entries), or raise if they are not valid."""
-        return self.task.actions._checked(actions, None if single else self.size)
 
     def observation_space(self) -> Box[np.float32]:
         """Make the space of one episode's observations."""

@@ -17,7 +17,7 @@ from ..scenario.network import Scenario
 from ..scenario.operation import Junction
 from ..scenario.series import Floats
 from ..storage.loading import ScenarioLike, load_scenario, with_operation
-from .actions import ActionLayout, ActuatorMap
+from .actions import Action, ActionLayout, ActuatorMap
 from .disturbances import DERIVED_SEEDS, Disturbances, Draws, Seeds, begin, unroll
 from .observations import ObservationLayout, OwnFunction, Sensors
 from .perturbation import NOMINAL, Perturbation, PerturbationLike, parse_perturbation
@@ -26,7 +26,7 @@ ROUTINGS = ("fixed", "controlled")
 
 
 class Conditions(NamedTuple):
-    """All that one episode meets, in vehicles and steps."""
+    """The initial state, inflows and capacities of one episode, in vehicles and steps."""
 
     initial: Floats  # (N,)
     inflow: Floats  # (T, S)
@@ -103,7 +103,7 @@ class Task:
 
     @property
     def operating_limits(self) -> list[str]:
-        """What the road has and the relaxation lacks, junction rules apart."""
+        """The limits of the road's operation that the relaxation ignores."""
         found = {
             "limited actuators": self.scenario.actuators is not None,
             "held actions": self.steps_per_action > 1,
@@ -113,7 +113,7 @@ class Task:
 
     @property
     def lower_bound_reasons(self) -> list[str]:
-        """All that makes the hindsight optimum a mere lower bound."""
+        """The reasons for which the hindsight optimum is only a lower bound."""
         return self.operating_limits + ["diverges that are not FIFO"] * self.has_independent_turns
 
     @property
@@ -124,6 +124,10 @@ class Task:
     def controls(self, action: ArrayLike, step: int) -> tuple[Floats, Floats]:
         """The model's α (N,) and turning ratios (E,) under an action."""
         return self.actions._controls(self.actuator_map, action, step)
+
+    def check_actions(self, actions: ArrayLike, batch: int | None) -> Action:
+        """Return one action, or a `batch` of them, as float32 rows. Refuse anything else."""
+        return self.actions._checked(actions, batch)
 
     def options(self) -> dict[str, str]:
         """The scenario's name and the options, as results record them."""
@@ -140,7 +144,7 @@ class Task:
         return replace(self, perturbation=parse_perturbation(settings, self.scenario))
 
     def nominal(self) -> "Task":
-        """The same task with nothing left to chance."""
+        """The same task with no perturbation and no random incidents."""
         return self.perturbed(NOMINAL)
 
     def with_operation(self, **keys: object) -> "Task":
@@ -152,11 +156,11 @@ class Task:
         return replace(self, scenario=scenario, actions=actions, observations=observations)
 
     def disturbances(self) -> Disturbances:
-        """What episodes draw from."""
+        """The distributions from which episodes draw their disturbances."""
         return Disturbances.of(self.cells, self.perturbation, self.scenario)
 
     def conditions(self, seed: int) -> Conditions:
-        """What the episode of `seed` meets, future included: for hindsight, not for policies."""
+        """Draw the whole episode of `seed`. This shows the future, so no policy may use it."""
         cells, disturbances = self.cells, self.disturbances()
         draws, initial = Draws.empty(disturbances, 1), np.empty((cells.count, 1))
         inflow, capacity = np.empty_like(cells.inflow), np.empty((cells.steps, len(draws.capacity)))

@@ -64,14 +64,14 @@ def test_the_saved_network_acts_as_the_trained_model_and_starts_from_its_base(al
     )
     start = PolicyFactory(task).rule(base or "uncontrolled")
     envs = TrainingEnv(task, base and start, 4, 2.0)
-    envs.seed(0)
-    envs.use_normalization(envs.measure_normalization(0.3, np.random.default_rng(0)))
+    envs.use_normalization(envs.measure_normalization(range(4), 0.3, np.random.default_rng(0)))
     learner = {"ppo": Ppo, "sac": Sac}[algorithm](envs, settings, 0)
     assert mean_cost(task, learner.policy(), [0]) == mean_cost(task, start, [0])
     learner.learn(0, 700, Logger(None, []), lambda _: None)
-    learned = envs.play(
-        lambda seen: learner.model.predict(envs.scaled(seen), deterministic=True)[0], [0] * 4
+    rewards = envs.rewards(
+        lambda seen: learner.model.predict(envs.scaled(seen), deterministic=True)[0], [0]
     )
+    learned = -rewards.sum(axis=0) * envs.reward_scale
     assert mean_cost(task, learner.policy(), [0]) == pytest.approx(learned[0], rel=1e-4)
     assert any(layer.weight.any() for layer in learner.layers()[2:3])
 
@@ -79,8 +79,7 @@ def test_the_saved_network_acts_as_the_trained_model_and_starts_from_its_base(al
 def test_the_shared_network_is_saved_as_it_plays():
     task = build_task("corridor", perturbation={"noise": 0.1})
     envs = TrainingEnv(task, PolicyFactory(task).rule("alinea"), 2, 1.0)
-    envs.seed(0)
-    envs.use_normalization(envs.measure_normalization(0.0, np.random.default_rng(0)))
+    envs.use_normalization(envs.measure_normalization(range(2), 0.0, np.random.default_rng(0)))
     learner = Evolution(envs, load_settings("es"), 0)
     weights = np.random.default_rng(0).normal(0, 0.02, learner.state()["parameters"].shape)
     learner.restore({"parameters": weights, "momentum": 0})

@@ -1,0 +1,126 @@
+"""One description of a task, in named parts, by which stored results are matched to tasks.
+
+Names, descriptions and coordinates change no result, so they are in no part. A setting that has
+its default value is left out, so that adding a setting changes no identity that is already stored.
+"""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, fields, is_dataclass
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from .task import Task
+
+PARTS = ("road", "traffic", "actuators", "observation", "cost", "reward", "perturbation")
+
+# The part of each field of a Link and a Scenario. Any other field is part of the road, so that a
+# new one cannot be forgotten. None marks what has no effect, or is described in resolved form.
+_LINK_PARTS = {
+    "inflow": "traffic",
+    "turning_ratios": "traffic",
+    "capacity_changes": "traffic",
+    "initial_vehicles": "traffic",
+    "cost_weight": "cost",
+    "overflow_weight": "cost",
+}
+_SCENARIO_PARTS = {
+    **dict.fromkeys(("name", "description", "coordinates")),
+    **dict.fromkeys(("links", "actuators", "control_interval")),
+    "duration": "traffic",
+    "detectors": "observation",
+    "incidents": "perturbation",
+}
+
+
+@dataclass(frozen=True)
+class TaskIdentity:
+    """The settings of each of `PARTS`, as JSON values."""
+
+    parts: dict[str, dict[str, Any]]
+
+    @cached_property
+    def _digests(self) -> dict[str, str]:
+        return {name: _sha256(settings) for name, settings in self.parts.items()}
+
+    def digests(self, *parts: str) -> dict[str, str]:
+        """Return a hash of each of `parts`, or of every part. This is the form to store."""
+        return {name: self._digests[name] for name in parts or PARTS}
+
+    def digest(self, *parts: str) -> str:
+        """Return one hash of all of `parts`, or of every part."""
+        return _sha256(self.digests(*parts))
+
+    def differing_part(self, stored: Mapping[str, str], *parts: str) -> str | None:
+        """Name the first of `parts` that is not as in the `stored` digests, if there is one."""
+        return next(
+            (name for name in parts or PARTS if stored.get(name) != self._digests[name]), None
+        )
+
+
+_known: WeakKeyDictionary[Task, TaskIdentity] = WeakKeyDictionary()
+
+
+def identity_of(task: Task) -> TaskIdentity:
+    """Describe a task. A user's function appears by its name alone, which proves nothing."""
+    if task not in _known:
+        _known[task] = TaskIdentity(_describe(task))
+    return _known[task]
+
+
+def _describe(task: Task) -> dict[str, dict[str, Any]]:
+    parts: dict[str, dict[str, Any]] = {name: {} for name in PARTS}
+    for name, value in _plain(task.scenario).items():
+        if part := _SCENARIO_PARTS.get(name, "road"):
+            parts[part][name] = value
+    for link in task.scenario.links:
+        for name, value in _plain(link).items():
+            links = parts[_LINK_PARTS.get(name, "road")].setdefault("links", {})
+            links.setdefault(link.id, {})[name] = value
+    parts["road"]["junctions"] = task.junctions.name
+    parts["actuators"] = _actuators(task)
+    parts["cost"]["name"] = task.objective.name
+    parts["perturbation"] |= _plain(task.perturbation)
+    own = {"cost": task.objective.own, "observation": task.observation, "reward": task.reward}
+    for part, function in own.items():
+        if function is not None:
+            parts[part]["function"] = getattr(function, "__qualname__", type(function).__name__)
+    return parts
+
+
+def _actuators(task: Task) -> dict[str, Any]:
+    """Describe each entry of an action by its range of α, or by the drivers' compliance."""
+    driven = task.actuator_map
+    ranges = np.column_stack([driven.low, driven.low + driven.span]).round(9).tolist()
+    ranges += driven.compliance[driven.turns, None].tolist()
+    return {
+        "routing": task.routing,
+        "steps_per_action": task.steps_per_action,
+        "on_every_cell": task.scenario.actuators is None,
+        "entries": dict(zip(task.actions.names, ranges, strict=True)),
+    }
+
+
+def _plain(value: Any) -> Any:
+    """Convert a record to JSON values, without the fields that have their default."""
+    if is_dataclass(value):
+        defaults = {field.name: field.default for field in fields(value)}
+    elif hasattr(value, "_fields"):
+        defaults = dict.fromkeys(value._fields, MISSING) | value._field_defaults
+    elif isinstance(value, tuple):
+        return [_plain(each) for each in value]
+    else:
+        return value if value is None or isinstance(value, str | bool) else float(value)
+    return {
+        name: _plain(getattr(value, name))
+        for name, default in defaults.items()
+        if getattr(value, name) != default
+    }
+
+
+def _sha256(settings: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(settings).encode()).hexdigest()

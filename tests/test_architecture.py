@@ -1,0 +1,59 @@
+"""What the import contracts cannot say: that both caches notice every change that affects them."""
+
+import os
+import shutil
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import grimp
+import pytest
+from numba.core.dispatcher import Dispatcher
+
+from ctm_baselines.planning.cache import source_files
+from ctm_gym.model.compilation import HASHED_FOLDERS
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="module")
+def graph():
+    return grimp.build_graph("ctm_gym", "ctm_baselines", cache_dir=None)
+
+
+def test_compiled_code_calls_into_other_files_only_where_the_compile_cache_looks(graph):
+    calls = set()
+    for name in graph.modules:
+        members = vars(import_module(name))
+        own = [f for f in members.values() if isinstance(f, Dispatcher) and f.__module__ == name]
+        used = [members.get(word) for each in own for word in each.py_func.__code__.co_names]
+        calls |= {f.__module__ for f in used if isinstance(f, Dispatcher) and f.__module__ != name}
+    assert "ctm_gym.model.step" in calls
+    assert {name.split(".")[1] for name in calls} <= set(HASHED_FOLDERS)
+
+
+def test_the_solution_cache_hashes_all_that_a_plan_is_computed_by(graph):
+    # These produce the scenario, which is in the key itself, or have no say in a result.
+    harmless = "storage tables importers envs drawing errors files progress provenance".split()
+    needed = graph.find_upstream_modules("ctm_baselines.planning.plan") - {"ctm_gym"}
+    files = {import_module(name).__file__ for name in needed if name.split(".")[1] not in harmless}
+    assert {Path(file).resolve() for file in files} <= {path.resolve() for path in source_files()}
+
+
+@pytest.mark.parametrize(
+    ("file", "line", "contract"),
+    [
+        ("ctm_gym/scenario/links.py", "from .network import Scenario", "in a cycle"),
+        ("ctm_baselines/rollout.py", "from ctm_gym.task.batch import Batch", "entry point"),
+    ],
+)
+def test_the_contracts_catch_a_forbidden_import(tmp_path, file, line, contract):
+    for folder, name in (("ctm_gym", "ctm_gym"), ("baselines", "ctm_baselines")):
+        shutil.copytree(ROOT / folder, tmp_path / name, ignore=shutil.ignore_patterns("*.nb?"))
+    with (tmp_path / file).open("a") as source:
+        source.write(f"{line}\n")
+    command = [Path(sys.executable).with_name("lint-imports"), "--config", ROOT / ".importlinter"]
+    wide = os.environ | {"COLUMNS": "200"}
+    done = subprocess.run(command, cwd=tmp_path, env=wide, capture_output=True, text=True)
+    assert [contract in row for row in done.stdout.splitlines() if row.endswith("BROKEN")] == [True]

@@ -1,0 +1,33 @@
+import pytest
+
+from ctm_baselines import run_experiment
+from ctm_gym import InputError
+
+EXPERIMENT = """
+format: 1
+scenario: spillback
+control_interval: 2 min
+perturbations: [{noise: 0.1}]
+episodes: 3
+hindsight: false
+policies:
+  none: uncontrolled
+  rule: {tune: {policy: alinea, trials: 5}}
+  net: {train: {base: rule, seeds: [0, 1], config: {steps: 100, num_envs: 4, validations: 1}}}
+"""
+
+
+def test_an_experiment_file_tunes_trains_and_pools_and_does_it_only_once(tmp_path):
+    file, out = tmp_path / "study.yaml", tmp_path / "out"
+    file.write_text(EXPERIMENT)
+    results = run_experiment(file, out)
+    assert results.methods[0].policies == ("net-0", "net-1")
+    settings = {name: facts["settings"] for name, facts in results.setup["entrants"].items()}
+    assert settings["net-0"] == settings["rule"]
+    assert (out / "training.png").exists()
+    stamp = (out / "policies/net-1/policy.json").read_bytes()
+    assert run_experiment(file, out).rows == results.rows
+    assert (out / "policies/net-1/policy.json").read_bytes() == stamp
+    file.write_text(EXPERIMENT.replace("steps: 100", "steps: 200"))
+    with pytest.raises(InputError, match="different experiment"):
+        run_experiment(file, out)
