@@ -64,7 +64,8 @@ def read_text(path: Path, most: int = MAX_BYTES) -> str:
 def csv_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
     """A table as CSV, with every digit of its numbers.
 
-    Text that a spreadsheet would run as a formula gets an apostrophe in front.
+    Text that starts with `=`, `+`, `-`, `@`, a tab or a carriage return gets a leading apostrophe
+    unless it is a number, so that spreadsheets show it as text.
     """
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
