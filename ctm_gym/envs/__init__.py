@@ -1,4 +1,4 @@
-"""The single and vector environments, with their actions, observations and perturbations.
+"""The single and vector Gymnasium environments.
 
 The names below are what `ctm_baselines` may import from this folder. They are not public.
 """

@@ -35,7 +35,7 @@ class BatchView:
 
     @property
     def observations(self) -> ObservationLayout:
-        """The names of the entries of an observation, unless that is a user's own."""
+        """The names of the entries of the standard observation, not of a custom one."""
         return self._batch.task.observations
 
     @property
@@ -62,15 +62,15 @@ class BatchView:
         )
 
 
-def checked_mode(render_mode: str | None, metadata: dict[str, Any]) -> str | None:
-    """A render mode that the environment has, or None."""
+def check_render_mode(render_mode: str | None, metadata: dict[str, Any]) -> str | None:
+    """Return `render_mode` after checking that it is None or a supported mode."""
     if render_mode is not None:
         check_choice("render mode", render_mode, metadata["render_modes"])
     return render_mode
 
 
 def refuse_options(options: dict[str, Any] | None) -> None:
-    """Refuse reset options, which would otherwise be ignored in silence."""
+    """Raise an error for reset options, which would otherwise be silently ignored."""
     if options:
         raise InputError(f"reset takes no options, but got {list(options)}")
 

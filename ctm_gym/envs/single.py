@@ -11,7 +11,7 @@ from ..storage.loading import ScenarioLike
 from ..task.batch import Batch
 from ..task.observations import Observation
 from ..task.task import Task, TaskOptions, build_task
-from .base import BatchView, checked_mode, refuse_options
+from .base import BatchView, check_render_mode, refuse_options
 
 
 class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
@@ -19,9 +19,9 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
 
     Actions:
         A float32 ``Box(-1, 1)``: α = (a + 1) / 2 for each actuator; then, under controlled
-        routing, a weight for each way out of each routable diverge. Unless the scenario lists its
+        routing, a weight for each exit of each routable diverge. Unless the scenario lists its
         actuators, every source has a ramp meter and every other cell a speed limit.
-        `actions` names the entries and converts.
+        `actions` names the entries, and converts between actions and controls.
 
     Observations:
         A float32 ``Box``: each cell's volume or queue, each link's current capacity, each
@@ -32,7 +32,7 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         Minus the step's cost, ``info["cost"]``, over `reward_scale`.
 
     Start:
-        The scenario's initial vehicles. The seed decides all that is random in the episode.
+        The scenario's initial vehicles. The seed determines every random draw in the episode.
 
     End:
         ``terminated`` at the scenario's duration; never ``truncated``.
@@ -46,8 +46,8 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         cost: ``"travel_time"``, ``"delay"``, ``"distance"``, ``"volume"``, ``"quadratic"``,
             a weighted sum of them, or a convex function of volumes and outflows.
         perturbation: settings such as ``{"scale": (0.9, 1.1), "noise": 0.2}``.
-        actuators, control_interval, detectors: in place of the scenario's own, written as in its
-            file; ``"all"`` puts an actuator on, or observes, every cell.
+        actuators, control_interval, detectors: replace the scenario's settings, and are written as
+            in its file; ``"all"`` puts an actuator on, or observes, every cell.
         observation: a function from a `State` to your own observations, shape (envs, entries).
         reward: a function from a `State` to your own rewards, shape (envs,).
         render_mode: ``"rgb_array"``, or ``"human"`` for a window.
@@ -65,7 +65,7 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         render_mode: str | None = None,
         **options: Unpack[TaskOptions],
     ) -> None:
-        self.render_mode = checked_mode(render_mode, self.metadata)
+        self.render_mode = check_render_mode(render_mode, self.metadata)
         task = build_task(scenario, **options)
         BatchView.__init__(self, Batch(task, 1))
         self.action_space = task.actions.space()
@@ -84,7 +84,7 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        """Start the episode of `seed`, or the one that follows the last."""
+        """Start the episode of `seed`; without one, derive the seed from the last episode's."""
         refuse_options(options)
         if seed is not None:
             seed = check_whole("a seed", seed, 0)

@@ -14,7 +14,7 @@ from ..storage.loading import ScenarioLike
 from ..task.batch import Batch
 from ..task.observations import Observation
 from ..task.task import Task, TaskOptions, build_task
-from .base import BatchView, checked_mode, refuse_options
+from .base import BatchView, check_render_mode, refuse_options
 
 Flags = NDArray[np.bool_]
 
@@ -41,7 +41,7 @@ class CTMVectorEnv(BatchView, VectorEnv[Observation, ArrayLike, NDArray[Any]]):
         render_mode: str | None = None,
         **options: Unpack[TaskOptions],
     ) -> None:
-        self.render_mode = checked_mode(render_mode, self.metadata)
+        self.render_mode = check_render_mode(render_mode, self.metadata)
         self.num_envs = check_whole("num_envs", num_envs, 1)
         task = build_task(scenario, **options)
         threads = check_whole("threads", threads, 1)

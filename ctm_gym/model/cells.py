@@ -19,25 +19,25 @@ Indices = NDArray[np.int64]
 
 
 class Road(NamedTuple):
-    """What the compiled step needs and time does not change."""
+    """The arrays that the compiled step needs and that do not change over time."""
 
     link: Indices  # (N,) the link that each cell is part of
     is_source: NDArray[np.bool_]  # (N,)
     free_rate: Floats  # (N,) v Δt / L, the share of its vehicles that a cell can send
-    wave_rate: Floats  # (N,) w Δt / L, the share of its room that a cell can fill
-    jam_volume: Floats  # (N,) which does not limit a source
+    wave_rate: Floats  # (N,) w Δt / L, the share of its free space that a cell can fill
+    jam_volume: Floats  # (N,) vehicles at jam density; a source may hold more
     first_turn: Indices  # (N + 1,) cell i has turns first_turn[i] up to first_turn[i + 1]
     turn_from: Indices  # (E,) the cell that each turn leaves
     turn_to: Indices  # (E,) the cell that each turn leads into
-    first_entry: Indices  # (N + 1,) the same for `entries`
+    first_entry: Indices  # (N + 1,) cell j has entries first_entry[j] up to first_entry[j + 1]
     entries: Indices  # (E,) the turns, sorted by the cell that they lead into
-    priority: Floats  # (N,) at the merge that each cell enters
+    priority: Floats  # (N,) each cell's priority at the merge that it enters
     is_parabolic: NDArray[np.bool_]  # (N,) whether the diagram is Greenshields'
     piece_cell: Indices  # (P,) the cell of each of `pieces`
-    pieces: Floats  # (P, 2) slope and intercept of lines that limit demand if rising, else supply
+    pieces: Floats  # (P, 2) slope and intercept; rising lines limit demand, falling ones supply
     sources: Indices  # (S,) cells
-    drop: Floats  # (N,) the share of its capacity that a cell loses to a queue before it
-    critical: Floats  # (N,) the least volume at which a cell sends its link's own capacity
+    drop: Floats  # (N,) capacity drop: the share of capacity lost when a queue forms upstream
+    critical: Floats  # (N,) the least volume at which a cell sends its link's base capacity
 
 
 class Schedule(NamedTuple):
@@ -106,8 +106,8 @@ def build_cells(scenario: Scenario) -> Cells:
     road = Road(
         link=link_of,
         is_source=is_source,
-        free_rate=_rate(speed * time_step / length),
-        wave_rate=_rate(per_cell("wave_speed") * time_step / length),
+        free_rate=_capped_rate(speed * time_step / length),
+        wave_rate=_capped_rate(per_cell("wave_speed") * time_step / length),
         jam_volume=jam_volume,
         first_turn=first_turn,
         turn_from=turn_from,
@@ -162,13 +162,19 @@ def _critical_density(link: Link) -> float:
     return min(link.capacity / link.free_flow_speed, apex)
 
 
-def _rate(share: Floats) -> Floats:
-    """Cap at 1, which a short source exceeds, and undo what unit conversion lost just below it."""
+def _capped_rate(share: Floats) -> Floats:
+    """Cap a rate at 1, and round it up to 1 if unit conversion left it just below.
+
+    The rate of a short source can exceed 1.
+    """
     return np.where(share > 1 - 1e-12, 1.0, share)
 
 
 def _pieces(links: list[Link], length: Floats, time_step: float) -> tuple[Indices, Floats]:
-    """The sloping inner pieces of each cell's diagram; its two rates give the outer ones."""
+    """The sloping inner segments of each cell's piecewise-linear fundamental diagram.
+
+    The first and last segments are given by `free_rate` and `wave_rate`.
+    """
     owners, lines = [], []
     for cell, link in enumerate(links):
         if isinstance(link.diagram, str):
@@ -214,11 +220,11 @@ def _turns(scenario: Scenario, counts: Indices) -> tuple[Indices, Indices, Sched
         turn_from += range(first, last)
         turn_to += range(first + 1, last + 1)
         base += [1.0] * (count - 1)
-        for way, ratio in _junction_ratios(scenario, link).items():
+        for next_link, ratio in _junction_ratios(scenario, link).items():
             if len(ratio) > 1:
                 varying[len(base)] = ratio
             turn_from.append(last)
-            turn_to.append(first_cell[way])
+            turn_to.append(first_cell[next_link])
             base.append(float(ratio.mean()))
     return (
         np.array(turn_from, dtype=np.int64),
@@ -228,14 +234,17 @@ def _turns(scenario: Scenario, counts: Indices) -> tuple[Indices, Indices, Sched
 
 
 def _junction_ratios(scenario: Scenario, link: Link) -> dict[str, Floats]:
-    """Ratios to each way out that sum to exactly 1: shape (T,), or (1,) if they are constant."""
-    ways = [way.id for way in scenario.downstream(link)]
-    if len(ways) < 2:
-        return {way: np.ones(1) for way in ways}
+    """The turning ratio to each downstream link, normalised to sum to exactly 1.
+
+    Each has shape (T,), or (1,) if all are constant.
+    """
+    next_links = [next_link.id for next_link in scenario.downstream(link)]
+    if len(next_links) < 2:
+        return {next_link: np.ones(1) for next_link in next_links}
     given = dict(link.turning_ratios)
     steps = scenario.steps if any(len(ratio.values) > 1 for ratio in given.values()) else 1
-    table = np.zeros((len(ways), steps))
-    for row, way in enumerate(ways):
-        if way in given:
-            table[row] = given[way].per_step(scenario.time_step, steps)
-    return dict(zip(ways, table / table.sum(axis=0), strict=True))
+    table = np.zeros((len(next_links), steps))
+    for row, next_link in enumerate(next_links):
+        if next_link in given:
+            table[row] = given[next_link].per_step(scenario.time_step, steps)
+    return dict(zip(next_links, table / table.sum(axis=0), strict=True))

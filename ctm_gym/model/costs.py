@@ -14,7 +14,7 @@ from .cells import Cells
 _HOUR, _KM = 3600.0, 1000.0
 
 OwnCost = Callable[[Any, Any], Any]
-"""From volumes and outflows, each (rows, N), to a convex cost for each row or each entry."""
+"""A user's function from volumes and outflows (rows, N) to a convex cost per row or per entry."""
 CostLike = str | OwnCost
 
 
@@ -32,7 +32,7 @@ class Cost(NamedTuple):
 
     @property
     def unit(self) -> float:
-        """The size of the weights. Solvers' tolerances suit weights near 1."""
+        """The largest weight. Solvers divide by it, as their tolerances suit weights near 1."""
         return max(float(np.abs(each).max()) for each in self[:3])
 
 
@@ -79,25 +79,30 @@ def build_objective(cost: CostLike, cells: Cells) -> Objective:
         raise InputError("every weight of the cost is zero")
     weights = Cost(*table)
     waiting = waiting_cost(weights, cells)
-    limited = cells.storage > 0
-    np.divide(cells.overflow_weight * waiting, cells.storage, out=weights.overflow, where=limited)
+    has_storage = cells.storage > 0
+    np.divide(
+        cells.overflow_weight * waiting, cells.storage, out=weights.overflow, where=has_storage
+    )
     weights.storage[:] = cells.storage
-    # The larger of the volume terms and the outflow term, as these cancel in `delay`.
-    held = weights.volume @ volume + weights.squared_volume @ volume**2
+    # The scale is the larger of the volume terms and the outflow term, which cancel in `delay`.
+    volume_cost = weights.volume @ volume + weights.squared_volume @ volume**2
     units = {COSTS[name].unit for name, _ in terms}
     return Objective(
         "+".join(name if factor == 1 else f"{factor}*{name}" for name, factor in terms),
         units.pop() if len(units) == 1 else "mixed units",
         weights,
         None,
-        float(max(held, -weights.outflow @ flow)),
+        float(max(volume_cost, -weights.outflow @ flow)),
     )
 
 
 def waiting_cost(weights: Cost, cells: Cells) -> Floats:
-    """What a vehicle's wait of one step costs in each cell; under `distance`, the way not gone."""
-    not_gone = -weights.outflow * cells.speed * cells.time_step / cells.length
-    return np.maximum(weights.volume + weights.squared_volume, not_gone)
+    """The cost of one vehicle waiting for one step in each cell.
+
+    Under the `distance` cost, this is the distance that it would have travelled.
+    """
+    lost_distance = -weights.outflow * cells.speed * cells.time_step / cells.length
+    return np.maximum(weights.volume + weights.squared_volume, lost_distance)
 
 
 def _terms(text: str) -> list[tuple[str, float]]:

@@ -9,9 +9,9 @@ JUNCTIONS_HELP = "fifo, non-fifo, or a FIFO fraction such as fifo=0.3; each may 
 
 
 class JunctionRule(NamedTuple):
-    """How diverges and merges share out too little supply."""
+    """How diverges and merges allocate supply when demand exceeds it."""
 
-    fifo: float  # the fraction of traffic that the tightest turn holds back for all turns
+    fifo: float  # the FIFO fraction: the share of traffic that the most congested turn holds back
     priority: bool  # merges share by the links' priorities, and not in proportion to demand
 
     @property

@@ -1,7 +1,7 @@
 """The physics: one compiled step for a batch of B copies of a road.
 
 The batch is the last axis of every array and the innermost loop, so that the loops vectorise.
-Starting a loop costs more than its arithmetic, so an ordinary cell takes just one in each pass.
+A loop's overhead exceeds its arithmetic, so each pass runs just one such loop for an ordinary cell.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from .costs import Cost
 from .junctions import JunctionRule
 
 _NEGLIGIBLE = 1e-5
-"""Vehicles. A float32 action can overfill a cell by less, and that is no congestion."""
+"""An excess over supply, in vehicles, that float32 actions can cause and that is not congestion."""
 
 _FULL_DROP = 0.5
 """The share by which a volume exceeds the critical one when the capacity drop is complete."""
@@ -32,7 +32,7 @@ class Traffic(NamedTuple):
     congestion: Floats  # (B,) γ, the least `share`
     sending: Floats  # (N, B) the controlled demand d̄
     supply: Floats  # (N, B) s
-    share: Floats  # (N, B) at a merge, the part of the traffic bound for a cell that fits into it
+    share: Floats  # (N, B) at a merge, the share of the demand for a cell that its supply admits
 
     @classmethod
     def empty(cls, road: Road, batch: int) -> "Traffic":
@@ -44,15 +44,15 @@ class Traffic(NamedTuple):
 
 
 @inlined
-def _parabola(rate: float, jam: float, amount: float) -> float:
-    """Greenshields' demand for a volume, and equally his supply for an amount of room."""
+def _greenshields(rate: float, jam: float, amount: float) -> float:
+    """Greenshields' demand if `amount` is a volume, or supply if it is the free space."""
     amount = min(amount, jam / 2.0)
     return rate * amount * (1.0 - amount / jam)
 
 
 @inlined
-def _send(is_source: bool, alpha: float, demand: float, capacity: float) -> float:
-    """d̄, under a ramp meter on a source and a speed limit elsewhere."""
+def _controlled_demand(is_source: bool, alpha: float, demand: float, capacity: float) -> float:
+    """The controlled demand d̄: under a ramp meter on a source, and a speed limit elsewhere."""
     return min(demand, alpha * capacity) if is_source else min(alpha * demand, capacity)
 
 
@@ -66,7 +66,7 @@ def diagrams(
     demand: Floats,
     supply: Floats,
 ) -> None:
-    """Write s(x), and d(x) or with `alpha` d̄; each is (N, B)."""
+    """Write the supply s(x) and the demand d(x), each (N, B); with `alpha`, the demand is d̄."""
     piece = 0
     for i in range(len(volume)):
         free, wave, jam = road.free_rate[i], road.wave_rate[i], road.jam_volume[i]
@@ -74,30 +74,36 @@ def diagrams(
         has_pieces = piece < len(road.pieces) and road.piece_cell[piece] == i
         if not (has_pieces or road.is_parabolic[i]):
             for b in range(batch):
-                x, most = volume[i, b], capacity[link, b]
-                supply[i, b] = max(min(wave * (jam - x), most), 0.0)
+                x, max_flow = volume[i, b], capacity[link, b]
+                supply[i, b] = max(min(wave * (jam - x), max_flow), 0.0)
                 demand[i, b] = (
-                    free * x if alpha is None else _send(is_source, alpha[i, b], free * x, most)
+                    free * x
+                    if alpha is None
+                    else _controlled_demand(is_source, alpha[i, b], free * x, max_flow)
                 )
             continue
         first = piece
         while piece < len(road.pieces) and road.piece_cell[piece] == i:
             piece += 1
         for b in range(batch):
-            most = capacity[link, b]
-            wanting, room = _curved(road, i, first, piece, volume[i, b])
-            supply[i, b] = max(min(room, most), 0.0)
+            max_flow = capacity[link, b]
+            cell_demand, cell_supply = _general_diagram(road, i, first, piece, volume[i, b])
+            supply[i, b] = max(min(cell_supply, max_flow), 0.0)
             demand[i, b] = (
-                wanting if alpha is None else _send(is_source, alpha[i, b], wanting, most)
+                cell_demand
+                if alpha is None
+                else _controlled_demand(is_source, alpha[i, b], cell_demand, max_flow)
             )
 
 
 @inlined
-def _curved(road: Road, i: int, first_piece: int, end_piece: int, x: float) -> tuple[float, float]:
-    """The demand and the supply of a cell whose diagram is no triangle."""
+def _general_diagram(
+    road: Road, i: int, first_piece: int, end_piece: int, x: float
+) -> tuple[float, float]:
+    """The demand and supply of a cell with a Greenshields or piecewise-linear diagram."""
     free, wave, jam = road.free_rate[i], road.wave_rate[i], road.jam_volume[i]
     if road.is_parabolic[i]:
-        return _parabola(free, jam, x), _parabola(wave, jam, jam - x)
+        return _greenshields(free, jam, x), _greenshields(wave, jam, jam - x)
     demand, supply = free * x, wave * (jam - x)
     for piece in range(first_piece, end_piece):
         line = road.pieces[piece, 0] * x + road.pieces[piece, 1]
@@ -116,8 +122,10 @@ def demand_and_supply(road: Road, volume: Floats, capacity: Floats) -> tuple[Flo
 
 
 @inlined
-def _drop(batch: int, road: Road, volume: Floats, capacity: Floats, supply: Floats) -> None:
-    """Lower each bottleneck's supply as the road before it goes beyond its critical volume."""
+def _apply_capacity_drop(
+    batch: int, road: Road, volume: Floats, capacity: Floats, supply: Floats
+) -> None:
+    """Lower each bottleneck's supply as the cells upstream exceed their critical volume."""
     for j in range(len(volume)):
         for entry in range(road.first_entry[j], road.first_entry[j + 1] * (road.drop[j] > 0.0)):
             i, link = road.turn_from[road.entries[entry]], road.link[j]
@@ -141,10 +149,10 @@ def _merge(batch: int, road: Road, traffic: Traffic, ratios: Floats) -> None:
         if len(entries) == 1:
             turn, i = entries[0], road.turn_from[entries[0]]
             for b in range(batch):
-                fitting, counted = _fitting(ratios[turn, b] * sending[i, b], supply[j, b])
+                admitted, factor = _admitted_share(ratios[turn, b] * sending[i, b], supply[j, b])
                 allowed[turn, b], congestion[b] = (
-                    fitting * sending[i, b],
-                    min(congestion[b], counted),
+                    admitted * sending[i, b],
+                    min(congestion[b], factor),
                 )
         elif len(entries) > 1:
             for b in range(batch):
@@ -154,8 +162,8 @@ def _merge(batch: int, road: Road, traffic: Traffic, ratios: Floats) -> None:
                 for b in range(batch):
                     share[j, b] += ratios[turn, b] * sending[i, b]
             for b in range(batch):
-                share[j, b], counted = _fitting(share[j, b], supply[j, b])
-                congestion[b] = min(congestion[b], counted)
+                share[j, b], factor = _admitted_share(share[j, b], supply[j, b])
+                congestion[b] = min(congestion[b], factor)
             for turn in entries:
                 i = road.turn_from[turn]
                 for b in range(batch):
@@ -163,15 +171,21 @@ def _merge(batch: int, road: Road, traffic: Traffic, ratios: Floats) -> None:
 
 
 @inlined
-def _fitting(bound: float, supply: float) -> tuple[float, float]:
-    """The share of the traffic `bound` for a cell that fits, and the same as congestion counts."""
-    quotient = supply / bound
-    return quotient if bound > supply else 1.0, quotient if bound > supply + _NEGLIGIBLE else 1.0
+def _admitted_share(demand: float, supply: float) -> tuple[float, float]:
+    """The share of `demand` that a cell's `supply` admits, and the cell's congestion factor.
+
+    The two differ only in that the congestion factor ignores a negligible excess.
+    """
+    quotient = supply / demand
+    return quotient if demand > supply else 1.0, quotient if demand > supply + _NEGLIGIBLE else 1.0
 
 
 @kernel
-def _prioritise(road: Road, traffic: Traffic, ratios: Floats) -> None:
-    """Share out each overfilled merge again: by priority, passing on what a stream leaves."""
+def _priority_merge(road: Road, traffic: Traffic, ratios: Floats) -> None:
+    """Reallocate the supply of each congested merge by priority.
+
+    Supply that one approach does not use goes to the others.
+    """
     sending, allowed = traffic.sending, traffic.turn_flow
     cells, batch = sending.shape
     for j in range(cells):
@@ -179,17 +193,18 @@ def _prioritise(road: Road, traffic: Traffic, ratios: Floats) -> None:
         for b in range(batch if len(entries) > 1 else 0):
             if traffic.share[j, b] == 1.0:
                 continue
-            level = 0.0  # outflow per unit of priority; each round satisfies a stream or is final
+            # The outflow per unit of priority. Each round serves an approach in full or is final.
+            level = 0.0
             for _ in entries:
-                room, claim = traffic.supply[j, b], 0.0
+                remaining_supply, total_priority = traffic.supply[j, b], 0.0
                 for turn in entries:
                     i = road.turn_from[turn]
                     if sending[i, b] <= level * road.priority[i]:
-                        room -= ratios[turn, b] * sending[i, b]
+                        remaining_supply -= ratios[turn, b] * sending[i, b]
                     else:
-                        claim += ratios[turn, b] * road.priority[i]
-                if claim > 0.0:
-                    level = max(level, room / claim)
+                        total_priority += ratios[turn, b] * road.priority[i]
+                if total_priority > 0.0:
+                    level = max(level, remaining_supply / total_priority)
             for turn in entries:
                 i = road.turn_from[turn]
                 allowed[turn, b] = min(sending[i, b], level * road.priority[i])
@@ -197,7 +212,11 @@ def _prioritise(road: Road, traffic: Traffic, ratios: Floats) -> None:
 
 @inlined
 def _diverge(batch: int, road: Road, fifo: float, traffic: Traffic, ratios: Floats) -> None:
-    """The tightest turn in use holds back the FIFO fraction; the rest heeds only its own turn."""
+    """Set the outflows and turn flows of every cell.
+
+    The most congested turn in use limits the FIFO fraction of the traffic. The rest is limited only
+    by its own turn.
+    """
     outflow, sending, flow = traffic.outflow, traffic.sending, traffic.turn_flow
     for i in range(len(outflow)):
         first, end = road.first_turn[i], road.first_turn[i + 1]
@@ -218,11 +237,11 @@ def _diverge(batch: int, road: Road, fifo: float, traffic: Traffic, ratios: Floa
                     other * leaving,
                 )
         else:
-            _split(batch, i, first, end, fifo, sending, ratios, outflow, flow)
+            _general_diverge(batch, i, first, end, fifo, sending, ratios, outflow, flow)
 
 
 @inlined
-def _split(
+def _general_diverge(
     batch: int,
     i: int,
     first: int,
@@ -255,14 +274,14 @@ def _fifo_limit(outflow: float, ratio: float, allowed: float) -> float:
 
 
 @inlined
-def _move(batch: int, road: Road, cost: Cost, traffic: Traffic, inflow: Floats) -> None:
-    """Charge the step's cost, and move the vehicles."""
+def _update_volumes(batch: int, road: Road, cost: Cost, traffic: Traffic, inflow: Floats) -> None:
+    """Compute the step's cost, and update the volumes by conservation of vehicles."""
     volume, outflow, total, exited = traffic.volume, traffic.outflow, traffic.cost, traffic.exited
     for b in range(batch):
         total[b] = exited[b] = 0.0
     source = 0
     for j in range(len(volume)):
-        linear, square, moving = cost.volume[j], cost.squared_volume[j], cost.outflow[j]
+        linear, square, outflow_weight = cost.volume[j], cost.squared_volume[j], cost.outflow[j]
         overflow, storage, first = cost.overflow[j], cost.storage[j], road.first_entry[j]
         arriving, row = (
             (inflow, source) if road.is_source[j] else (traffic.turn_flow, road.entries[first])
@@ -272,7 +291,7 @@ def _move(batch: int, road: Road, cost: Cost, traffic: Traffic, inflow: Floats) 
             x, z = volume[j, b], outflow[j, b]
             total[b] = (
                 total[b]
-                + ((linear + square * x) * x + moving * z)
+                + ((linear + square * x) * x + outflow_weight * z)
                 + overflow * max(x - storage, 0.0) ** 2
             )
             volume[j, b] = x - z + arriving[row, b]
@@ -300,7 +319,7 @@ def advance(
     `alpha` is (N, B), `ratios` (E, B), `capacity` (L, B) and `inflow` (S, B).
     """
     batch = alpha.shape[1]
-    if batch == 1:  # The same code, compiled apart: a loop that is known to run once disappears.
+    if batch == 1:  # Compiled separately, so that the compiler can remove the loops over the batch.
         _advance(1, road, rule, cost, traffic, alpha, ratios, capacity, inflow)
     else:
         _advance(batch, road, rule, cost, traffic, alpha, ratios, capacity, inflow)
@@ -319,9 +338,9 @@ def _advance(
     inflow: Floats,
 ) -> None:
     diagrams(batch, road, traffic.volume, alpha, capacity, traffic.sending, traffic.supply)
-    _drop(batch, road, traffic.volume, capacity, traffic.supply)
+    _apply_capacity_drop(batch, road, traffic.volume, capacity, traffic.supply)
     _merge(batch, road, traffic, ratios)
     if rule.priority:
-        _prioritise(road, traffic, ratios)
+        _priority_merge(road, traffic, ratios)
     _diverge(batch, road, rule.fifo, traffic, ratios)
-    _move(batch, road, cost, traffic, inflow)
+    _update_volumes(batch, road, cost, traffic, inflow)

@@ -21,12 +21,12 @@ class ActuatorMap(NamedTuple):
 
     cells: Indices  # (K,) the cells with an actuator
     entry: Indices  # (K,) the actuator of each
-    low: Floats  # (A,) the model's α at the entry −1
-    span: Floats  # (A,) what the entry +1 adds to that
+    low: Floats  # (A,) the model's α when the action entry is −1
+    span: Floats  # (A,) α at the entry +1, minus `low`
     turns: Indices  # (W,) the turn of each weight
     first_weight: Indices  # diverge k has the weights from first_weight[k] up to the next
     compliance: Floats  # (E,) the share of drivers that follows advice; 0 where there is none
-    ratios: Schedule  # what the others do
+    ratios: Schedule  # the turning ratios of the drivers who do not follow advice
 
     @property
     def first_cells(self) -> Indices:
@@ -43,20 +43,20 @@ class ActionLayout:
 
     def __init__(self, scenario: Scenario, cells: Cells, controlled: bool) -> None:
         road, ids = cells.road, [link.id for link in scenario.links]
-        names, driven, low, span = _actuators(scenario, cells)
+        names, actuator_of_cell, low, span = _actuators(scenario, cells)
         named = {j.node: j.compliance for j in scenario.actuators or () if isinstance(j, Junction)}
         by_link = np.array([named.get(link.to_node, float(not named)) for link in scenario.links])
-        ways_out = np.diff(road.first_turn)
-        compliance = by_link[road.link] * (ways_out > 1) * controlled
+        exit_counts = np.diff(road.first_turn)
+        compliance = by_link[road.link] * (exit_counts > 1) * controlled
         self._steps = cells.steps
         self._cell_count = cells.count
         self._actuator_map = ActuatorMap(
-            cells=np.flatnonzero(driven >= 0),
-            entry=driven[driven >= 0],
+            cells=np.flatnonzero(actuator_of_cell >= 0),
+            entry=actuator_of_cell[actuator_of_cell >= 0],
             low=low,
             span=span,
             turns=np.flatnonzero(compliance[road.turn_from]),
-            first_weight=np.concatenate([[0], np.cumsum(ways_out[compliance > 0])]),
+            first_weight=np.concatenate([[0], np.cumsum(exit_counts[compliance > 0])]),
             compliance=compliance[road.turn_from],
             ratios=cells.turning_ratios,
         )
@@ -121,7 +121,7 @@ class ActionLayout:
         return alpha[:, 0], ratios[:, 0]
 
     def _checked(self, action: ArrayLike, batch: int | None) -> Action:
-        """One action, or a batch of them, as float32 rows; anything else is refused."""
+        """Convert one action, or a batch of them, to float32 rows; raise if it is invalid."""
         size = len(self.names)
         try:
             array = np.asarray(action)
@@ -143,7 +143,7 @@ class ActionLayout:
 
 
 def _actuators(scenario: Scenario, cells: Cells) -> tuple[list[str], Indices, Floats, Floats]:
-    """Their names, the one on each cell or −1, and their ranges."""
+    """The actuators' names, each cell's actuator (−1 for none), and the low and span of α."""
     if scenario.actuators is None:
         kinds = np.where(cells.road.is_source, "meter", "speed")
         names = [f"{kind}:{name}" for kind, name in zip(kinds, cells.names, strict=True)]
@@ -182,7 +182,7 @@ def has_nan(rows: Action) -> bool:
 
 
 @inlined
-def _level(entry: float) -> float:
+def _to_unit_interval(entry: float) -> float:
     return min(max((np.float64(entry) + 1.0) / 2.0, 0.0), 1.0)
 
 
@@ -193,12 +193,12 @@ def set_alpha(actuator_map: ActuatorMap, rows: Action, alpha: Floats) -> None:
         entry = actuator_map.entry[k]
         low, span = actuator_map.low[entry], actuator_map.span[entry]
         for b in range(len(rows)):
-            alpha[cell, b] = low + span * _level(rows[b, entry])
+            alpha[cell, b] = low + span * _to_unit_interval(rows[b, entry])
 
 
 @kernel
 def set_ratios(actuator_map: ActuatorMap, rows: Action, step: int, ratios: Floats) -> None:
-    """Write into `ratios` (E, B) those that the actions or the time can change."""
+    """Update the turning ratios in `ratios` (E, B) that depend on the actions or on time."""
     schedule, turns, offset, batch = (
         actuator_map.ratios,
         actuator_map.turns,
@@ -217,7 +217,7 @@ def set_ratios(actuator_map: ActuatorMap, rows: Action, step: int, ratios: Float
         for b in range(batch):
             total = 0.0
             for k in range(first, end):
-                total += _level(rows[b, offset + k])
+                total += _to_unit_interval(rows[b, offset + k])
             for k in range(first, end if total > 0.0 else first):
-                advice = _level(rows[b, offset + k]) / total
+                advice = _to_unit_interval(rows[b, offset + k]) / total
                 ratios[turns[k], b] = compliance * advice + (1.0 - compliance) * ratios[turns[k], b]

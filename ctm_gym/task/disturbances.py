@@ -1,9 +1,9 @@
 """Turn seeds into the inflows, capacities and initial volumes of a batch of episodes.
 
 Every random number is a hash of the episode's seed, its purpose and its position. An episode
-is therefore the same in any batch and under any policy, one perturbation leaves the draws of
-the others alone, and nothing is drawn before the step that needs it. The constants and formulas
-here define what a seed means: to change one is to make a new version of the environment.
+is therefore the same in any batch and under any policy, one perturbation does not affect the draws
+of the others, and nothing is drawn before the step that needs it. The constants and formulas here
+define what a seed means, so changing one requires a new version of the environment.
 """
 
 import math
@@ -22,7 +22,7 @@ from .perturbation import Perturbation
 Seeds = NDArray[np.int64]
 
 DERIVED_SEEDS = 2**62
-"""An episode that follows another without a new seed has a seed from here up to twice this."""
+"""A reset without a seed derives one in the range [DERIVED_SEEDS, 2 × DERIVED_SEEDS)."""
 
 _SETTING, _NOISE, _SURGE, _INITIAL, _INCIDENT, _SUCCESSOR, _READING = range(7)
 (
@@ -47,20 +47,20 @@ _QUANTILES /= math.sqrt(math.fsum(_QUANTILES**2) / len(_QUANTILES))
 
 
 class Disturbances(NamedTuple):
-    """What all episodes of a task draw from."""
+    """The nominal values and random ranges from which all episodes of a task are drawn."""
 
-    ranges: Floats  # (settings, 2) the perturbation
+    ranges: Floats  # (settings, 2) the low and high end of each perturbation setting
     time_step: float
     initial: Floats  # (N,)
-    room: Floats  # (N,) the most that a cell can start with
+    max_initial: Floats  # (N,) the largest initial volume of each cell
     inflow: Floats  # (T, S)
     capacity: Schedule
-    arrivals: Floats  # running sum of `inflow`, from which a surge is placed
+    arrivals: Floats  # cumulative sum of `inflow`, used to draw a surge's source and time
     exposure: Floats  # (L,) running sum of the lengths on which an incident can happen
 
     @classmethod
     def of(cls, cells: Cells, perturbation: Perturbation, scenario: Scenario) -> "Disturbances":
-        """The chances on a scenario's cells."""
+        """Build the disturbances of `perturbation` on a scenario's cells."""
         road = cells.road
         exposed = ~road.is_source | road.is_source.all()
         if scenario.incidents:
@@ -71,7 +71,7 @@ class Disturbances(NamedTuple):
             ranges=np.array(perturbation, dtype=np.float64),
             time_step=cells.time_step,
             initial=cells.initial,
-            room=np.where(road.is_source, np.inf, road.jam_volume),
+            max_initial=np.where(road.is_source, np.inf, road.jam_volume),
             inflow=cells.inflow,
             capacity=cells.capacity,
             arrivals=np.cumsum(cells.inflow if perturbation.surge[1] > 0 else [0.0]),
@@ -85,7 +85,7 @@ class Draws(NamedTuple):
     settings: Floats  # (settings, B)
     noise_key: NDArray[np.uint64]  # (B,)
     reading_key: NDArray[np.uint64]  # (B,) for the errors of detectors
-    noise_law: Floats  # (3, B) σ of the logarithm, weight of the past, weight of the news
+    noise_parameters: Floats  # (3, B) σ of log noise, AR(1) coefficient, weight of the innovation
     noise_state: Floats  # (S, B) standard normal
     surge: Indices  # (3, B) source, first step, end
     incident: Indices  # (3, B) link, first step, end
@@ -94,13 +94,13 @@ class Draws(NamedTuple):
 
     @classmethod
     def empty(cls, disturbances: Disturbances, batch: int) -> "Draws":
-        """Room for `batch` episodes."""
+        """Allocate the arrays for `batch` episodes."""
         sources = disturbances.inflow.shape[1]
         return cls(
             settings=np.zeros((len(disturbances.ranges), batch)),
             noise_key=np.zeros(batch, dtype=np.uint64),
             reading_key=np.zeros(batch, dtype=np.uint64),
-            noise_law=np.zeros((3, batch)),
+            noise_parameters=np.zeros((3, batch)),
             noise_state=aligned(sources, batch),
             surge=np.zeros((3, batch), dtype=np.int64),
             incident=np.zeros((3, batch), dtype=np.int64),
@@ -116,7 +116,7 @@ def begin(disturbances: Disturbances, seeds: Seeds, draws: Draws, volume: Floats
     _draw_settings(seeds, disturbances.ranges, time_step, draws)
     _draw_events(seeds, disturbances.arrivals, disturbances.exposure, steps, time_step, draws)
     _draw_volumes(
-        seeds, draws.settings[_INITIAL_SIZE], disturbances.initial, disturbances.room, volume
+        seeds, draws.settings[_INITIAL_SIZE], disturbances.initial, disturbances.max_initial, volume
     )
     draws.inflow[:] = 0.0
     draw_capacity(disturbances, 0, draws)
@@ -169,18 +169,18 @@ def successors(seeds: Seeds) -> Seeds:
 
 
 @compiled
-def _draw_settings(seeds: Seeds, ranges: Floats, time_step: float, episodes: Draws) -> None:
-    settings, law = episodes.settings, episodes.noise_law
+def _draw_settings(seeds: Seeds, ranges: Floats, time_step: float, draws: Draws) -> None:
+    settings, noise = draws.settings, draws.noise_parameters
     for b, seed in enumerate(seeds):
         for k in range(len(ranges)):
             low, high = ranges[k, 0], ranges[k, 1]
             settings[k, b] = low + (high - low) * _uniform(seed, _SETTING, k) if high > low else low
-        memory = settings[_NOISE_TIME, b]
-        episodes.noise_key[b] = _key(seed, _NOISE)
-        episodes.reading_key[b] = _key(seed, _READING)
-        law[0, b] = math.sqrt(math.log1p(settings[_NOISE_SIZE, b] ** 2))
-        law[1, b] = math.exp(-time_step / memory) if memory > 0.0 else 0.0
-        law[2, b] = math.sqrt(1.0 - law[1, b] ** 2)
+        correlation_time = settings[_NOISE_TIME, b]
+        draws.noise_key[b] = _key(seed, _NOISE)
+        draws.reading_key[b] = _key(seed, _READING)
+        noise[0, b] = math.sqrt(math.log1p(settings[_NOISE_SIZE, b] ** 2))
+        noise[1, b] = math.exp(-time_step / correlation_time) if correlation_time > 0.0 else 0.0
+        noise[2, b] = math.sqrt(1.0 - noise[1, b] ** 2)
 
 
 @compiled
@@ -195,14 +195,14 @@ def _draw_events(
     exposure: Floats,
     steps: int,
     time_step: float,
-    episodes: Draws,
+    draws: Draws,
 ) -> None:
-    settings, surge, incident = episodes.settings, episodes.surge, episodes.incident
+    settings, surge, incident = draws.settings, draws.surge, draws.incident
     for b, seed in enumerate(seeds):
         if arrivals[-1] > 0.0:
             # A surge centres on a random vehicle's arrival, so it never falls on an idle source.
             entry = np.searchsorted(arrivals, _uniform(seed, _SURGE, 0) * arrivals[-1], "right")
-            centre, source = divmod(int(entry), len(episodes.noise_state))
+            centre, source = divmod(int(entry), len(draws.noise_state))
             span = _whole_steps(settings[_SURGE_DURATION, b], time_step, steps)
             first = min(max(centre - span // 2, 0), steps - span)
             surge[0, b], surge[1, b], surge[2, b] = source, first, first + span
@@ -213,21 +213,23 @@ def _draw_events(
 
 
 @compiled
-def _draw_volumes(seeds: Seeds, mean: Floats, given: Floats, room: Floats, volume: Floats) -> None:
-    for i in range(len(given)):
+def _draw_volumes(
+    seeds: Seeds, mean: Floats, initial: Floats, max_initial: Floats, volume: Floats
+) -> None:
+    for i in range(len(initial)):
         for b, seed in enumerate(seeds):
             extra = 2.0 * mean[b] * _uniform(seed, _INITIAL, i) if mean[b] > 0.0 else 0.0
-            volume[i, b] = min(given[i] + extra, room[i])
+            volume[i, b] = min(initial[i] + extra, max_initial[i])
 
 
 @kernel
-def draw_inflow(disturbances: Disturbances, step: int, episodes: Draws) -> None:
-    """Set the inflows of `step`. Steps must come in order, as the noise has a memory."""
-    nominal, time_step, inflow = disturbances.inflow, disturbances.time_step, episodes.inflow
-    settings, surge, law = episodes.settings, episodes.surge, episodes.noise_law
-    state, keys, (sources, batch) = episodes.noise_state, episodes.noise_key, inflow.shape
+def draw_inflow(disturbances: Disturbances, step: int, draws: Draws) -> None:
+    """Set the inflows of `step`. Steps must come in order, as the noise is autocorrelated."""
+    nominal, time_step, inflow = disturbances.inflow, disturbances.time_step, draws.inflow
+    settings, surge, noise = draws.settings, draws.surge, draws.noise_parameters
+    state, keys, (sources, batch) = draws.noise_state, draws.noise_key, inflow.shape
     last, ranges = len(nominal) - 1, disturbances.ranges
-    # Each rare setting has a loop of its own, which leaves the usual ones free to vectorise.
+    # Rarely used settings have separate loops, so that the loops for the usual ones can vectorise.
     shifts = ranges[_SHIFT, 0] != 0.0 or ranges[_SHIFT, 1] != 0.0
     for s in range(sources):
         for b in range(batch):
@@ -235,9 +237,9 @@ def draw_inflow(disturbances: Disturbances, step: int, episodes: Draws) -> None:
     for b in range(batch if shifts or ranges[_SURGE_SIZE, 1] > 0.0 else 0):
         moment = min(max(step - settings[_SHIFT, b] / time_step, 0.0), last)
         before = int(moment)
-        after, part = min(before + 1, last), moment - before
+        after, fraction = min(before + 1, last), moment - before
         for s in range(sources):
-            inflow[s, b] = nominal[before, s] + part * (nominal[after, s] - nominal[before, s])
+            inflow[s, b] = nominal[before, s] + fraction * (nominal[after, s] - nominal[before, s])
         if surge[1, b] <= moment < surge[2, b]:
             inflow[surge[0, b], b] *= 1.0 + settings[_SURGE_SIZE, b]
     for s in range(sources):
@@ -245,17 +247,19 @@ def draw_inflow(disturbances: Disturbances, step: int, episodes: Draws) -> None:
             inflow[s, b] = max(settings[_SCALE, b] * inflow[s, b] + settings[_OFFSET, b], 0.0)
         if ranges[_NOISE_SIZE, 1] > 0.0:
             for b in range(batch):
-                news = normal(keys[b], step * sources + s)
-                state[s, b] = law[1, b] * state[s, b] + law[2, b] * news if step else news
+                innovation = normal(keys[b], step * sources + s)
+                state[s, b] = (
+                    noise[1, b] * state[s, b] + noise[2, b] * innovation if step else innovation
+                )
             for b in range(batch):
-                inflow[s, b] *= math.exp(law[0, b] * (state[s, b] - law[0, b] / 2.0))
+                inflow[s, b] *= math.exp(noise[0, b] * (state[s, b] - noise[0, b] / 2.0))
 
 
 @kernel
-def draw_capacity(disturbances: Disturbances, step: int, episodes: Draws) -> None:
+def draw_capacity(disturbances: Disturbances, step: int, draws: Draws) -> None:
     """Set the capacities of `step`. Steps must come in order, as only changes are written."""
-    schedule, capacity = disturbances.capacity, episodes.capacity
-    loss, incident = episodes.settings[_INCIDENT_SIZE], episodes.incident
+    schedule, capacity = disturbances.capacity, draws.capacity
+    loss, incident = draws.settings[_INCIDENT_SIZE], draws.incident
     for link in range(len(capacity) if step == 0 else 0):
         for b in range(len(loss)):
             capacity[link, b] = schedule.base[link]

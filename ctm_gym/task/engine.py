@@ -1,7 +1,7 @@
 """The compiled loop that takes a block of episodes through one action.
 
-All its arrays sit behind one handle, as numba would take longer to unpack them for each call
-than a small road takes to step.
+A block's arrays are passed as one handle, because numba would take longer to unpack them on each
+call than a small road takes to step.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from ..model.step import Traffic, advance
 from ..scenario.series import Floats
 from .actions import Action, ActuatorMap, has_nan, set_alpha, set_ratios
 from .disturbances import Disturbances, Draws, Seeds, begin, draw_capacity, draw_inflow
-from .observations import Observation, Sensors, count, read_detectors, read_state
+from .observations import Observation, Sensors, accumulate_counts, read_detectors, read_state
 from .task import Task
 
 TOTALS = ("cost", "entered", "exited", "congestion_factor")
@@ -37,18 +37,18 @@ class Block(NamedTuple):
     draws: Draws
     alpha: Floats  # (N, B)
     ratios: Floats  # (E, B)
-    arrivals: Floats  # (S, B) during the last action
-    counts: Floats  # (2, D, B) the same for the detectors
-    history: Floats  # (steps, 2, N, B) volumes and outflows in each of its steps; or no steps
-    totals: Floats  # (4, all episodes of the batch) by `TOTALS`
-    first: int  # the place of this block's first episode in the batch
+    arrivals: Floats  # (S, B) vehicles that arrived during the last action
+    counts: Floats  # (2, D, B) the detectors' volumes and outflows, summed over the last action
+    history: Floats  # (steps, 2, N, B) the last action's volumes and outflows, if recorded
+    totals: Floats  # (4, all episodes of the batch) in the order of `TOTALS`
+    first: int  # the index of this block's first episode in the batch
 
     @classmethod
     def of(
-        cls, task: Task, disturbances: Disturbances, totals: Floats, place: range, record: bool
+        cls, task: Task, disturbances: Disturbances, totals: Floats, indices: range, record: bool
     ) -> "Block":
-        """A block for the episodes at `place`, which keeps a history if it is to `record`."""
-        cells, sensors, size = task.cells, task.sensors, len(place)
+        """A block for the batch's episodes at `indices`. With `record`, it keeps a history."""
+        cells, sensors, size = task.cells, task.sensors, len(indices)
         return cls(
             road=cells.road,
             rule=task.junctions,
@@ -64,7 +64,7 @@ class Block(NamedTuple):
             counts=np.zeros((2, len(sensors.first_cell), size)),
             history=np.zeros((task.steps_per_action * record, 2, cells.count, size)),
             totals=totals,
-            first=place.start,
+            first=indices.start,
         )
 
 
@@ -74,7 +74,7 @@ class _HandleType(types.StructRef):  # type: ignore[misc]
 
 
 class Handle(structref.StructRefProxy):  # type: ignore[misc]
-    """A block, as compiled code holds it."""
+    """A reference to a `Block` that compiled code can take without unpacking it."""
 
 
 structref.define_proxy(Handle, _HandleType, ["block"])
@@ -90,20 +90,20 @@ def make_handle(block: Block) -> Any:
 def start(handle: Any, seeds: Seeds, rows: Observation) -> None:
     """Begin the block's part of the episodes of `seeds`, and write its part of `rows`."""
     block = handle.block
-    mine = slice(block.first, block.first + block.alpha.shape[1])
-    begin(block.disturbances, seeds[mine], block.draws, block.traffic.volume)
+    block_slice = slice(block.first, block.first + block.alpha.shape[1])
+    begin(block.disturbances, seeds[block_slice], block.draws, block.traffic.volume)
     block.traffic.outflow[:] = 0.0
     block.alpha[:] = 1.0
     _clear(block)
-    count(block.sensors, block.traffic, block.counts)
-    _observe(block, 0, 1, rows[mine])
+    accumulate_counts(block.sensors, block.traffic, block.counts)
+    _observe(block, 0, 1, rows[block_slice])
 
 
 @compiled
 def run(handle: Any, actions: Action, step: int, end: int, rows: Observation) -> bool:
     """Hold the block's part of `actions` from `step` up to `end`, and write its part of `rows`.
 
-    If one of them is NaN, nothing happens and the result is false.
+    If any of the block's actions is NaN, change nothing and return False.
     """
     return _run(handle.block, actions, step, end, rows)
 
@@ -123,11 +123,11 @@ def _run(block: Block, actions: Action, first_step: int, end: int, rows: Observa
         draw_inflow(block.disturbances, step, draws)
         if recording:
             _copy(traffic.volume, block.history[step - first_step, 0])
-        given = block.alpha, block.ratios, draws.capacity, draws.inflow
-        advance(block.road, block.rule, block.cost, traffic, *given)
+        inputs = block.alpha, block.ratios, draws.capacity, draws.inflow
+        advance(block.road, block.rule, block.cost, traffic, *inputs)
         if recording:
             _copy(traffic.outflow, block.history[step - first_step, 1])
-        count(block.sensors, traffic, block.counts)
+        accumulate_counts(block.sensors, traffic, block.counts)
         for source in range(len(draws.inflow)):
             for b in range(size):
                 block.arrivals[source, b] += draws.inflow[source, b]
@@ -161,11 +161,11 @@ def _clear(block: Block) -> None:
 
 
 @kernel
-def _observe(block: Block, step: int, counted: int, rows: Observation) -> None:
+def _observe(block: Block, step: int, steps_counted: int, rows: Observation) -> None:
     sensors, road, volume = block.sensors, block.road, block.traffic.volume
     if len(sensors.first_cell) > 0:
-        read_detectors(sensors, road, volume, block.draws, block.counts, step, counted, rows)
+        read_detectors(sensors, road, volume, block.draws, block.counts, step, steps_counted, rows)
     else:
-        read_state(sensors, road, volume, block.draws.capacity, block.arrivals, counted, rows)
+        read_state(sensors, road, volume, block.draws.capacity, block.arrivals, steps_counted, rows)
     for b in range(len(rows)):
         rows[b, -1] = 1.0 - step / len(block.disturbances.inflow)

@@ -19,7 +19,7 @@ Observation = NDArray[np.float32]
 
 
 class State(NamedTuple):
-    """What a user's own observation or reward is made from: a row for each environment.
+    """The input to a custom observation or reward function, with a row for each environment.
 
     Attributes:
         time: seconds since the start of the episode.
@@ -44,10 +44,10 @@ OwnFunction = Callable[[State], ArrayLike]
 class Sensors(NamedTuple):
     """What the compiled code needs in order to observe. Without detectors, D is 0."""
 
-    own_capacity: Floats  # (L,)
-    first_cell: Indices  # (D,) of each detector's link
-    end_cell: Indices  # (D,)
-    flow_scale: Floats  # (D,) the most that the link ever passes in a step
+    base_capacity: Floats  # (L,)
+    first_cell: Indices  # (D,) the first cell of each detector's link
+    end_cell: Indices  # (D,) one past the link's last cell
+    flow_scale: Floats  # (D,) the link's peak capacity, in vehicles per step
     noise: float
 
 
@@ -61,22 +61,22 @@ class ObservationLayout:
     def __init__(self, scenario: Scenario, cells: Cells) -> None:
         road, capacity = cells.road, cells.capacity
         index = {link.id: k for k, link in enumerate(scenario.links)}
-        watched = scenario.detectors.links if scenario.detectors else ()
-        links = np.array([index[name] for name in watched], dtype=np.int64)
+        detector_links = scenario.detectors.links if scenario.detectors else ()
+        links = np.array([index[name] for name in detector_links], dtype=np.int64)
         peak = capacity.base.copy()
         peak[capacity.varying] = np.maximum(capacity.values.max(axis=0), peak[capacity.varying])
         self._steps = cells.steps
         self._sensors = Sensors(
-            own_capacity=capacity.base,
+            base_capacity=capacity.base,
             first_cell=np.searchsorted(road.link, links),
             end_cell=np.searchsorted(road.link, links, "right"),
             flow_scale=peak[links],
             noise=scenario.detectors.noise if scenario.detectors else 0.0,
         )
-        if watched:
+        if detector_links:
             kinds = np.where(road.is_source[self._sensors.first_cell], "queue", "occupancy")
-            names = [f"{kind}:{name}" for kind, name in zip(kinds, watched, strict=True)]
-            names += [f"flow:{name}" for name in watched]
+            names = [f"{kind}:{name}" for kind, name in zip(kinds, detector_links, strict=True)]
+            names += [f"flow:{name}" for name in detector_links]
         else:
             kinds = np.where(road.is_source, "queue", "volume")
             names = [f"{kind}:{name}" for kind, name in zip(kinds, cells.names, strict=True)]
@@ -84,7 +84,7 @@ class ObservationLayout:
             names += [f"inflow:{cells.names[cell]}" for cell in road.sources]
         self.names = (*names, "time_remaining")
         self._high = np.ones(len(self.names), dtype=np.float32)
-        if not watched:
+        if not detector_links:
             self._high[cells.count : cells.count + len(peak)] = peak / capacity.base
 
     def space(self) -> Box[np.float32]:
@@ -99,7 +99,7 @@ class ObservationLayout:
 
 
 def call_own(what: str, function: OwnFunction, state: State, dimensions: int) -> Floats:
-    """A user's observations (envs, entries) or rewards (envs,), checked."""
+    """Call a user's function and check its observations (envs, entries) or rewards (envs,)."""
     values, rows = np.asarray(function(state), dtype=np.float64), len(state.cost)
     if values.ndim != dimensions or len(values) != rows:
         wanted = f"({rows}, entries)" if dimensions == 2 else f"({rows},)"
@@ -113,7 +113,7 @@ def call_own(what: str, function: OwnFunction, state: State, dimensions: int) ->
 
 
 @kernel
-def count(sensors: Sensors, traffic: Traffic, counts: Floats) -> None:
+def accumulate_counts(sensors: Sensors, traffic: Traffic, counts: Floats) -> None:
     """Add a step's volumes and outflows to the detectors' `counts` (2, D, B)."""
     for d, first in enumerate(sensors.first_cell):
         end = sensors.end_cell[d]
@@ -140,9 +140,11 @@ def read_detectors(
         jam = road.jam_volume[first] * (sensors.end_cell[d] - first)
         for b in range(len(rows)):
             position, key = 2 * (step * detectors + d), draws.reading_key[b]
-            held = volume[first, b] if road.is_source[first] else counts[0, d, b] / steps_counted
-            held *= max(1.0 + sensors.noise * normal(key, position), 0.0)
-            rows[b, d] = min(held / (jam + held * road.is_source[first]), 1.0)
+            vehicles = (
+                volume[first, b] if road.is_source[first] else counts[0, d, b] / steps_counted
+            )
+            vehicles *= max(1.0 + sensors.noise * normal(key, position), 0.0)
+            rows[b, d] = min(vehicles / (jam + vehicles * road.is_source[first]), 1.0)
             flow = counts[1, d, b] / steps_counted / sensors.flow_scale[d]
             flow *= max(1.0 + sensors.noise * normal(key, position + 1), 0.0)
             rows[b, detectors + d] = min(flow, 1.0)
@@ -159,25 +161,25 @@ def read_state(
     rows: Observation,
 ) -> None:
     """Write the cells, the capacities and the mean inflows into `rows` (B, entries)."""
-    cells, links, own = len(volume), len(capacity), sensors.own_capacity
+    cells, links, base = len(volume), len(capacity), sensors.base_capacity
     batch = len(rows)
     for i in range(cells):
         jam = road.jam_volume[i]
         for b in range(0 if road.is_source[i] else batch):
             rows[b, i] = volume[i, b] / jam
-    # Writing across rows is slow, and most links have their own capacity in every episode.
+    # Writing across rows is slow, and most links are at their base capacity in every episode.
     for b in range(batch):
         rows[b, cells : cells + links] = 1.0
     for link in range(links):
         changed = 0
         for b in range(batch):
-            changed += capacity[link, b] != own[link]
+            changed += capacity[link, b] != base[link]
         for b in range(batch if changed else 0):
-            rows[b, cells + link] = capacity[link, b] / own[link]
+            rows[b, cells + link] = capacity[link, b] / base[link]
     # Queues and inflows have no upper limit, so u / (u + scale) bounds them without clipping.
     for source, i in enumerate(road.sources):
-        jam, most = road.jam_volume[i], own[road.link[i]]
+        jam, source_capacity = road.jam_volume[i], base[road.link[i]]
         for b in range(batch):
             arrived = arrivals[source, b] / steps_counted
             rows[b, i] = volume[i, b] / (jam + volume[i, b])
-            rows[b, cells + links + source] = arrived / (arrived + most)
+            rows[b, cells + links + source] = arrived / (arrived + source_capacity)

@@ -1,7 +1,7 @@
-"""Share blocks of episodes among threads, which compiled code runs without Python's lock.
+"""Run blocks of episodes on several threads; the compiled code releases the GIL.
 
-These are plain threads that sleep when idle: they take nothing from torch's, and a forked child
-simply starts its own.
+These are ordinary Python threads that sleep when idle, so they do not compete with torch's threads.
+A forked child process starts its own pool.
 """
 
 import os
@@ -12,23 +12,23 @@ from typing import Any
 
 
 @cache
-def _pool(process: int, helpers: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(helpers, "ctm-gym")
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, "ctm-gym")
 
 
 def for_each(work: Callable[[Any], object], items: Sequence[Any], threads: int) -> None:
     """Call `work` on every item, in this thread and up to ``threads - 1`` others."""
-    waiting = iter(items)
+    pending = iter(items)
 
-    def take() -> None:
-        for item in waiting:
+    def process_items() -> None:
+        for item in pending:
             work(item)
 
-    helpers = min(threads, len(items)) - 1
-    started = [_pool(os.getpid(), helpers).submit(take) for _ in range(helpers)]
+    workers = min(threads, len(items)) - 1
+    futures = [_pool(os.getpid(), workers).submit(process_items) for _ in range(workers)]
     try:
-        take()
+        process_items()
     finally:
-        for helper in started:
-            if not helper.cancel():
-                helper.result()
+        for future in futures:
+            if not future.cancel():
+                future.result()
