@@ -1,4 +1,4 @@
-"""Write a plan in an engineer's units."""
+"""Write a plan as CSV, in traffic engineering units."""
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from ctm_gym.task import Action, Task
 def plan_csv(task: Task, actions: Action) -> str:
     """One row for each action: veh/h at meters, km/h at speed limits, and ratios at diverges."""
     cells, road, actuator_map = task.cells, task.cells.road, task.actuator_map
-    driven = actuator_map.first_cells
-    units = [" (veh/h)" if source else " (km/h)" for source in road.is_source[driven]]
+    actuated_cells = actuator_map.first_cells
+    units = [" (veh/h)" if source else " (km/h)" for source in road.is_source[actuated_cells]]
     header = [name + unit for name, unit in zip(task.actions.names, units, strict=False)]
     turns = np.flatnonzero(np.diff(road.first_turn)[road.turn_from] > 1)
     ids = np.array([link.id for link in task.scenario.links])[road.link]
@@ -22,5 +22,7 @@ def plan_csv(task: Task, actions: Action) -> str:
         per_hour = cells.capacity.at(step)[road.link] * 3600 / cells.time_step
         settings = alpha * np.where(road.is_source, per_hour, cells.speed * 3.6)
         moment = f"{step * cells.time_step:.12g}"
-        rows.append([moment, *(f"{value:.7g}" for value in (*settings[driven], *ratios[turns]))])
+        rows.append(
+            [moment, *(f"{value:.7g}" for value in (*settings[actuated_cells], *ratios[turns]))]
+        )
     return csv_text(["time (s)", *header], rows)

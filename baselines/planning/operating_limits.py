@@ -1,9 +1,9 @@
-"""Plans for a road with operating limits, which the relaxation does not know.
+"""Plans for a road with operating limits, which the relaxation does not model.
 
-Left alone, the relaxation holds traffic wherever it likes, and lets queues stand before
-bottlenecks. So the program is shaped: delay counts for more in cells that no meter can hold, and
-the cell before a capacity drop is kept from overfilling. Its solution is then averaged over each
-control interval and fitted to the actuators' ranges.
+The plain relaxation holds traffic in any cell, and lets queues stand upstream of bottlenecks. So
+its cost is shaped: delay weighs more in cells without a meter, and the cell upstream of a capacity
+drop is penalised for overfilling. The solution is then averaged over each control interval and
+clipped to the actuators' ranges.
 """
 
 from dataclasses import replace
@@ -17,16 +17,15 @@ from ctm_gym.task import Task
 from ..program.solution import Problem, Solution, quotient
 from .recovery import Controls
 
-_BUFFER_DISCOUNT, _OVERFULL = 0.1, 3.0  # in the cost of one vehicle's wait
-_FLOW_TOLERANCE = (
-    0.02  # vehicles per step by which a plan may fall short of the demand and count as free
-)
+_BUFFER_DISCOUNT, _OVERFILL_PENALTY = 0.1, 3.0  # as multiples of one vehicle's waiting cost
+# A planned flow within this many vehicles per step of the demand counts as unrestricted.
+_FLOW_TOLERANCE = 0.02
 
 
 class Shaping(NamedTuple):
-    """How a program is bent toward what the actuators can do."""
+    """Cost shaping that steers the program toward plans that the actuators can carry out."""
 
-    delay_weight: float  # what delay costs extra where it cannot be imposed, as a share
+    delay_weight: float  # the relative extra cost of delay in cells without a meter
     set_point: float  # how full the cell before a capacity drop may get, in critical volumes
 
 
@@ -34,25 +33,25 @@ USUAL_SHAPING = Shaping(1.0, 0.9)
 
 
 def shapings(task: Task) -> list[Shaping]:
-    """The ones among which the plan with the cheapest replay is chosen."""
+    """The candidate shapings. The planner keeps the one whose plan has the cheapest replay."""
     weights = (0.03, 0.3, 3.0) if task.scenario.actuators is not None else (0.001,)
     set_points = (0.8, 0.95) if task.cells.road.drop.any() else (1.0,)
     return [Shaping(weight, set_point) for weight in weights for set_point in set_points]
 
 
 def shaped(problem: Problem, shaping: Shaping) -> Problem:
-    """The problem to solve for a plan. Its optimum is no bound on anything."""
+    """The problem with a shaped cost. Its optimum is not a bound on the task's cost."""
     task = problem.task
     cells, road, weights = task.cells, task.cells.road, task.objective.weights
-    every, waiting = np.arange(cells.count), waiting_cost(weights, cells)
-    metered = np.isin(every, task.actuator_map.cells) & road.is_source
-    buffer = np.isin(every, road.turn_from[road.drop[road.turn_to] > 0]) & ~road.is_source
+    all_cells, waiting = np.arange(cells.count), waiting_cost(weights, cells)
+    metered = np.isin(all_cells, task.actuator_map.cells) & road.is_source
+    buffer = np.isin(all_cells, road.turn_from[road.drop[road.turn_to] > 0]) & ~road.is_source
     # The cell before a bottleneck is the first to fill: its vehicles keep the bottleneck busy.
     extra = waiting * np.where(buffer, -_BUFFER_DISCOUNT, shaping.delay_weight * ~metered)
     weights = weights._replace(
         volume=weights.volume + extra,
         outflow=weights.outflow - extra.clip(min=0) / road.free_rate,
-        overflow=np.where(buffer, _OVERFULL * waiting, weights.overflow),
+        overflow=np.where(buffer, _OVERFILL_PENALTY * waiting, weights.overflow),
         storage=np.where(buffer, shaping.set_point * road.critical, weights.storage),
     )
     return problem._replace(task=replace(task, objective=task.objective._replace(weights=weights)))
@@ -80,18 +79,18 @@ def _actions(problem: Problem, solution: Solution, span: range) -> Controls:
             actuator_map.entry, values.mean(axis=0)[actuator_map.cells], len(actuator_map.low)
         )
 
-    full = per_actuator(np.where(road.is_source, capacity, demand))
-    alpha = quotient(per_actuator(sent), full, 1.0)
+    full_flow = per_actuator(np.where(road.is_source, capacity, demand))
+    alpha = quotient(per_actuator(sent), full_flow, 1.0)
     levels = np.clip((alpha - actuator_map.low) / actuator_map.span, 0.0, 1.0)
     free = per_actuator(np.minimum(demand, capacity) - sent) <= _FLOW_TOLERANCE
-    # At a cell's capacity, a speed limit that passes the same flow would only slow its recovery.
+    # If a cell discharges at capacity, a speed limit with the same flow only slows its recovery.
     is_meter = per_actuator(road.is_source[None]) > 0
     levels[free & ~is_meter] = 1.0
 
     turns, origin = actuator_map.turns, road.turn_from[actuator_map.turns]
     ratios = np.array([task.cells.turning_ratios.at(step)[turns] for step in span])
-    habit = (1 - actuator_map.compliance[turns]) * ratios * sent[:, origin]
-    advised = (solution.turn_flow[span][:, turns] - habit).mean(axis=0)
+    noncompliant_flow = (1 - actuator_map.compliance[turns]) * ratios * sent[:, origin]
+    advised = (solution.turn_flow[span][:, turns] - noncompliant_flow).mean(axis=0)
     advised = np.where(advised > _FLOW_TOLERANCE, advised, 0.0)
     total = np.bincount(origin, advised, task.cells.count).astype(np.float64)
     advice = quotient(advised, total[origin], 0.0)

@@ -1,8 +1,8 @@
 """The flow variables of the relaxation, as sparse matrices over all steps at once, step-major.
 
 A cell has one variable, its outflow, which splits by the turning ratios. A routed cell has one
-for each way out: the traffic that is advised to go there, of which only those who comply do.
-Where turns are free of each other (see `Task.has_independent_turns`), every turn has its own.
+for each exit: the traffic that is advised to take it, of which only the compliant share does.
+Where turns are independent (see `Task.has_independent_turns`), every turn has its own variable.
 """
 
 from typing import Any, NamedTuple
@@ -30,15 +30,19 @@ def flow_maps(task: Task) -> FlowMaps:
     cells, road = task.cells, task.cells.road
     steps, turns = cells.steps, len(road.turn_from)
     compliance = np.ones(turns) if task.has_independent_turns else task.actuator_map.compliance
-    own = np.flatnonzero(compliance)
-    whole = np.setdiff1d(np.arange(cells.count), road.turn_from[own])
-    origin = np.concatenate([whole, road.turn_from[own]])
-    turn = np.concatenate([np.full(len(whole), -1), own])
-    to_outflow = _over_time(origin, np.arange(len(origin)), 1.0, (cells.count, len(origin)), steps)
-    places = len(whole) + np.arange(len(own))
-    to_turns = _over_time(own, places, compliance[own], (turns, len(origin)), steps)
+    routed_turns = np.flatnonzero(compliance)
+    unrouted_cells = np.setdiff1d(np.arange(cells.count), road.turn_from[routed_turns])
+    origin = np.concatenate([unrouted_cells, road.turn_from[routed_turns]])
+    turn = np.concatenate([np.full(len(unrouted_cells), -1), routed_turns])
+    to_outflow = _block_diagonal(
+        origin, np.arange(len(origin)), 1.0, (cells.count, len(origin)), steps
+    )
+    positions = len(unrouted_cells) + np.arange(len(routed_turns))
+    to_turns = _block_diagonal(
+        routed_turns, positions, compliance[routed_turns], (turns, len(origin)), steps
+    )
     to_turns += share_map(task, (1 - compliance) * cells.turning_ratios.table()) @ to_outflow
-    entering = _over_time(road.turn_to, np.arange(turns), 1.0, (cells.count, turns), steps)
+    entering = _block_diagonal(road.turn_to, np.arange(turns), 1.0, (cells.count, turns), steps)
     return FlowMaps(origin, turn, to_outflow, entering @ to_turns, to_turns)
 
 
@@ -49,7 +53,7 @@ def largest_shares(task: Task) -> Floats:
 
 
 def turn_origins(task: Task) -> Indices:
-    """For each step and turn, the position of the cell that it leaves."""
+    """For each step and turn, the index of its upstream cell in a step-major vector."""
     cells = task.cells
     return (np.arange(cells.steps)[:, None] * cells.count + cells.road.turn_from).ravel()
 
@@ -64,11 +68,11 @@ def share_map(task: Task, shares: Floats) -> Any:
     return matrix
 
 
-def _over_time(
+def _block_diagonal(
     rows: Indices, columns: Indices, values: Floats | float, shape: tuple[int, int], steps: int
 ) -> Any:
     """The block diagonal matrix with one copy of a sparse matrix for each step."""
     step = np.arange(steps)[:, None]
-    places = (step * shape[0] + rows).ravel(), (step * shape[1] + columns).ravel()
+    positions = (step * shape[0] + rows).ravel(), (step * shape[1] + columns).ravel()
     entries = np.tile(np.broadcast_to(values, rows.shape), steps)
-    return sparse.csr_array((entries, places), shape=(steps * shape[0], steps * shape[1]))
+    return sparse.csr_array((entries, positions), shape=(steps * shape[0], steps * shape[1]))

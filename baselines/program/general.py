@@ -16,8 +16,9 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "highs": {"qp_iteration_limit": 20_000},
     "piqp": {"max_iter": 300},
 }
-# Clarabel can stall just short of its default 1e-8, and a cone program has nobody to fall back on.
-_FURTHER_TRIES = [
+# Clarabel can stall just short of its default tolerance of 1e-8. No other solver here takes a cone
+# program, so it is retried with these settings.
+_RETRY_SETTINGS = [
     {"tol_feas": 1e-7, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7} | changes
     for changes in (
         {"max_step_fraction": 0.9},
@@ -33,18 +34,18 @@ _DUALITY_GAP: dict[str, Callable[[Any], float]] = {
     ),
     "piqp": lambda raw: raw.info.primal_obj - raw.info.dual_obj,
 }
-_WIDEST_GAP = 10 * ACCURACY
+_MAX_GAP = 10 * ACCURACY
 
 
 def solve_general(relaxation: Relaxation, solver: str, progress_reward: float) -> Solution:
-    """The answer of `solver`, or a `SolverError` that says why it is no optimum."""
-    tries = [{}, *_FURTHER_TRIES] if solver == "clarabel" and relaxation.is_conic else [{}]
-    for changes in tries[:-1]:
+    """Solve with `solver`, or raise a `SolverError` that says why its answer is not optimal."""
+    attempts = [{}, *_RETRY_SETTINGS] if solver == "clarabel" and relaxation.is_conic else [{}]
+    for changes in attempts[:-1]:
         try:
             return _run(relaxation, solver, progress_reward, _SETTINGS[solver] | changes)
         except SolverError:
             continue
-    return _run(relaxation, solver, progress_reward, _SETTINGS[solver] | tries[-1])
+    return _run(relaxation, solver, progress_reward, _SETTINGS[solver] | attempts[-1])
 
 
 def _run(
@@ -53,7 +54,7 @@ def _run(
     program = relaxation.program(progress_reward)
     try:
         with warnings.catch_warnings():
-            # The status says the same, and an inaccurate answer is turned down below.
+            # This warning repeats the status, and an inaccurate answer is rejected below.
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             data, chain, inverse = program.get_problem_data(solver.upper(), solver_opts=settings)
             raw = chain.solve_via_data(program, data, solver_opts=settings)
@@ -65,6 +66,6 @@ def _run(
     if not (violation := relaxation.violation()) <= 1e-6:
         raise SolverError(f"broke a constraint by {violation:.1g} of the largest volume")
     solution = relaxation.solution(solver, abs(_DUALITY_GAP[solver](raw)))
-    if not solution.gap <= _WIDEST_GAP:
+    if not solution.gap <= _MAX_GAP:
         raise SolverError(f"left a gap of {solution.gap:.1g}")
     return solution._replace(bound=-float("inf")) if progress_reward else solution

@@ -1,4 +1,4 @@
-"""Tell before a solve whether it fits into memory."""
+"""Estimate whether a solve will fit into memory."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -7,12 +7,12 @@ import psutil
 
 from ctm_gym.task import Task
 
-# Bytes for each cell in each step, measured on I-80 with room to spare.
+# Bytes for each cell in each step, measured on I-80 and rounded up.
 _RICCATI_VECTORS, _GENERAL = 2_000, 12_000
 
 
 def needed(task: Task, solver: str) -> float:
-    """Roughly the bytes that `solver` takes."""
+    """An estimate of the memory that `solver` needs, in bytes."""
     cells = task.cells
     if solver != "riccati":
         return float(_GENERAL * cells.count * cells.steps)

@@ -1,6 +1,6 @@
 """The convex relaxation of the control problem, in cvxpy.
 
-It keeps conservation, and asks of flows only that they stay within demand and supply. Every
+It keeps conservation of vehicles, and only requires flows to stay within demand and supply. Every
 vector runs over all steps at once, step-major, so no Python code loops over time.
 """
 
@@ -36,7 +36,7 @@ class Relaxation:
         self._volume, self._outflow = volume, outflow
         self._flows, self._to_turns = flows, to_turns
 
-        # What a cell holds is what it had a step before, plus what was added from outside.
+        # A cell's volume is its previous volume and net flow, plus arrivals from outside.
         added = conditions.added(road)
         previous = sparse.eye_array(problem.size, k=-count, format="csr")
         capacity = conditions.capacity[:, road.link].ravel()
@@ -45,14 +45,14 @@ class Relaxation:
 
         everywhere = np.ones(count, dtype=np.bool_)
         limits = partial(_limits, road, steps, volume, capacity)
-        for where, demand in limits(everywhere, rising=True):
+        for where, demand in limits(everywhere, is_demand=True):
             self._constraints.append(outflow[where] <= demand)
-        for where, supply in limits(~road.is_source, rising=False):
+        for where, supply in limits(~road.is_source, is_demand=False):
             self._constraints.append(inflow[where] <= (1.0 - supply_margin) * supply)
         if task.has_independent_turns:  # each turn may carry up to its part of the demand
             routed = share_map(task, largest_shares(task))
             diverges = np.diff(road.first_turn) > 1
-            for where, demand in limits(diverges, rising=True):
+            for where, demand in limits(diverges, is_demand=True):
                 part = routed[:, where].tocsr()
                 turns = np.flatnonzero(np.isin(turn_origins(task), where))
                 self._constraints.append(to_turns[turns] @ flows <= part[turns] @ demand)
@@ -69,12 +69,12 @@ class Relaxation:
         return cp.Problem(cp.Minimize(objective), self._constraints)
 
     def violation(self) -> float:
-        """The most by which the last answer breaks a constraint, over its largest volume."""
+        """The last answer's largest constraint violation, relative to its largest volume."""
         worst = np.max([np.max(constraint.violation()) for constraint in self._constraints])
         return float(worst / max(np.max(self._volume.value), 1.0))
 
     def solution(self, solver: str, duality_gap: float) -> Solution:
-        """The last answer. Its cost is the task's own, without the reward for impatience."""
+        """The last answer. Its cost is the task's own, without the progress reward."""
         steps = self._problem.task.cells.steps
         values = self._volume.value, self._outflow.value, self._to_turns @ self._flows.value
         flows = Flows(*(np.maximum(each, 0.0).reshape(steps, -1) for each in values))
@@ -84,33 +84,34 @@ class Relaxation:
 
 
 def _limits(
-    road: Road, steps: int, volume: Any, capacity: Floats, chosen: Any, rising: bool
+    road: Road, steps: int, volume: Any, capacity: Floats, chosen: Any, is_demand: bool
 ) -> Iterator[tuple[Indices, Any]]:
     """The concave pieces whose minimum is the demand, or else the supply, of the chosen cells.
 
     Each comes with its positions in a vector over all steps and cells.
     """
 
-    def spread(cells: Indices) -> Indices:
+    def positions_of(cells: Indices) -> Indices:
         return (np.arange(steps)[:, None] * len(chosen) + cells).ravel()
 
-    rate = road.free_rate if rising else road.wave_rate
+    rate = road.free_rate if is_demand else road.wave_rate
     if chosen.any():
-        where = spread(np.flatnonzero(chosen))
+        where = positions_of(np.flatnonzero(chosen))
         yield where, capacity[where]
     for parabolic in (False, True):
         if (cells := np.flatnonzero(chosen & (road.is_parabolic == parabolic))).size:
-            where, jam = spread(cells), np.tile(road.jam_volume[cells], steps)
-            amount = volume[where] if rising else jam - volume[where]
+            where, jam = positions_of(cells), np.tile(road.jam_volume[cells], steps)
+            amount = volume[where] if is_demand else jam - volume[where]
             if parabolic:  # u (1 − u / J) up to its peak at J / 2, and level beyond
                 amount = cp.multiply(jam, 0.25 - cp.square(cp.pos(0.5 - amount / jam)))
             yield where, cp.multiply(np.tile(rate[cells], steps), amount)
-    if (picked := chosen[road.piece_cell] & ((road.pieces[:, 0] > 0) == rising)).any():
-        # A cell with k such pieces has them in k rounds, so no position repeats in one round.
+    if (picked := chosen[road.piece_cell] & ((road.pieces[:, 0] > 0) == is_demand)).any():
+        # A cell with k such pieces yields them in k separate groups, so that no position repeats
+        # within a group.
         owners, lines = road.piece_cell[picked], road.pieces[picked]
         rank = np.arange(len(owners)) - np.searchsorted(owners, owners)
         for k in range(rank.max() + 1):
-            where = spread(owners[rank == k])
+            where = positions_of(owners[rank == k])
             slope, intercept = np.tile(lines[rank == k], (steps, 1)).T
             yield where, cp.multiply(slope, volume[where]) + intercept
 
@@ -120,8 +121,8 @@ def _total_cost(task: Task, volume: Any, outflow: Any) -> Any:
     objective, cells = task.objective, task.cells
     if objective.own is None:
         tiled = (np.tile(each, cells.steps) for each in objective.weights)
-        linear, square, moving, overflow, storage = tiled
-        total = linear @ volume + moving @ outflow
+        linear, square, outflow_weight, overflow, storage = tiled
+        total = linear @ volume + outflow_weight @ outflow
         if square.any():
             total += cp.sum_squares(cp.multiply(np.sqrt(square), volume))
         if (where := np.flatnonzero(overflow)).size:

@@ -11,7 +11,7 @@ from ctm_gym.task import Conditions, Task
 from .flows import largest_shares
 
 ACCURACY = 1e-6
-"""The share of their scale by which two costs may differ and count as equal."""
+"""The relative tolerance within which two costs count as equal."""
 
 
 class Problem(NamedTuple):
@@ -41,9 +41,9 @@ class Solution(NamedTuple):
     solver: str
     supply_margin: float
     cost: float
-    bound: float  # from the duals
+    bound: float  # the lower bound that the dual variables prove
     replayed: float  # what the answer's flows cost in the simulator
-    scale: float  # what errors in the cost are relative to
+    scale: float  # the denominator of relative errors in the cost
     volume: Floats
     outflow: Floats
     turn_flow: Floats
@@ -51,7 +51,7 @@ class Solution(NamedTuple):
 
     @property
     def tolerance(self) -> float:
-        """By how much a cost may differ from this one and count as equal."""
+        """The absolute tolerance within which a cost counts as equal to this one."""
         return ACCURACY * self.scale
 
     @property
@@ -61,7 +61,7 @@ class Solution(NamedTuple):
 
 
 def certify(problem: Problem, solver: str, flows: Flows, price: Floats, bound: float) -> Solution:
-    """Put a solver's flows through the simulator, and measure them against its `bound`."""
+    """Replay a solver's flows in the simulator, and return them with their cost and `bound`."""
     cost, scale = cost_and_scale(problem.task, flows)
     replayed, _ = cost_and_scale(problem.task, simulate_flows(problem, flows))
     return Solution(solver, problem.supply_margin, cost, bound, replayed, scale, *flows, price)
@@ -77,22 +77,25 @@ def cost_unit(task: Task) -> float:
 def cost_and_scale(task: Task, flows: Flows) -> tuple[float, float]:
     """A trajectory's cost, and the size that its accuracy is measured against."""
     volume, outflow, weights = flows.volume, flows.outflow, task.objective.weights
-    held, moved = float(np.sum(volume @ weights.volume)), float(np.sum(outflow @ weights.outflow))
+    volume_cost, outflow_cost = (
+        float(np.sum(volume @ weights.volume)),
+        float(np.sum(outflow @ weights.outflow)),
+    )
     if task.objective.own is None:
-        curved = volume**2 @ weights.squared_volume
-        curved += np.maximum(volume - weights.storage, 0.0) ** 2 @ weights.overflow
-        cost = held + moved + float(curved.sum())
+        quadratic_cost = volume**2 @ weights.squared_volume
+        quadratic_cost += np.maximum(volume - weights.storage, 0.0) ** 2 @ weights.overflow
+        cost = volume_cost + outflow_cost + float(quadratic_cost.sum())
     else:
         cost = float(own_values(task.objective.own, volume, outflow).sum())
     # A delay near zero is the difference of two large terms, and only as exact as they are.
-    return cost, max(abs(cost), (held - moved) / 10, cost_unit(task))
+    return cost, max(abs(cost), (volume_cost - outflow_cost) / 10, cost_unit(task))
 
 
 def simulate_flows(problem: Problem, plan: Flows | None) -> Flows:
     """Simulate with the flows of `plan` as far as demand and supply allow, or with no control.
 
-    The result is feasible in the relaxation, whatever the solver's errors. Where that gives each
-    turn a flow of its own, the simulator is told each turn's share, and holds back no other.
+    The result is feasible in the relaxation, whatever the solver's errors. Where the relaxation has
+    a variable for each turn, the simulator gets each turn's share and uses non-FIFO diverges.
     """
     task, conditions, _ = problem
     cells, road = task.cells, task.cells.road._replace(drop=np.zeros(task.cells.count))
@@ -101,13 +104,13 @@ def simulate_flows(problem: Problem, plan: Flows | None) -> Flows:
     )
     shares = largest_shares(task) if by_turn else cells.turning_ratios.table()
     shape = cells.steps, cells.count
-    found = Flows(np.empty(shape), np.empty(shape), np.empty_like(shares))
-    wanted = Flows(*(np.full_like(each, np.inf) for each in found)) if plan is None else plan
+    simulated = Flows(np.empty(shape), np.empty(shape), np.empty_like(shares))
+    target = Flows(*(np.full_like(each, np.inf) for each in simulated)) if plan is None else plan
     traffic = Traffic.empty(road, 1)
     traffic.volume[:, 0] = conditions.initial
     physics = road, JunctionRule(0.0 if by_turn else 1.0, False), task.objective.weights, traffic
-    _simulate_flows(*physics, conditions.inflow, conditions.capacity, shares, wanted, found)
-    return found
+    _simulate_flows(*physics, conditions.inflow, conditions.capacity, shares, target, simulated)
+    return simulated
 
 
 @compiled
@@ -120,7 +123,7 @@ def _simulate_flows(
     capacities: Floats,
     shares: Floats,
     plan: Flows,
-    found: Flows,
+    simulated: Flows,
 ) -> None:
     alpha, demand = np.ones_like(traffic.volume), traffic.sending
     for step in range(len(shares)):
@@ -131,21 +134,21 @@ def _simulate_flows(
         ratios = shares[step].copy().reshape(-1, 1)
         diagrams(1, road, traffic.volume, None, capacity, demand, traffic.supply)
         for i in range(len(alpha)):
-            found.volume[step, i], limit = traffic.volume[i, 0], capacity[road.link[i], 0]
-            full, sent = limit if road.is_source[i] else demand[i, 0], plan.outflow[step, i]
-            alpha[i, 0] = sent / full if sent < full else 1.0
+            simulated.volume[step, i], limit = traffic.volume[i, 0], capacity[road.link[i], 0]
+            full_flow, sent = limit if road.is_source[i] else demand[i, 0], plan.outflow[step, i]
+            alpha[i, 0] = sent / full_flow if sent < full_flow else 1.0
             for turn in range(road.first_turn[i], road.first_turn[i + 1] * (rule.fifo == 0.0)):
-                alpha[i, 0], most = 1.0, max(min(demand[i, 0], limit), sent, 1e-300)
-                ratios[turn, 0] = min(ratios[turn, 0], plan.turn_flow[step, turn] / most)
+                alpha[i, 0], sending = 1.0, max(min(demand[i, 0], limit), sent, 1e-300)
+                ratios[turn, 0] = min(ratios[turn, 0], plan.turn_flow[step, turn] / sending)
         advance(road, rule, cost, traffic, alpha, ratios, capacity, inflow)
         for i in range(len(alpha)):
-            found.outflow[step, i] = traffic.outflow[i, 0]
+            simulated.outflow[step, i] = traffic.outflow[i, 0]
         for turn in range(len(ratios)):
-            found.turn_flow[step, turn] = traffic.turn_flow[turn, 0]
+            simulated.turn_flow[step, turn] = traffic.turn_flow[turn, 0]
 
 
-def quotient(above: Floats, below: Floats, otherwise: Floats | float) -> Floats:
-    """``above / below``, at most 1, or `otherwise` where `below` is zero."""
-    result = np.full(above.shape, otherwise, dtype=np.float64)
-    np.divide(np.minimum(above, below), below, out=result, where=below > 0)
+def quotient(numerator: Floats, denominator: Floats, default: Floats | float) -> Floats:
+    """``numerator / denominator``, at most 1, or `default` where `denominator` is zero."""
+    result = np.full(numerator.shape, default, dtype=np.float64)
+    np.divide(np.minimum(numerator, denominator), denominator, out=result, where=denominator > 0)
     return result

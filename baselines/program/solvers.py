@@ -12,7 +12,7 @@ from ctm_gym.task import Task
 from ..errors import SolverError
 from ..progress import report
 from . import memory
-from .riccati.solver import Riccati, covers
+from .riccati.solver import Riccati, unsupported_feature
 from .solution import ACCURACY, Problem, Solution
 
 if TYPE_CHECKING:
@@ -20,19 +20,20 @@ if TYPE_CHECKING:
 
 SOLVERS = ("auto", "riccati", "clarabel", "highs", "piqp")
 
-# In cells × steps. Simplex leaves no dust, and is as quick as the others on small programs. Of the
-# general solvers, PIQP is the quickest on those of middle size, and stalls on large ones.
+# Sizes in cells × steps. Simplex leaves no tiny spurious flows, and is as fast as the others on
+# small programs. Of the general solvers, PIQP is the fastest on medium programs, but stalls on
+# large ones.
 _SMALL, _LARGE, _HUGE = 1_000, 10_000, 100_000
 _REMEDY = "a shorter duration or a longer time step"
 
 
 def choose(task: Task, solver: str = "auto") -> list[str]:
-    """The solvers to try, in order. A task that none can take is refused."""
+    """The solvers to try, in order. Raise an error if none can handle the task."""
     check_choice("solver", solver := str(solver).lower(), SOLVERS)
     cells, weights = task.cells, task.objective.weights
-    size, obstacle = cells.count * cells.steps, covers(task)
-    if solver == "riccati" and obstacle:
-        raise InputError(f"the riccati solver cannot take {obstacle}. Use solver 'auto'.")
+    size, unsupported = cells.count * cells.steps, unsupported_feature(task)
+    if solver == "riccati" and unsupported:
+        raise InputError(f"the riccati solver cannot take {unsupported}. Use solver 'auto'.")
     if solver != "auto":
         order = [solver]
     elif cells.road.is_parabolic.any():
@@ -40,21 +41,22 @@ def choose(task: Task, solver: str = "auto") -> list[str]:
     else:
         simplex = size <= _SMALL and not (weights.squared_volume.any() or weights.overflow.any())
         order = ["piqp", "clarabel", "highs"] if size <= _LARGE else ["clarabel", "highs", "piqp"]
-        if obstacle:
+        if unsupported:
             order.sort(key=lambda name: name != "clarabel")
         else:
-            # Dense blocks lose to a sparse factorisation on a wide network with a short horizon.
+            # On a large network with a short horizon, a sparse factorisation is faster than the
+            # Riccati solver's dense blocks.
             order.insert(0 if cells.count <= 20 * cells.steps else 1, "riccati")
             order.sort(key=lambda name: not (simplex and name == "highs"))
-    least = min(memory.needed(task, name) for name in order)
-    if least < 1e8:  # not worth asking the system
+    min_memory = min(memory.needed(task, name) for name in order)
+    if min_memory < 1e8:  # too small to be worth checking the free memory
         return order
     free = memory.available()
-    if least > free:
+    if min_memory > free:
         raise SolverError(
             f"the program has {cells.count:,} cells over {cells.steps:,} steps and needs about "
-            f"{least / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB is free. Use {_REMEDY}; "
-            "a benchmark can also do without the optimum (--no-hindsight)."
+            f"{min_memory / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB is free. "
+            f"Use {_REMEDY}; a benchmark can also do without the optimum (--no-hindsight)."
         )
     return [name for name in order if memory.needed(task, name) <= free]
 
@@ -69,10 +71,10 @@ class SolverChain:
         self._failures: list[str] = []
 
     def answers(self, progress_reward: float = 0.0, aim: float | None = None) -> Iterator[Solution]:
-        """The answer of each solver in turn that passes its checks.
+        """Try each solver in turn, and yield every answer that passes its checks.
 
-        `aim` is the gap at which the Riccati solver stops. By default that is `ACCURACY`, or far
-        less on a program so small that the further iterations cost next to nothing.
+        `aim` is the target gap, at which the Riccati solver stops. By default it is `ACCURACY`, or
+        far less on a small program, where further iterations are cheap.
         """
         aim = aim or (ACCURACY if self.problem.size > _LARGE else 1e-9)
         for solver in list(self._order):
@@ -93,7 +95,7 @@ class SolverChain:
         raise self.error()
 
     def error(self) -> SolverError:
-        """The error to raise when no answer came."""
+        """The error to raise when every solver has failed."""
         remedy = "solver 'auto'" if self._named else _REMEDY
         return SolverError(f"no optimum was found: {'; '.join(self._failures)}. Try {remedy}.")
 
@@ -114,9 +116,9 @@ class SolverChain:
             )
         return Relaxation(self.problem)
 
-    def _run(self, solver: str, progress_reward: float, aim: float) -> Solution:
+    def _run(self, solver: str, progress_reward: float, target_gap: float) -> Solution:
         if solver == "riccati":
-            return self._riccati.solve(progress_reward, aim)
+            return self._riccati.solve(progress_reward, target_gap)
         from .general import solve_general
 
         report(solver)

@@ -30,7 +30,7 @@ def test_every_iterate_proves_a_true_bound_even_from_a_bad_start(seed):
     problem = problem_of(**random_problem(seed))
     reference = SolverChain(problem, "clarabel").first()
     program = Staging(*problem).program(0.0)
-    start = np.random.default_rng(seed).random(len(program.most)) * program.most
+    start = np.random.default_rng(seed).random(len(program.max_inputs)) * program.max_inputs
     bounds = [each.bound for each, _ in zip(iterates(program, start, 1.0), range(45), strict=False)]
     best = max(bounds) * problem.task.objective.weights.unit
     assert reference.cost - 1e-3 * reference.scale < best <= reference.cost + 1e-7 * reference.scale

@@ -8,7 +8,7 @@ from ctm_baselines.program.riccati import interior
 
 @pytest.fixture
 def _three_solvers_give_up(monkeypatch):
-    monkeypatch.setattr(interior, "_MOST_ITERATIONS", 4)
+    monkeypatch.setattr(interior, "_MAX_ITERATIONS", 4)
     monkeypatch.setitem(general._SETTINGS, "highs", {"simplex_iteration_limit": 1})
     monkeypatch.setitem(general._SETTINGS, "clarabel", {"max_iter": 1})
 

@@ -1,11 +1,11 @@
-"""A primal-dual interior-point method for staged programs. It knows nothing of traffic.
+"""A primal-dual interior-point method for multistage programs, independent of the traffic model.
 
     minimise    constant + linear·w + ½ curvature·x²       over w = (x, u)
     subject to  x(t) = x(t − 1) + B u(t − 1) + added(t)
                 G w + slack = limit,  slack ≥ 0
 
-A row with some `softness` is soft: it may be broken by e at the cost e² / (2 give). Every iterate
-obeys the dynamics exactly, so these need no multipliers of their own.
+A row with positive `softness` is a soft constraint: violating it by e costs e² / (2 softness).
+Every iterate satisfies the dynamics exactly, so the dynamics need no multipliers.
 """
 
 from collections.abc import Iterator
@@ -18,11 +18,11 @@ from ctm_gym.scenario import Floats
 
 from .recursion import Factors, Stages, adjoint, factorise, roll_out, substitute
 
-_MOST_ITERATIONS = 300
-_CORRECTIONS = 4  # for each factorisation, which costs as much as four to five of them
-_LONG_ENOUGH = 0.7  # a step that needs no further correction
-_BAND = 2.0  # products of slack and dual within this factor of their target are left alone
-_TO_BOUNDARY = 0.95
+_MAX_ITERATIONS = 300
+_MAX_CORRECTIONS = 4  # per factorisation, which costs as much as four to five corrections
+_ACCEPTABLE_STEP = 0.7  # a longer step needs no further correction
+_CENTRALITY_BAND = 2.0  # slack × dual is not corrected within this factor of its target
+_FRACTION_TO_BOUNDARY = 0.95
 
 
 class Program(NamedTuple):
@@ -36,15 +36,15 @@ class Program(NamedTuple):
     linear: Floats
     curvature: Floats
     constant: float
-    most: Floats  # every feasible input lies between 0 and this
+    max_inputs: Floats  # every feasible input lies between 0 and this
 
 
 class Iterate(NamedTuple):
-    """A point on the way to the optimum."""
+    """One iterate of the method, with its objective value and lower bound."""
 
     point: Floats  # w
     price: Floats  # what one more unit of each state costs
-    value: float  # the objective, plus what its small breaches of the constraints are worth
+    value: float  # the objective, plus a penalty for the point's constraint violations
     bound: float  # no feasible point costs less
 
 
@@ -52,42 +52,43 @@ class _Direction(NamedTuple):
     point: Floats
     slack: Floats
     dual: Floats
-    primal_step: float  # the longest that keeps the slacks positive, up to 1
+    primal_step: float  # the longest step that keeps the slacks positive, up to 1
     dual_step: float
 
 
-def iterates(program: Program, inputs: Floats, room: float) -> Iterator[Iterate]:
-    """Ever better points from a start at `inputs`, until rounding allows no better one.
+def iterates(program: Program, inputs: Floats, initial_slack: float) -> Iterator[Iterate]:
+    """Yield improving iterates, starting from `inputs`, until rounding errors stop progress.
 
-    `room` is added to every slack at the start. It should be as large as the moves to come.
+    `initial_slack` is added to every slack at the start. It should be about as large as the
+    expected changes in the variables.
     """
     states = len(program.curvature)
     point = np.concatenate([np.zeros(states), inputs])
     roll_out(program.stages, program.added, point)
-    slack = np.maximum(program.limit - program.matrix @ point, 0.0) + room
+    slack = np.maximum(program.limit - program.matrix @ point, 0.0) + initial_slack
     slope = np.abs(program.linear[:states] + program.curvature * point[:states])
-    dual = max(float(slope.mean()), 1.0) * room / slack
+    dual = max(float(slope.mean()), 1.0) * initial_slack / slack
     system = _System(program)
     coupled = program.curvature.any() or program.softness.any()
     centring = 0.3
-    for _ in range(_MOST_ITERATIONS):
-        yield system.assess(point, slack, dual)
+    for _ in range(_MAX_ITERATIONS):
+        yield system.evaluate(point, slack, dual)
         if not len(slack) or not system.factorise():
             return
         best, corrections = system.direction(centring * (slack @ dual) / len(slack))
         primal, dual_step = best.primal_step, best.dual_step
-        if coupled:  # a curved objective ties the duals to the point
+        if coupled:  # a quadratic objective couples the primal and dual steps
             primal = dual_step = min(primal, dual_step)
         if not max(primal, dual_step) > 1e-6:
             return
-        point = point + _TO_BOUNDARY * primal * best.point
-        slack = slack + _TO_BOUNDARY * primal * best.slack
-        dual = dual + _TO_BOUNDARY * dual_step * best.dual
+        point = point + _FRACTION_TO_BOUNDARY * primal * best.point
+        slack = slack + _FRACTION_TO_BOUNDARY * primal * best.slack
+        dual = dual + _FRACTION_TO_BOUNDARY * dual_step * best.dual
         centring = 0.3 if corrections > 1 else max(centring / 3, 0.03)
 
 
 class _System:
-    """The Newton system at the iterate that was last assessed."""
+    """The Newton system at the iterate that was last evaluated."""
 
     def __init__(self, program: Program) -> None:
         self._program = program
@@ -95,8 +96,8 @@ class _System:
         self._transposed = program.matrix.T
         self._soft = np.flatnonzero(program.softness)
 
-    def assess(self, point: Floats, slack: Floats, dual: Floats) -> Iterate:
-        """Find the residuals, and the bound that `dual` proves."""
+    def evaluate(self, point: Floats, slack: Floats, dual: Floats) -> Iterate:
+        """Compute the residuals, and the lower bound that `dual` proves."""
         program, soft = self._program, self._soft
         states = len(program.curvature)
         excess = program.matrix @ point - program.limit
@@ -108,18 +109,20 @@ class _System:
         self._slack, self._dual, self._gradient = slack, dual, gradient
         self._residual = program.softness * dual - excess - slack
 
-        plain = program.constant + program.linear @ point
-        plain += program.curvature @ point[:states] ** 2 / 2
-        # The Lagrangian is convex in the inputs, so it lies above its tangent; and that is least
-        # at a corner of the box that holds all feasible inputs. This is true of any dual ≥ 0.
-        bound = plain + dual @ excess - program.softness[soft] @ dual[soft] ** 2 / 2
-        bound += np.minimum(reduced, 0.0) @ program.most - reduced @ point[states:]
-        worth = dual.copy()
-        worth[soft] = excess[soft] / (2 * program.softness[soft])
-        return Iterate(point, price, float(plain + worth @ np.maximum(excess, 0.0)), float(bound))
+        objective = program.constant + program.linear @ point
+        objective += program.curvature @ point[:states] ** 2 / 2
+        # The Lagrangian is convex in the inputs, so it lies above its tangent plane. That plane has
+        # its minimum at a corner of the box of feasible inputs. This holds for any dual ≥ 0.
+        bound = objective + dual @ excess - program.softness[soft] @ dual[soft] ** 2 / 2
+        bound += np.minimum(reduced, 0.0) @ program.max_inputs - reduced @ point[states:]
+        penalty = dual.copy()
+        penalty[soft] = excess[soft] / (2 * program.softness[soft])
+        return Iterate(
+            point, price, float(objective + penalty @ np.maximum(excess, 0.0)), float(bound)
+        )
 
     def factorise(self) -> bool:
-        """Factorise, with no more damping than rounding calls for."""
+        """Factorise with the least damping that overcomes rounding errors."""
         program = self._program
         self._weights = self._dual / (self._slack + program.softness * self._dual)
         return any(
@@ -131,38 +134,43 @@ class _System:
         """A direction toward slack × dual = `target`, and the corrections that it took."""
         change = target - self._slack * self._dual
         best = last = self._solve(change)
-        for done in range(_CORRECTIONS):
-            if min(last.primal_step, last.dual_step) > _LONG_ENOUGH:
+        for done in range(_MAX_CORRECTIONS):
+            if min(last.primal_step, last.dual_step) > _ACCEPTABLE_STEP:
                 return best, done
-            _correct(self._slack, self._dual, last.slack, last.dual, target, change)
+            _centrality_correction(self._slack, self._dual, last.slack, last.dual, target, change)
             last = self._solve(change)
             if last.primal_step * last.dual_step > best.primal_step * best.dual_step:
                 best = last
-        return best, _CORRECTIONS
+        return best, _MAX_CORRECTIONS
 
     def _solve(self, change: Floats) -> _Direction:
         """The Newton step that changes each slack × dual by `change`, to first order."""
-        pull = self._weights * (self._residual - change / self._dual)
-        move = self._transposed @ pull - self._gradient
+        weighted_residual = self._weights * (self._residual - change / self._dual)
+        move = self._transposed @ weighted_residual - self._gradient
         substitute(self._program.stages, self._factors, move)
-        dual, slack = self._program.matrix @ move, np.empty_like(pull)
-        steps = _complete(self._slack, self._dual, self._weights, pull, change, slack, dual)
+        dual, slack = self._program.matrix @ move, np.empty_like(weighted_residual)
+        steps = _recover_directions(
+            self._slack, self._dual, self._weights, weighted_residual, change, slack, dual
+        )
         return _Direction(move, slack, dual, *steps)
 
 
 @compiled
-def _complete(
+def _recover_directions(
     slack: Floats,
     dual: Floats,
     weights: Floats,
-    pull: Floats,
+    weighted_residual: Floats,
     change: Floats,
     slack_move: Floats,
     dual_move: Floats,
 ) -> tuple[float, float]:
-    """From G Δw in `dual_move`, find both moves and how much of each keeps all positive."""
+    """Compute the slack and dual directions, and the step lengths that keep both positive.
+
+    On entry, `dual_move` holds G Δw.
+    """
     for row in range(len(slack)):
-        dual_move[row] = weights[row] * dual_move[row] - pull[row]
+        dual_move[row] = weights[row] * dual_move[row] - weighted_residual[row]
         slack_move[row] = (change[row] - slack[row] * dual_move[row]) / dual[row]
     primal_step = dual_step = 1.0
     for row in range(len(slack)):
@@ -174,7 +182,7 @@ def _complete(
 
 
 @compiled
-def _correct(
+def _centrality_correction(
     slack: Floats,
     dual: Floats,
     slack_move: Floats,
@@ -182,15 +190,18 @@ def _correct(
     target: float,
     change: Floats,
 ) -> None:
-    """Amend `change` so that the full step brings each slack × dual nearer to `target`.
+    """Correct `change` so that the full step brings each slack × dual nearer to `target`.
 
     Mehrotra's and Gondzio's corrections grow with the square of an overshoot, so on a long horizon
-    the few rows where a queue ends spoil the step for all. This one grows linearly: it keeps the
-    scaled difference of slack and dual, and asks for the sum that gives the wanted product.
+    the few rows where a queue ends shorten the step for all rows. This correction grows linearly:
+    it keeps the scaled difference of slack and dual, and solves for the sum that gives the target
+    product.
     """
     for row in range(len(slack)):
-        now = slack[row] * dual[row]
+        product = slack[row] * dual[row]
         a = (slack[row] + slack_move[row]) * dual[row]
         b = (dual[row] + dual_move[row]) * slack[row]
-        wanted = min(max(a * b / now, target / _BAND), target * _BAND)
-        change[row] += 0.9 * (np.sqrt((a - b) ** 2 + 4.0 * wanted * now) - (a + b))
+        target_product = min(
+            max(a * b / product, target / _CENTRALITY_BAND), target * _CENTRALITY_BAND
+        )
+        change[row] += 0.9 * (np.sqrt((a - b) ** 2 + 4.0 * target_product * product) - (a + b))

@@ -1,7 +1,7 @@
 """The Newton system of a staged program, solved by a Riccati recursion.
 
 The step minimises ``½ wᵀ H w + gᵀ w`` under the dynamics, where H is block diagonal with one block
-``[[Q, Sᵀ], [S, D]]`` for each step. Backward in time, with P the curvature of the cost to go:
+``[[Q, Sᵀ], [S, D]]`` for each step. Backward in time, with P the Hessian of the cost-to-go:
 
     L Lᵀ = D + Bᵀ P B        W = L⁻¹ (S + Bᵀ P)        P ← Q + P − Wᵀ W
 
@@ -17,12 +17,12 @@ from ctm_gym.scenario import Floats
 
 from .lapack import dgemv, dpotrf, dsyrk, dtrsm, dtrsv
 
-_LETTERS = np.frombuffer(b"LRNT", dtype=np.uint8)
-_FACTORS = np.array([1.0, -1.0])
+_BLAS_FLAGS = np.frombuffer(b"LRNT", dtype=np.uint8)
+_SCALARS = np.array([1.0, -1.0])
 
 
-class Rows(NamedTuple):
-    """A sparse matrix by rows."""
+class CsrMatrix(NamedTuple):
+    """A sparse matrix in compressed sparse row (CSR) form."""
 
     first: Indices
     columns: Indices
@@ -34,20 +34,20 @@ class Stages(NamedTuple):
 
     states: int  # N
     first_input: Indices  # (T + 1,) step t has the inputs from this one up to the next
-    first_row: Indices  # (T + 1,) the same for the constraints
-    effects: Rows  # Bᵀ: what each input adds to the N states of the next step
-    constraints: Rows  # G, with sorted columns; a row holds at most one state
+    first_row: Indices  # (T + 1,) step t has the constraint rows from this one up to the next
+    effects: CsrMatrix  # Bᵀ: what each input adds to the N states of the next step
+    constraints: CsrMatrix  # G, with sorted columns; a row holds at most one state
 
 
 class Factors(NamedTuple):
-    """L and W of every step, end to end."""
+    """The factors L and W of every step, concatenated in one array."""
 
     first: Indices  # (T + 1,)
     values: Floats
 
     @classmethod
     def empty(cls, stages: Stages) -> "Factors":
-        """Room for a program's factors."""
+        """Allocate the array for a program's factors."""
         inputs = np.diff(stages.first_input)
         first = np.concatenate([[0], np.cumsum(inputs * (inputs + stages.states))])
         return cls(first, np.empty(first[-1]))
@@ -64,31 +64,33 @@ def _blocks(stages: Stages, factors: Factors, step: int) -> tuple[Floats, Floats
 
 
 @compiled
-def _propagate(effects: Rows, start: int, future: Floats, square: Floats, gain: Floats) -> None:
-    """Set `gain` to Bᵀ P, and the upper triangle of `square` to Bᵀ P B."""
+def _propagate(
+    effects: CsrMatrix, start: int, cost_to_go: Floats, hessian: Floats, gain: Floats
+) -> None:
+    """Set `gain` to Bᵀ P, and the upper triangle of `hessian` to Bᵀ P B."""
     inputs, states = gain.shape
     first, columns, values = effects
     for k in range(inputs):
         row = gain[k]
         row[:] = 0.0
         for entry in range(first[start + k], first[start + k + 1]):
-            source, value = future[columns[entry]], values[entry]
+            source, value = cost_to_go[columns[entry]], values[entry]
             for j in range(states):
                 row[j] += value * source[j]
     for k in range(inputs):
         for other in range(k + 1):
-            square[other, k] = 0.0
+            hessian[other, k] = 0.0
         for entry in range(first[start + k], first[start + k + 1]):
             column, value = np.uint64(columns[entry]), values[entry]
             for other in range(k + 1):
-                square[other, k] += value * gain[other, column]
+                hessian[other, k] += value * gain[other, column]
 
 
 @compiled
 def _add_rows(
-    stages: Stages, step: int, weights: Floats, diagonal: Floats, square: Floats, gain: Floats
+    stages: Stages, step: int, weights: Floats, diagonal: Floats, hessian: Floats, gain: Floats
 ) -> None:
-    """Add Gᵀ diag(weights) G: its Q to `diagonal`, its D to `square` and its S to `gain`."""
+    """Add Gᵀ diag(weights) G: its Q to `diagonal`, its D to `hessian` and its S to `gain`."""
     first, columns, values = stages.constraints
     all_states = (len(stages.first_row) - 1) * stages.states
     offset = all_states + stages.first_input[step]
@@ -103,52 +105,53 @@ def _add_rows(
         for entry in range(begin, end):
             k, scaled = columns[entry] - offset, weights[row] * values[entry]
             for other in range(entry, end):
-                square[k, columns[other] - offset] += scaled * values[other]
+                hessian[k, columns[other] - offset] += scaled * values[other]
 
 
 @compiled
 def factorise(
     stages: Stages, curvature: Floats, weights: Floats, damping: float, factors: Factors
 ) -> bool:
-    """Factorise for H = diag(`curvature`) + Gᵀ diag(`weights`) G, or fail through rounding.
+    """Factorise the Newton system for H = diag(`curvature`) + Gᵀ diag(`weights`) G.
 
-    `damping` is the share by which each pivot is raised.
+    Each pivot is raised by the fraction `damping`. Return False if rounding errors make the
+    factorisation fail.
     """
-    states, letters, numbers = stages.states, _LETTERS.copy(), _FACTORS.copy()
-    lower, right, plain, transposed = letters[0:], letters[1:], letters[2:], letters[3:]
-    one, minus_one = numbers[0:], numbers[1:]
+    states, flags, scalars = stages.states, _BLAS_FLAGS.copy(), _SCALARS.copy()
+    lower, right, as_is, transposed = flags[0:], flags[1:], flags[2:], flags[3:]
+    one, minus_one = scalars[0:], scalars[1:]
     m, n, info = np.zeros(1, np.int32), np.full(1, states, np.int32), np.zeros(1, np.int32)
-    future, diagonal = np.zeros((states, states)), np.empty(states)
+    cost_to_go, diagonal = np.zeros((states, states)), np.empty(states)
     for step in range(len(stages.first_row) - 2, -1, -1):
-        square, gain = _blocks(stages, factors, step)
-        m[0] = len(square)
+        hessian, gain = _blocks(stages, factors, step)
+        m[0] = len(hessian)
         diagonal[:] = curvature[step * states : (step + 1) * states]
-        _propagate(stages.effects, stages.first_input[step], future, square, gain)
-        _add_rows(stages, step, weights, diagonal, square, gain)
+        _propagate(stages.effects, stages.first_input[step], cost_to_go, hessian, gain)
+        _add_rows(stages, step, weights, diagonal, hessian, gain)
         for j in range(states):
-            future[j, j] = (future[j, j] + diagonal[j]) * (1.0 + damping)
+            cost_to_go[j, j] = (cost_to_go[j, j] + diagonal[j]) * (1.0 + damping)
         if m[0] == 0:
             continue
         for k in range(m[0]):
-            square[k, k] *= 1.0 + damping
-        dpotrf(lower.ctypes, m.ctypes, square.ctypes, m.ctypes, info.ctypes)
+            hessian[k, k] *= 1.0 + damping
+        dpotrf(lower.ctypes, m.ctypes, hessian.ctypes, m.ctypes, info.ctypes)
         if info[0] != 0:
             return False
         # fmt: off
-        dtrsm(right.ctypes, lower.ctypes, transposed.ctypes, plain.ctypes, n.ctypes, m.ctypes,
-              one.ctypes, square.ctypes, m.ctypes, gain.ctypes, n.ctypes)
-        dsyrk(lower.ctypes, plain.ctypes, n.ctypes, m.ctypes, minus_one.ctypes, gain.ctypes,
-              n.ctypes, one.ctypes, future.ctypes, n.ctypes)
+        dtrsm(right.ctypes, lower.ctypes, transposed.ctypes, as_is.ctypes, n.ctypes, m.ctypes,
+              one.ctypes, hessian.ctypes, m.ctypes, gain.ctypes, n.ctypes)
+        dsyrk(lower.ctypes, as_is.ctypes, n.ctypes, m.ctypes, minus_one.ctypes, gain.ctypes,
+              n.ctypes, one.ctypes, cost_to_go.ctypes, n.ctypes)
         # fmt: on
         for i in range(states):
             for j in range(i):
-                future[i, j] = future[j, i]
-    # LAPACK got bare addresses, so its arguments must stay in use up to here.
-    return bool(letters[0] > 0 and numbers[0] > 0 and n[0] >= 0 and m[0] >= 0)
+                cost_to_go[i, j] = cost_to_go[j, i]
+    # LAPACK was given raw pointers, so these arrays must be kept alive until here.
+    return bool(flags[0] > 0 and scalars[0] > 0 and n[0] >= 0 and m[0] >= 0)
 
 
 @compiled
-def _pull(effects: Rows, start: int, price: Floats, inputs: Floats) -> None:
+def _add_transposed_product(effects: CsrMatrix, start: int, price: Floats, inputs: Floats) -> None:
     """Add Bᵀ `price` to one step's `inputs`."""
     first, columns, values = effects
     for k in range(len(inputs)):
@@ -157,7 +160,7 @@ def _pull(effects: Rows, start: int, price: Floats, inputs: Floats) -> None:
 
 
 @compiled
-def _push(effects: Rows, start: int, inputs: Floats, state: Floats) -> None:
+def _add_product(effects: CsrMatrix, start: int, inputs: Floats, state: Floats) -> None:
     """Add B `inputs` to `state`."""
     first, columns, values = effects
     for k in range(len(inputs)):
@@ -174,39 +177,39 @@ def _split(stages: Stages, vector: Floats) -> tuple[Floats, Floats]:
 
 @compiled
 def substitute(stages: Stages, factors: Factors, vector: Floats) -> bool:
-    """Turn −g in `vector` into the Newton step."""
-    letters, numbers = _LETTERS.copy(), _FACTORS.copy()
-    lower, plain, transposed = letters[0:], letters[2:], letters[3:]
-    one, minus_one = numbers[0:], numbers[1:]
+    """Solve the factorised system in place: `vector` goes from −g to the Newton step."""
+    flags, scalars = _BLAS_FLAGS.copy(), _SCALARS.copy()
+    lower, as_is, transposed = flags[0:], flags[2:], flags[3:]
+    one, minus_one = scalars[0:], scalars[1:]
     m, n, unit = np.zeros(1, np.int32), np.full(1, stages.states, np.int32), np.ones(1, np.int32)
     x, u = _split(stages, vector)
     running, first = np.zeros(stages.states), stages.first_input
     # fmt: off
     for step in range(len(x) - 1, -1, -1):
-        square, gain = _blocks(stages, factors, step)
-        inputs, m[0] = u[first[step] : first[step + 1]], len(square)
-        _pull(stages.effects, first[step], running, inputs)
+        hessian, gain = _blocks(stages, factors, step)
+        inputs, m[0] = u[first[step] : first[step + 1]], len(hessian)
+        _add_transposed_product(stages.effects, first[step], running, inputs)
         running += x[step]
         if m[0] > 0:
-            dtrsv(lower.ctypes, plain.ctypes, plain.ctypes, m.ctypes, square.ctypes, m.ctypes,
+            dtrsv(lower.ctypes, as_is.ctypes, as_is.ctypes, m.ctypes, hessian.ctypes, m.ctypes,
                   inputs.ctypes, unit.ctypes)
-            dgemv(plain.ctypes, n.ctypes, m.ctypes, minus_one.ctypes, gain.ctypes, n.ctypes,
+            dgemv(as_is.ctypes, n.ctypes, m.ctypes, minus_one.ctypes, gain.ctypes, n.ctypes,
                   inputs.ctypes, unit.ctypes, one.ctypes, running.ctypes, unit.ctypes)
     running[:] = 0.0
     for step in range(len(x)):
-        square, gain = _blocks(stages, factors, step)
-        inputs, m[0] = u[first[step] : first[step + 1]], len(square)
+        hessian, gain = _blocks(stages, factors, step)
+        inputs, m[0] = u[first[step] : first[step + 1]], len(hessian)
         for j in range(len(running)):
             x[step, j] = running[j]
         if m[0] > 0:
             dgemv(transposed.ctypes, n.ctypes, m.ctypes, minus_one.ctypes, gain.ctypes, n.ctypes,
                   running.ctypes, unit.ctypes, one.ctypes, inputs.ctypes, unit.ctypes)
-            dtrsv(lower.ctypes, transposed.ctypes, plain.ctypes, m.ctypes, square.ctypes, m.ctypes,
+            dtrsv(lower.ctypes, transposed.ctypes, as_is.ctypes, m.ctypes, hessian.ctypes, m.ctypes,
                   inputs.ctypes, unit.ctypes)
-        _push(stages.effects, first[step], inputs, running)
+        _add_product(stages.effects, first[step], inputs, running)
     # fmt: on
     # As in `factorise`, this keeps the arguments of BLAS alive.
-    return bool(letters[0] > 0 and numbers[0] > 0 and n[0] >= 0 and m[0] >= 0 and unit[0] > 0)
+    return bool(flags[0] > 0 and scalars[0] > 0 and n[0] >= 0 and m[0] >= 0 and unit[0] > 0)
 
 
 @compiled
@@ -218,15 +221,17 @@ def roll_out(stages: Stages, added: Floats, point: Floats) -> None:
         for j in range(stages.states):
             x[step, j] = added[step, j] + (x[step - 1, j] if step else 0.0)
         if step:
-            _push(stages.effects, first[step - 1], u[first[step - 1] : first[step]], x[step])
+            _add_product(stages.effects, first[step - 1], u[first[step - 1] : first[step]], x[step])
 
 
 @compiled
 def adjoint(stages: Stages, gradient: Floats) -> None:
-    """Turn partial derivatives into total ones, which count all that follows by the dynamics."""
+    """Turn partial derivatives into total derivatives through the dynamics, in place."""
     x, u = _split(stages, gradient)
     first = stages.first_input
     for step in range(len(x) - 2, -1, -1):
-        _pull(stages.effects, first[step], x[step + 1], u[first[step] : first[step + 1]])
+        _add_transposed_product(
+            stages.effects, first[step], x[step + 1], u[first[step] : first[step + 1]]
+        )
         for j in range(stages.states):
             x[step, j] += x[step + 1, j]

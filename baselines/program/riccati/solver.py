@@ -1,4 +1,4 @@
-"""Iterate on a problem until its certificate is good enough."""
+"""Run the interior-point method on a problem until its certified gap is small enough."""
 
 import math
 from functools import cache
@@ -14,11 +14,11 @@ from ..solution import ACCURACY, Problem, Solution, certify, cost_and_scale, sim
 from .interior import Iterate, iterates
 from .staging import Staging
 
-_PATIENCE = 12  # iterations in which the gap narrows by less than a tenth
+_PATIENCE = 12  # the solver has stalled if the gap narrows by under 10% in this many iterations
 
 
-def covers(task: Task) -> str | None:
-    """What in the task this solver cannot take, if anything."""
+def unsupported_feature(task: Task) -> str | None:
+    """The feature of the task that this solver does not support, or None."""
     if task.objective.own is not None:
         return "a cost function of your own"
     return "Greenshields' diagram" if task.cells.road.is_parabolic.any() else None
@@ -33,57 +33,64 @@ class Riccati:
         self._start = simulate_flows(problem, None)
         self.iterations = 0
 
-    def solve(self, progress_reward: float, aim: float) -> Solution:
-        """An answer with a gap of `aim`, or as near to that as rounding allows.
+    def solve(self, progress_reward: float, target_gap: float) -> Solution:
+        """Solve to a gap of `target_gap`, or as near to it as rounding allows.
 
-        With `progress_reward`, the program is another, so the answer has no bound.
+        A nonzero `progress_reward` changes the objective, so the answer then has no lower bound.
 
         Raises:
             SolverError: if the gap stays above `ACCURACY`.
         """
-        # On blocks this small, the threads of BLAS only get in each other's way.
+        # Multithreaded BLAS is slower than a single thread on blocks this small.
         with _blas().limit(limits=1, user_api="blas"):
-            return self._iterate(progress_reward, aim)
+            return self._iterate(progress_reward, target_gap)
 
-    def _iterate(self, progress_reward: float, aim: float) -> Solution:
+    def _iterate(self, progress_reward: float, target_gap: float) -> Solution:
         task, staging = self._problem.task, self._staging
         unit, scale = task.objective.weights.unit, cost_and_scale(task, self._start)[1]
         start = staging.inputs(self._start.outflow, self._start.turn_flow)
-        # Queues, and so the moves to come, grow with the horizon.
-        room = float(task.cells.capacity.base.mean()) * max(task.cells.steps / 600, 0.1)
-        best, bound, widths = None, -math.inf, []
-        for self.iterations, now in enumerate(
-            iterates(staging.program(progress_reward), start, room)
+        # Queues grow with the horizon, and so do the changes that the solver must make.
+        initial_slack = float(task.cells.capacity.base.mean()) * max(task.cells.steps / 600, 0.1)
+        best, bound, absolute_gaps = None, -math.inf, []
+        for self.iterations, iterate in enumerate(
+            iterates(staging.program(progress_reward), start, initial_slack)
         ):
-            if now.bound > bound:
-                bound = now.bound
-            width = abs(now.value - bound) * unit
-            report(f"iteration {self.iterations}, gap {width / scale:.0e}")
-            if best is None or width <= abs(best.value - bound) * unit:
-                best = now
-            if width <= aim * scale:
-                solution, gap = self._answer(now, bound, progress_reward)
-                if gap <= aim:
+            if iterate.bound > bound:
+                bound = iterate.bound
+            absolute_gap = abs(iterate.value - bound) * unit
+            report(f"iteration {self.iterations}, gap {absolute_gap / scale:.0e}")
+            if best is None or absolute_gap <= abs(best.value - bound) * unit:
+                best = iterate
+            if absolute_gap <= target_gap * scale:
+                solution, gap = self._answer(iterate, bound, progress_reward)
+                if gap <= target_gap:
                     return solution
                 scale = solution.scale
-            widths.append(width)
-            stalled = min(widths[-_PATIENCE:]) > 0.9 * min(widths[:-_PATIENCE], default=math.inf)
-            if stalled and width < 1e-3 * scale:
+            absolute_gaps.append(absolute_gap)
+            stalled = min(absolute_gaps[-_PATIENCE:]) > 0.9 * min(
+                absolute_gaps[:-_PATIENCE], default=math.inf
+            )
+            if stalled and absolute_gap < 1e-3 * scale:
                 break
         assert best is not None
         solution, gap = self._answer(best, bound, progress_reward)
-        if not gap <= max(aim, ACCURACY):
+        if not gap <= max(target_gap, ACCURACY):
             raise SolverError(f"stalled at a gap of {gap:.1g}")
         return solution
 
-    def _answer(self, now: Iterate, bound: float, progress_reward: float) -> tuple[Solution, float]:
+    def _answer(
+        self, iterate: Iterate, bound: float, progress_reward: float
+    ) -> tuple[Solution, float]:
         unit, staging = self._problem.task.objective.weights.unit, self._staging
-        flows, price = staging.traffic(now.point), unit * staging.prices(now.price, progress_reward)
+        flows, price = (
+            staging.traffic(iterate.point),
+            unit * staging.prices(iterate.price, progress_reward),
+        )
         solution = certify(self._problem, "riccati", flows, price, unit * bound)
         if not progress_reward:
             return solution, solution.gap
-        miss = max(abs(solution.replayed - solution.cost), unit * abs(now.value - bound))
-        return solution._replace(bound=-math.inf), miss / solution.scale
+        error = max(abs(solution.replayed - solution.cost), unit * abs(iterate.value - bound))
+        return solution._replace(bound=-math.inf), error / solution.scale
 
 
 @cache

@@ -1,8 +1,8 @@
-"""The relaxation of relaxation.py as a staged program, less all that can never matter.
+"""Presolve the relaxation of relaxation.py, and write it as a multistage program.
 
-A forward pass bounds every volume and flow. It removes the flows that must be zero, which would
-leave the program no interior; the constraints that cannot bind; and the sinks that never hold
-anything back, whose cost is linear in their inflow.
+A forward pass computes an upper bound on every volume and flow. The bounds remove the flows that
+must be zero, which would leave the program no interior; the constraints that cannot bind; and the
+passive sinks, which never hold traffic back and whose cost is linear in their inflow.
 """
 
 from collections.abc import Iterator
@@ -19,11 +19,11 @@ from ctm_gym.task import Conditions, Task
 from ..flows import flow_maps, largest_shares, share_map, turn_origins
 from ..solution import Flows
 from .interior import Program
-from .recursion import Rows, Stages
+from .recursion import CsrMatrix, Stages
 
 
 class _Limits(NamedTuple):
-    """Constraints ``flows·u ≤ slope·x[position] + intercept``; a position is a step's cell."""
+    """Constraints ``flows·u ≤ slope·x[position] + intercept``, with step-major positions."""
 
     flows: Any
     position: Indices
@@ -31,8 +31,8 @@ class _Limits(NamedTuple):
     intercept: Floats
 
 
-class _Reach(NamedTuple):
-    """The most that any plan has in each step and cell; each is (T, N)."""
+class _UpperBounds(NamedTuple):
+    """Upper bounds, over all plans, for each step and cell; each is (T, N)."""
 
     volume: Floats
     outflow: Floats
@@ -40,7 +40,7 @@ class _Reach(NamedTuple):
 
 
 class Staging:
-    """A task's program, and the way between its variables and volumes and flows."""
+    """A task's multistage program, and conversion between its variables and trajectories."""
 
     def __init__(self, task: Task, conditions: Conditions, supply_margin: float) -> None:
         cells, road = task.cells, task.cells.road
@@ -48,39 +48,41 @@ class Staging:
         self._capacity = conditions.capacity[:, road.link]
         self._added = conditions.added(road)
         ratios = largest_shares(task)
-        self._reach = reach = _Reach(*np.zeros((3, cells.steps, cells.count)))
-        _bound(road, ratios, self._capacity, self._added, reach)
+        self._upper = upper = _UpperBounds(*np.zeros((3, cells.steps, cells.count)))
+        _propagate_bounds(road, ratios, self._capacity, self._added, upper)
         self._passive = self._passive_sinks()
         self._kept = np.setdiff1d(np.arange(cells.count), self._passive)
 
         self._origin, self._turn, *maps = flow_maps(task)
-        most = maps[0].T @ reach.outflow.ravel()
-        usable = most > 0
+        max_inputs = maps[0].T @ upper.outflow.ravel()
+        usable = max_inputs > 0
         usable &= maps[1].T @ (self._capacity == 0).ravel() == 0
         usable &= maps[0].T @ np.tile(np.isin(np.arange(cells.count), self._kept), cells.steps) > 0
         if task.has_independent_turns:
             usable &= maps[2].T @ (ratios == 0).ravel() == 0
         self._to_outflow, self._to_inflow, self._to_turns = (m[:, usable].tocsr() for m in maps)
-        self._usable, self._most = usable, most[usable]
+        self._usable, self._max_inputs = usable, max_inputs[usable]
         self._first_input = _starts(usable.reshape(cells.steps, -1).sum(axis=1))
         self._constrain()
 
     def program(self, progress_reward: float) -> Program:
-        """The program, with costs over the size of their weights."""
+        """The program, with costs divided by the size of their weights."""
         cost, steps = self._task.objective.weights, self._task.cells.steps
-        moving, price = self._sink_prices(progress_reward)
-        later = np.vstack([price[1:], np.zeros(price.shape[1])])
-        on_flows = self._to_outflow.T @ moving.ravel() + self._to_inflow.T @ later.ravel()
+        outflow_cost, price = self._sink_prices(progress_reward)
+        next_price = np.vstack([price[1:], np.zeros(price.shape[1])])
+        on_flows = (
+            self._to_outflow.T @ outflow_cost.ravel() + self._to_inflow.T @ next_price.ravel()
+        )
         return Program(
             stages=self._stages,
             matrix=self._matrix,
             limit=self._limit,
-            softness=self._give,
+            softness=self._softness,
             added=np.ascontiguousarray(self._added[:, self._kept]),
             linear=np.concatenate([np.tile(cost.volume[self._kept] / cost.unit, steps), on_flows]),
             curvature=np.tile(2 * cost.squared_volume[self._kept] / cost.unit, steps),
             constant=float(np.sum(price * self._added)),
-            most=self._most,
+            max_inputs=self._max_inputs,
         )
 
     def inputs(self, outflow: Floats, turn_flow: Floats) -> Floats:
@@ -101,7 +103,7 @@ class Staging:
         volume[:, self._kept] = states.reshape(steps, -1)
         rate, arriving = self._task.cells.road.free_rate[passive], self._added[:, passive]
         arriving[1:] += inflow[:-1, passive]
-        volume[:, passive] = _fade(np.ascontiguousarray(arriving), rate)
+        volume[:, passive] = _decaying_sum(np.ascontiguousarray(arriving), rate)
         outflow[:, passive] = rate * volume[:, passive]
         return Flows(volume, outflow, turn_flow)
 
@@ -114,13 +116,13 @@ class Staging:
     def _sink_prices(self, progress_reward: float) -> tuple[Floats, Floats]:
         """What an outflow costs, and what a vehicle in a passive sink costs until it has left."""
         cost, cells, passive = self._task.objective.weights, self._task.cells, self._passive
-        moving = (
+        outflow_cost = (
             cost.outflow / cost.unit - progress_reward * np.arange(cells.steps, 0, -1.0)[:, None]
         )
-        rate, price = cells.road.free_rate[passive], np.zeros_like(moving)
-        each_step = cost.volume[passive] / cost.unit + rate * moving[:, passive]
-        price[:, passive] = _fade(np.ascontiguousarray(each_step[::-1]), rate)[::-1]
-        return moving, price
+        rate, price = cells.road.free_rate[passive], np.zeros_like(outflow_cost)
+        each_step = cost.volume[passive] / cost.unit + rate * outflow_cost[:, passive]
+        price[:, passive] = _decaying_sum(np.ascontiguousarray(each_step[::-1]), rate)[::-1]
+        return outflow_cost, price
 
     def _passive_sinks(self) -> Indices:
         """The sinks with a linear cost that never refuse a vehicle and never reach capacity."""
@@ -128,16 +130,16 @@ class Staging:
         sinks = cells.sinks[~road.is_source[cells.sinks] & (cost.squared_volume[cells.sinks] == 0)]
         sinks = np.setdiff1d(sinks, road.piece_cell)
         arriving, capacity = self._added[:, sinks], self._capacity[:, sinks]
-        arriving[1:] += self._reach.inflow[:-1, sinks]
-        volume = _fade(np.ascontiguousarray(arriving), road.free_rate[sinks])
+        arriving[1:] += self._upper.inflow[:-1, sinks]
+        volume = _decaying_sum(np.ascontiguousarray(arriving), road.free_rate[sinks])
         supply = np.minimum(road.wave_rate[sinks] * (road.jam_volume[sinks] - volume), capacity)
-        fits = self._reach.inflow[:, sinks] <= self._kept_supply * supply
+        fits = self._upper.inflow[:, sinks] <= self._kept_supply * supply
         flows_freely = road.free_rate[sinks] * volume <= capacity
         return np.extract((fits & flows_freely).all(axis=0), sinks)
 
     def _limits(self) -> Iterator[_Limits]:
-        """Demands, supplies and, where turns have flows of their own, each turn's part."""
-        task, road, reach = self._task, self._task.cells.road, self._reach
+        """The demand and supply constraints and, if turns are independent, each turn's demand."""
+        task, road, upper = self._task, self._task.cells.road, self._upper
         capacity, everywhere = self._capacity.ravel(), np.arange(self._capacity.size)
         by_cell = everywhere.reshape(self._capacity.shape)
         demands: list[tuple[Indices, Floats, Floats]] = []
@@ -148,9 +150,9 @@ class Staging:
                 side = demands if rise > 0 else supplies
                 side.append((by_cell[:, cell], rise * steps, height * steps))
         where = by_cell[:, self._kept].ravel()
-        capped = where[capacity[where] < (road.free_rate * reach.volume).ravel()[where]]
+        capped = where[capacity[where] < (road.free_rate * upper.volume).ravel()[where]]
         demands.append((capped, np.zeros(len(capped)), capacity[capped]))
-        capped = where[capacity[where] * self._kept_supply < reach.inflow.ravel()[where]]
+        capped = where[capacity[where] * self._kept_supply < upper.inflow.ravel()[where]]
         supplies.append((capped, np.zeros(len(capped)), capacity[capped]))
 
         where, slope, intercept = map(np.concatenate, zip(*demands, strict=True))
@@ -165,27 +167,30 @@ class Staging:
             )
         where, slope, intercept = map(np.concatenate, zip(*supplies, strict=True))
         slope, intercept = self._kept_supply * slope, self._kept_supply * intercept
-        binds = reach.inflow.ravel()[where] > slope * reach.volume.ravel()[where] + intercept
+        binds = upper.inflow.ravel()[where] > slope * upper.volume.ravel()[where] + intercept
         where = where[binds]
         yield _Limits(self._to_inflow[where], where, slope[binds], intercept[binds])
 
     def _constrain(self) -> None:
         cells, cost = self._task.cells, self._task.objective.weights
-        count, inputs = cells.count, len(self._most)
+        count, inputs = cells.count, len(self._max_inputs)
         state_of = np.full((cells.steps, count), -1)
         states = cells.steps * len(self._kept)
         state_of[:, self._kept] = np.arange(states).reshape(cells.steps, -1)
         origin = self._to_outflow.T.tocsr().indices
-        signs = _Limits(-sparse.eye_array(inputs, format="csr"), origin, *np.zeros((2, inputs)))
-        over = np.flatnonzero((cost.overflow > 0) & (self._reach.volume > cost.storage))
-        nothing = sparse.csr_array((len(over), inputs))
-        stores = _Limits(nothing, over, -np.ones(len(over)), cost.storage[over % count])
-        parts = [stores, signs, *self._limits()]
+        nonnegativity = _Limits(
+            -sparse.eye_array(inputs, format="csr"), origin, *np.zeros((2, inputs))
+        )
+        over = np.flatnonzero((cost.overflow > 0) & (self._upper.volume > cost.storage))
+        no_flows = sparse.csr_array((len(over), inputs))
+        storage_limits = _Limits(no_flows, over, -np.ones(len(over)), cost.storage[over % count])
+        parts = [storage_limits, nonnegativity, *self._limits()]
         flows = sparse.vstack([part.flows for part in parts], format="csr")
         position, slope, limit = map(np.concatenate, list(zip(*parts, strict=True))[1:])
         softness = np.zeros(len(limit))
         softness[: len(over)] = cost.unit / (2 * cost.overflow[over % count])
-        # A limit on flows that are all gone is met by any state that the dynamics can reach.
+        # A constraint whose flows were all removed holds in every reachable state, so it is
+        # dropped.
         needed = np.flatnonzero((np.diff(flows.indptr) > 0) | (softness > 0))
         order = needed[np.argsort(position[needed] // count, kind="stable")]
         entries = (-slope[order], (np.arange(len(order)), state_of.ravel()[position[order]]))
@@ -193,19 +198,19 @@ class Staging:
         self._matrix = sparse.hstack([on_states, flows[order]], format="csr")
         self._matrix.eliminate_zeros()
         self._matrix.sort_indices()
-        self._limit, self._give = limit[order], softness[order]
+        self._limit, self._softness = limit[order], softness[order]
         effects = (self._to_inflow - self._to_outflow)[np.flatnonzero(state_of >= 0)].T.tocsr()
         self._stages = Stages(
             len(self._kept),
             self._first_input,
             _starts(np.bincount(position[order] // count, minlength=cells.steps)),
-            _rows(effects)._replace(columns=effects.indices.astype(np.int64) % len(self._kept)),
-            _rows(self._matrix),
+            _csr(effects)._replace(columns=effects.indices.astype(np.int64) % len(self._kept)),
+            _csr(self._matrix),
         )
 
 
 def _lines(road: Road) -> Iterator[tuple[int, float, float]]:
-    """Each cell's sloping lines: those that rise limit demand, and those that fall, supply."""
+    """The sloping lines of each cell's diagram: rising ones limit demand, falling ones supply."""
     for cell, (free, wave) in enumerate(zip(road.free_rate, road.wave_rate, strict=True)):
         yield cell, free, 0.0
         if not road.is_source[cell]:
@@ -219,13 +224,13 @@ def _starts(counts: NDArray[Any]) -> Indices:
     return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
 
 
-def _rows(matrix: Any) -> Rows:
-    return Rows(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
+def _csr(matrix: Any) -> CsrMatrix:
+    return CsrMatrix(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
 
 
 @compiled
-def _fade(arriving: Floats, rate: Floats) -> Floats:
-    """Running sums down each column, of which each step loses the share `rate`."""
+def _decaying_sum(arriving: Floats, rate: Floats) -> Floats:
+    """Cumulative sums down each column that decay by the fraction `rate` in each step."""
     total = arriving.copy()
     for step in range(1, len(total)):
         for j in range(len(rate)):
@@ -234,15 +239,17 @@ def _fade(arriving: Floats, rate: Floats) -> Floats:
 
 
 @compiled
-def _bound(road: Road, ratios: Floats, capacity: Floats, added: Floats, reach: _Reach) -> None:
-    volume, outflow, inflow = reach
+def _propagate_bounds(
+    road: Road, ratios: Floats, capacity: Floats, added: Floats, upper: _UpperBounds
+) -> None:
+    volume, outflow, inflow = upper
     steps, cells = volume.shape
     for t in range(steps):
         for i in range(cells):
-            most = added[t, i]
+            max_volume = added[t, i]
             if t > 0:
-                most += volume[t - 1, i] + min(inflow[t - 1, i], capacity[t - 1, i])
-            volume[t, i] = most if road.is_source[i] else min(most, road.jam_volume[i])
+                max_volume += volume[t - 1, i] + min(inflow[t - 1, i], capacity[t - 1, i])
+            volume[t, i] = max_volume if road.is_source[i] else min(max_volume, road.jam_volume[i])
             outflow[t, i] = min(road.free_rate[i] * volume[t, i], capacity[t, i])
         for turn, j in enumerate(road.turn_to):
             inflow[t, j] += ratios[t, turn] * outflow[t, road.turn_from[turn]]
