@@ -10,11 +10,11 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.text import Text
 
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
-_QUIET_SECONDS = 10.0
+_LOG_INTERVAL_SECONDS = 10.0
 
 
 def report(state: str) -> None:
-    """Say where a long solve stands, to the bar or status line that is on show, if any."""
+    """Send a long solve's current state to the active progress bar or status line, if any."""
     if listener := _listener.get():
         listener(state)
 
@@ -30,13 +30,13 @@ def _listening(listener: Callable[[str], None]) -> Iterator[None]:
 
 @contextmanager
 def status_line(title: str) -> Iterator[None]:
-    """Show `title` and all that is reported: live on a terminal, and now and then in a log."""
+    """Show `title` and each reported state: live on a terminal, and periodically in a log."""
     console, last = Console(stderr=True, markup=False, highlight=False), time.monotonic()
 
     def show(state: str) -> None:
         nonlocal last
         status.update(Text(f"{title}: {state}"))
-        if not console.is_terminal and time.monotonic() > last + _QUIET_SECONDS:
+        if not console.is_terminal and time.monotonic() > last + _LOG_INTERVAL_SECONDS:
             console.print(f"{title}: {state}")
             last = time.monotonic()
 

@@ -111,4 +111,4 @@ def test_an_unequal_contest_and_untuned_rules_are_pointed_out(tmp_path):
     assert [facts["control_interval"] for facts in results.setup["entrants"].values()] == [60, 10]
     text = (tmp_path / "table.md").read_text()
     assert "unequal. slow: 2 meters, 10 speed limits every 60 s" in text
-    assert "weaker than need be: slow" in text
+    assert "may underperform: slow" in text

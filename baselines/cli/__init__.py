@@ -1,4 +1,4 @@
-"""The ctm-gym command: it parses, calls and prints."""
+"""The ctm-gym command line, which only parses arguments, calls the library and prints results."""
 
 import shlex
 import sys
@@ -38,11 +38,11 @@ app.command()(analysis.reproduce)
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. Bad input exits with status 2, and other known failures with 1."""
-    typed = shlex.join(["ctm-gym", *(sys.argv[1:] if arguments is None else arguments)])
+    command_line = shlex.join(["ctm-gym", *(sys.argv[1:] if arguments is None else arguments)])
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            app(arguments, prog_name="ctm-gym", obj=typed)
+            app(arguments, prog_name="ctm-gym", obj=command_line)
         except (InputError, PolicyError, SolverError, OSError, MemoryError) as error:
             print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
             sys.exit(2 if isinstance(error, InputError) else 1)

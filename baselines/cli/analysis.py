@@ -1,4 +1,4 @@
-"""The commands that apply the rest of the paper: bounds, marginal costs and its studies."""
+"""The commands for the paper's analyses: robustness bounds, marginal costs and its studies."""
 
 import math
 import textwrap
@@ -23,7 +23,7 @@ _BOUNDS = {
 }
 
 
-def _listed(values: Floats | None) -> list[float | None] | None:
+def _json_list(values: Floats | None) -> list[float | None] | None:
     """Values for JSON, which has no infinity or NaN."""
     return None if values is None else [n if math.isfinite(n) else None for n in values.tolist()]
 
@@ -43,7 +43,7 @@ def bounds(
     control_interval: options.ControlInterval = None,
     as_json: options.Json = False,
 ) -> None:
-    """Bound how far a perturbation moves traffic, beside the simulated deviation."""
+    """Bound the deviation in traffic that a perturbation causes, and compare with simulation."""
     task = options.task(context)
     with working("Solving and simulating"):
         from ..analysis.bounds import robustness_bounds
@@ -55,10 +55,14 @@ def bounds(
     each = {name: getattr(found, name) for name in _BOUNDS}
     if as_json:
         details = {
-            name: {"values": _listed(b.values), "premises_held": b.premises_held, "unmet": b.unmet}
+            name: {
+                "values": _json_list(b.values),
+                "premises_held": b.premises_held,
+                "unmet": b.unmet,
+            }
             for name, b in each.items()
         }
-        run = {"policy": policy, "seed": seed, "deviation": _listed(found.deviation)}
+        run = {"policy": policy, "seed": seed, "deviation": _json_list(found.deviation)}
         print_json({**task.options(), **run, **facts, "bounds": details})
         return
     rows = [["simulated deviation", "", f"{found.deviation.max():,.2f}"]]
@@ -91,7 +95,7 @@ def marginal(
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
-    """Find what one more vehicle costs everyone, and who should go first at each merge."""
+    """Find the marginal cost of one more vehicle, and which approach has priority at each merge."""
     task = options.task(context)
     if out is not None:
         check_output(out, folder=False, overwrite=overwrite)
@@ -104,8 +108,10 @@ def marginal(
         write_files({out: marginal_csv(task, found)})
     if as_json:
         tables: dict[str, Any] = {
-            "inflow": dict(zip(found.sources, map(_listed, found.inflow.T), strict=True)),
-            "priorities": dict(zip(found.merging, map(_listed, found.priorities.T), strict=True)),
+            "inflow": dict(zip(found.sources, map(_json_list, found.inflow.T), strict=True)),
+            "priorities": dict(
+                zip(found.merging, map(_json_list, found.priorities.T), strict=True)
+            ),
         }
         print_json({**task.options(), **tables, "merge_control_premises": premises})
         return
@@ -113,7 +119,7 @@ def marginal(
         [name, f"{np.argmax(costs) * task.cells.time_step:g}", f"{costs.max():z.4g}"]
         for name, costs in zip(found.sources, found.inflow.T, strict=True)
     ]
-    print_table(["source", "dearest at (s)", f"{task.objective.unit} per veh"], [rows], left=1)
+    print_table(["source", "highest at (s)", f"{task.objective.unit} per veh"], [rows], left=1)
     print("\nOnly the cells before a merge need control if all of these hold (Proposition 2):")
     print_facts({name.replace("_", " "): "yes" if met else "no" for name, met in premises.items()})
 

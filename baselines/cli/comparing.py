@@ -33,7 +33,7 @@ def benchmark(
     scheduler: Scheduler = None,
     cache: options.Cache = True,
     out: Annotated[
-        Path | None, Option(help="A folder for the rows and the report; a run in it resumes.")
+        Path | None, Option(help="A folder for the rows and the report; an unfinished run resumes.")
     ] = None,
     routing: options.Routing = None,
     junctions: options.Junctions = "fifo",

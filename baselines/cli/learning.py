@@ -23,12 +23,12 @@ def train(
     imitation_episodes: Annotated[
         int | None, Option(help="Hindsight plans to imitate before learning.")
     ] = None,
-    steps: Annotated[int | None, Option(help="Environment steps, if not the settings'.")] = None,
+    steps: Annotated[int | None, Option(help="Environment steps; overrides the config.")] = None,
     seed: Annotated[int, Option(help="The training seed.")] = 0,
     config: Annotated[
         str | None, Option(help="A YAML file of settings to change, or a shipped one's name.")
     ] = None,
-    resume: Annotated[bool, Option("--resume", help="Go on with an unfinished run.")] = False,
+    resume: Annotated[bool, Option("--resume", help="Resume an unfinished run.")] = False,
     tensorboard: Annotated[Path | None, Option(help="A folder for TensorBoard's logs.")] = None,
     routing: options.Routing = None,
     junctions: options.Junctions = "fifo",
@@ -60,7 +60,7 @@ def train(
         )
     if result.best_step == 0:
         warnings.warn(
-            "Learning never improved on its start, so the saved policy is that start. Ramp "
+            "Training never improved on the initial policy, so the initial policy was saved. Ramp "
             "metering is best learned on top of a rule: try --base pi-alinea --algorithm es.",
             stacklevel=1,
         )
@@ -85,7 +85,7 @@ def tune(
     out: Annotated[Path | None, Option(help="A policy folder to write.")] = None,
     perturb: options.Perturb = None,
     trials: Annotated[int | None, Option(help="Settings to try: 600, or 20 for mpc.")] = None,
-    episodes: Annotated[int | None, Option(help="Episodes for each: 64, or 4 for mpc.")] = None,
+    episodes: Annotated[int | None, Option(help="Episodes per trial: 64, or 4 for mpc.")] = None,
     seed: Annotated[int, Option(help="The seed of the search.")] = 0,
     routing: options.Routing = None,
     junctions: options.Junctions = "fifo",

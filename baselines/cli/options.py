@@ -51,7 +51,7 @@ def task(context: Context) -> Task:
 
 
 def check_picture(path: Path | None, suffix: str, overwrite: bool) -> None:
-    """Refuse a picture's file, if one is asked for, that has the wrong name or is in use."""
+    """Reject an image path, if given, that has the wrong suffix or cannot be overwritten."""
     if path is not None:
         if path.suffix.lower() != suffix:
             raise InputError(f"the name {path} must end in {suffix}")

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def working(status: str | None = None) -> Iterator[None]:
-    """Keep whatever users' code prints off standard output, and show `status`."""
+    """Redirect anything that users' code prints to standard error, and show `status`."""
     with redirect_stdout(sys.stderr):
         if status is None:
             yield

@@ -99,14 +99,14 @@ def solve(
         for key in ("optimum", "lower_bound", "replay_cost", "uncontrolled_cost")
     }
     if as_json:
-        how = {
+        details = {
             "gap": plan.gap,
             "tight": plan.tight,
             "solver": plan.solver,
             "seconds": plan.seconds,
             "optimum_is_reachable": task.optimum_is_reachable,
         }
-        print_json({**task.options(), "supply_margin": supply_margin, **costs, **how})
+        print_json({**task.options(), "supply_margin": supply_margin, **costs, **details})
     else:
         print_facts(
             {key.replace("_", " "): f"{n:z,.7g} {task.objective.unit}" for key, n in costs.items()}
@@ -135,6 +135,6 @@ def cache_(
     if as_json:
         print_json({"folder": folder and str(folder), "entries": len(sizes), "bytes": sum(sizes)})
     elif folder is None:
-        print(f"The cache is off, as {cache.VARIABLE} says.")
+        print(f"The cache is turned off by {cache.VARIABLE}.")
     else:
         print(f"{folder}: {len(sizes):,} entries, {sum(sizes) / 1e6:,.1f} MB")

@@ -16,8 +16,8 @@ from ctm_gym.storage import config_folder
 from . import options
 from .printing import print_facts, print_json, print_table, working
 
-_MOST_BOTTLENECKS = 10
-_LONGEST_NOTE = 400
+_MAX_BOTTLENECKS = 10
+_MAX_NOTE_LENGTH = 400
 
 
 def _size(scenario: Scenario) -> dict[str, Any]:
@@ -41,34 +41,40 @@ def scenarios(as_json: options.Json = False) -> None:
         print_table(header, [[[str(size[key]) for key in header] for size in sizes]], left=2)
 
 
-def _text(words: str, panel: str | None = None) -> Any:
-    return Option(help=words, rich_help_panel=panel)
+def _option(help_text: str, panel: str | None = None) -> Any:
+    return Option(help=help_text, rich_help_panel=panel)
 
 
-_TABLE, _NETWORK, _UNITS = "Corridor tables", "GMNS and TNTP", "Units that a file leaves open"
+_TABLE, _NETWORK, _UNITS = "Corridor tables", "GMNS and TNTP", "Units that a file does not state"
 
 
 def import_(
     path: Annotated[Path, Argument(help="A corridor table, a GMNS or TNTP folder, or BeATS XML.")],
     time_step: Annotated[str, Option(help="The model step with its unit, such as 10s.")],
     out: Annotated[Path, Option(help="The scenario file; CSV files of series go beside it.")],
-    start: Annotated[str | None, _text("A time of day, such as 15:00.")] = None,
-    end: Annotated[str | None, _text("A time of day, such as 16:00.")] = None,
+    start: Annotated[str | None, _option("A time of day, such as 15:00.")] = None,
+    end: Annotated[str | None, _option("A time of day, such as 16:00.")] = None,
     control_interval: options.ControlInterval = None,
-    counts: Annotated[Path | None, _text("The table of counts by time of day.", _TABLE)] = None,
-    counts_sheet: Annotated[str | None, _text("Its sheet, if there are several.", _TABLE)] = None,
-    count_unit: Annotated[str | None, _text("veh/h, or veh for each interval.", _UNITS)] = None,
-    length_unit: Annotated[str | None, _text("Such as ft, mi, m or km.", _UNITS)] = None,
-    speed_unit: Annotated[str | None, _text("Such as mph or km/h.", _UNITS)] = None,
-    time_unit: Annotated[str | None, _text("Of TNTP's free-flow times.", _UNITS)] = None,
-    period: Annotated[str | None, _text("The time over which the trips set out.", _NETWORK)] = None,
-    profile: Annotated[str | None, _text("Demand over that time, such as 1,3,2.", _NETWORK)] = None,
-    demand_scale: Annotated[float | None, _text("A factor on the trips.", _NETWORK)] = None,
-    destination: Annotated[str | None, _text("Keep only the trips to this zone.", _NETWORK)] = None,
-    lane_capacity: Annotated[str | None, _text("For links that give none.", _NETWORK)] = None,
-    free_flow_speed: Annotated[str | None, _text("For links that give none.", _NETWORK)] = None,
+    counts: Annotated[Path | None, _option("The table of counts by time of day.", _TABLE)] = None,
+    counts_sheet: Annotated[str | None, _option("Its sheet, if there are several.", _TABLE)] = None,
+    count_unit: Annotated[str | None, _option("veh/h, or veh for each interval.", _UNITS)] = None,
+    length_unit: Annotated[str | None, _option("Such as ft, mi, m or km.", _UNITS)] = None,
+    speed_unit: Annotated[str | None, _option("Such as mph or km/h.", _UNITS)] = None,
+    time_unit: Annotated[str | None, _option("The unit of TNTP's free-flow times.", _UNITS)] = None,
+    period: Annotated[
+        str | None, _option("The time over which the trips set out.", _NETWORK)
+    ] = None,
+    profile: Annotated[
+        str | None, _option("Demand over that time, such as 1,3,2.", _NETWORK)
+    ] = None,
+    demand_scale: Annotated[float | None, _option("A factor on the trips.", _NETWORK)] = None,
+    destination: Annotated[
+        str | None, _option("Keep only the trips to this zone.", _NETWORK)
+    ] = None,
+    lane_capacity: Annotated[str | None, _option("For links that give none.", _NETWORK)] = None,
+    free_flow_speed: Annotated[str | None, _option("For links that give none.", _NETWORK)] = None,
     inflow: Annotated[
-        list[str] | None, _text("LINK=FLOW, where there are no trips. May be repeated.", _NETWORK)
+        list[str] | None, _option("LINK=FLOW, where there are no trips. May be repeated.", _NETWORK)
     ] = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
@@ -105,8 +111,8 @@ def import_(
         )
     notes, size = list(dict.fromkeys(str(each.message) for each in caught)), _size(scenario)
     for note in notes:
-        rest = f" … (in full at the top of {out})" * (len(note) > _LONGEST_NOTE)
-        print(f"note: {note[:_LONGEST_NOTE]}{rest}", file=sys.stderr)
+        rest = f" … (in full at the top of {out})" * (len(note) > _MAX_NOTE_LENGTH)
+        print(f"note: {note[:_MAX_NOTE_LENGTH]}{rest}", file=sys.stderr)
     if as_json:
         print_json({"out": str(out), **size, "notes": notes})
     else:
@@ -194,7 +200,7 @@ def check(
             if shortest
             else "any",
             "links with no way to an exit": join_names(found.trapped) or "none",
-            "links whose ratios lead to none": join_names(found.circling) or "none",
+            "links whose ratios reach no exit": join_names(found.circling) or "none",
         }
     )
     print()
@@ -205,6 +211,6 @@ def check(
             f"{load['capacity']:,.0f}",
             f"{load['ratio']:.2f}",
         ]
-        for load in loads[:_MOST_BOTTLENECKS]
+        for load in loads[:_MAX_BOTTLENECKS]
     ]
     print_table(["link", "peak demand (veh/h)", "capacity (veh/h)", "ratio"], [rows], left=1)

@@ -21,7 +21,7 @@ def build_levels(task: Task, perturbations: Sequence[PerturbationLike | None]) -
     levels: dict[str, Level] = {}
     for perturbation in perturbations:
         perturbed = task.perturbed(perturbation)
-        settings = {name: _spelled(value) for name, value in (perturbation or {}).items()}
+        settings = {name: _format_value(value) for name, value in (perturbation or {}).items()}
         label = " ".join(f"{name}={value}" for name, value in settings.items()) or "none"
         if label in levels:
             raise InputError(f"the perturbation {label} is given twice")
@@ -31,7 +31,7 @@ def build_levels(task: Task, perturbations: Sequence[PerturbationLike | None]) -
     return list(levels.values())
 
 
-def _spelled(value: object) -> str:
+def _format_value(value: object) -> str:
     if isinstance(value, list | tuple):
-        return ":".join(_spelled(end) for end in value)
+        return ":".join(_format_value(end) for end in value)
     return "".join(str(value).split())

@@ -1,4 +1,4 @@
-"""A benchmark's rows, and all that is worked out from them."""
+"""A benchmark's rows, and the summaries and comparisons computed from them."""
 
 import math
 from collections import defaultdict
@@ -21,12 +21,12 @@ from .statistics import (
 )
 
 FORMAT = 1
-_TIE = 1e-9  # costs that differ by a smaller share are equal
+_TIE = 1e-9  # costs with a smaller relative difference count as equal
 
 
 @dataclass(frozen=True, slots=True)
 class Row:
-    """One policy in one episode. If it failed, `error` says why and its own figures are None.
+    """One policy in one episode. If it failed, `error` says why and its measurements are None.
 
     Attributes:
         remaining: the vehicles left at the horizon.
@@ -96,8 +96,8 @@ class Method:
     """Several training runs of one method, pooled.
 
     Attributes:
-        cost: the mean over runs and episodes. Its interval counts the chance in both.
-        lowest, highest, deviation: how the runs' own mean costs spread.
+        cost: the mean over runs and episodes. Its interval includes the variance of both.
+        lowest, highest, deviation: the minimum, maximum and standard deviation of the runs' means.
     """
 
     perturbation: str
@@ -137,8 +137,8 @@ class Results:
     def _costs(self, level: str) -> dict[str, Floats]:
         """The costs of each policy that failed in no episode."""
         groups = {name: self._groups[name, level] for name in self.setup["policies"]}
-        whole = {name: rows for name, rows in groups.items() if not any(r.error for r in rows)}
-        return {name: np.array([row.cost for row in rows]) for name, rows in whole.items()}
+        complete = {name: rows for name, rows in groups.items() if not any(r.error for r in rows)}
+        return {name: np.array([row.cost for row in rows]) for name, rows in complete.items()}
 
     @cached_property
     def comparisons(self) -> tuple[Comparison, ...]:
@@ -172,8 +172,10 @@ class Results:
 
     def ranking(self, perturbation: str) -> list[Summary]:
         """The summaries of one perturbation, cheapest first. Policies that failed come last."""
-        mine = (each for each in self.summaries if each.perturbation == perturbation)
-        return sorted(mine, key=lambda each: (each.failed, each.cost.mean if each.cost else 0.0))
+        summaries = (each for each in self.summaries if each.perturbation == perturbation)
+        return sorted(
+            summaries, key=lambda each: (each.failed, each.cost.mean if each.cost else 0.0)
+        )
 
     @property
     def hindsight_label(self) -> str:
@@ -200,11 +202,16 @@ def _summary(rows: list[Row], seconds: float | None) -> Summary:
 
     names = "cost hindsight regret remaining congestion_factor queued longest_queue uncontrolled"
     means = {name: column(name) for name in names.split()}
-    cost, best, idle = means["cost"], means["hindsight"], means["uncontrolled"]
+    cost, hindsight, uncontrolled = means["cost"], means["hindsight"], means["uncontrolled"]
     costs, score = np.array([row.cost for row in finished]), None
-    # Within ten times the solver's accuracy, the two ends of the scale are one.
-    if cost and best and idle and idle.mean - best.mean > 1e-5 * abs(idle.mean) + 1e-6:
-        score = (idle.mean - cost.mean) / (idle.mean - best.mean)
+    # There is no score if the uncontrolled cost is within 10 × the solver's accuracy of hindsight.
+    if (
+        cost
+        and hindsight
+        and uncontrolled
+        and uncontrolled.mean - hindsight.mean > 1e-5 * abs(uncontrolled.mean) + 1e-6
+    ):
+        score = (uncontrolled.mean - cost.mean) / (uncontrolled.mean - hindsight.mean)
     return Summary(
         rows[0].policy,
         rows[0].perturbation,
@@ -219,9 +226,9 @@ def _summary(rows: list[Row], seconds: float | None) -> Summary:
 
 
 def _pooled(table: Floats) -> tuple[Estimate, float, float, float]:
-    """From costs (runs, episodes). The two sources of chance add up as independent errors."""
+    """Pool costs (runs, episodes), treating the errors from runs and episodes as independent."""
     runs = table.mean(axis=1)
     parts = estimate(runs), estimate(table.mean(axis=0))
-    half = math.hypot(*((part.high or part.mean) - part.mean for part in parts))
-    cost = Estimate(parts[0].mean, parts[0].mean - half, parts[0].mean + half)
+    half_width = math.hypot(*((part.high or part.mean) - part.mean for part in parts))
+    cost = Estimate(parts[0].mean, parts[0].mean - half_width, parts[0].mean + half_width)
     return cost, float(runs.min()), float(runs.max()), float(runs.std(ddof=1))

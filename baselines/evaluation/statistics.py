@@ -10,12 +10,12 @@ from scipy.special import stdtrit
 from ctm_gym.scenario import Floats
 
 _RESAMPLES = 4000
-_FEW = 30  # episodes, below which a bootstrap alone gives too narrow an interval
+_SMALL_SAMPLE = 30  # with fewer episodes, the bootstrap interval alone is too narrow
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A mean with its 95% interval, which a single episode does not give."""
+    """A mean with its 95% confidence interval, whose ends are None for a single episode."""
 
     mean: float
     low: float | None
@@ -30,8 +30,10 @@ def estimate(values: Sequence[float] | Floats) -> Estimate:
     if np.ptp(values) == 0:
         return Estimate(first, first, first)
     mean = float(np.mean(values))
-    half = float(stdtrit(len(values) - 1, 0.975) * np.std(values, ddof=1) / np.sqrt(len(values)))
-    return Estimate(mean, mean - half, mean + half)
+    half_width = float(
+        stdtrit(len(values) - 1, 0.975) * np.std(values, ddof=1) / np.sqrt(len(values))
+    )
+    return Estimate(mean, mean - half_width, mean + half_width)
 
 
 def interquartile_mean(values: Floats) -> float:
@@ -40,7 +42,7 @@ def interquartile_mean(values: Floats) -> float:
 
 
 def worst_decile(values: Floats) -> float:
-    """The mean of the highest tenth, counted likewise."""
+    """The mean of the highest 10% of values (CVaR), with a value on the edge counted in part."""
     return _mean_between(values, 0.9, 1.0)
 
 
@@ -64,11 +66,14 @@ def resampled_means(table: Floats) -> Floats:
 
 
 def bootstrapped(values: Floats, resampled: Floats) -> Estimate:
-    """The mean with its percentile interval; with few values, at least Student's."""
+    """The mean with its percentile bootstrap interval.
+
+    For a small sample, the interval is widened to cover Student's t interval.
+    """
     student = estimate(values)
     if student.low is None or student.high is None or student.low == student.high:
         return student
     low, high = np.quantile(resampled, [0.025, 0.975]).tolist()
-    if len(values) < _FEW:
+    if len(values) < _SMALL_SAMPLE:
         low, high = min(low, student.low), max(high, student.high)
     return Estimate(student.mean, low, high)

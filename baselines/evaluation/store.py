@@ -1,4 +1,4 @@
-"""Keep finished jobs in a benchmark's folder, so that an interrupted run can go on."""
+"""Keep finished jobs in a benchmark's folder, so that an interrupted run can resume."""
 
 import json
 import sqlite3
@@ -16,13 +16,16 @@ _WHERE = "WHERE who = ? AND level = ? AND seed = ?"
 
 
 class Store:
-    """A table of outcomes. SQLite keeps it whole through a kill or a full disk."""
+    """A table of job outcomes. SQLite keeps it intact if the run is killed or the disk is full."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
 
     def claim(self, identity: Mapping[str, Any], anew: bool) -> str | None:
-        """Make the store that of `identity`, or name what differs in the one that it is for."""
+        """Assign the store to the experiment `identity`; with `anew`, empty it first.
+
+        If it already belongs to a different experiment, return the first key that differs.
+        """
         with self._connection as database:
             database.execute("BEGIN EXCLUSIVE")
             if anew:
@@ -40,20 +43,21 @@ class Store:
             if found is None:
                 database.execute("INSERT INTO identity VALUES (?)", (text,))
                 return None
-        # As text, since jobs are stored by their place, and mappings are equal in any order.
+        # Compare as text, because order matters: jobs are stored by index, and mappings in a
+        # different order would compare equal.
         earlier, now = json.loads(found[0]), json.loads(text)
         # A difference in the task is named by its part.
         earlier, now = (each.get("task", {}) | each for each in (earlier, now))
         return next((key for key in now if repr(earlier.get(key)) != repr(now[key])), None)
 
     def add(self, outcomes: list[Outcome]) -> None:
-        """Store some outcomes, all or none."""
+        """Store outcomes in one transaction."""
         rows = [(*each.job, json.dumps(each.values), each.trace) for each in outcomes]
         with self._connection as database:
             database.executemany("INSERT OR REPLACE INTO outcomes VALUES (?, ?, ?, ?, ?)", rows)
 
     def values(self, job: Job) -> dict[str, Any]:
-        """What a job found; nothing if it is still to do."""
+        """A job's stored results, or an empty dict if it has not run."""
         found = self._connection.execute(f"SELECT content FROM outcomes {_WHERE}", job).fetchone()
         return dict(json.loads(found[0])) if found else {}
 
@@ -69,7 +73,7 @@ class Store:
 
 @contextmanager
 def open_store(folder: Path | None) -> Iterator[Store]:
-    """The store in `folder`, which no other run can use meanwhile, or a passing one."""
+    """Open the store in `folder` with an exclusive lock, or a temporary one if it is None."""
     path = folder and folder / NAME
     try:
         if folder:
@@ -84,6 +88,6 @@ def open_store(folder: Path | None) -> Iterator[Store]:
         if isinstance(error, sqlite3.OperationalError):
             raise OSError(
                 f"cannot write {path or 'a temporary file'}: {error}. What was stored is safe, and "
-                "the same command goes on from there."
+                "the same command resumes from there."
             ) from None
         raise InputError(f"{path} is damaged ({error}). Delete it to start again.") from None

@@ -28,46 +28,50 @@ from ctm_gym.envs import task_of
 from ..provenance import versions
 from .jobs import HINDSIGHT, Job, Outcome, Study
 
-_CHUNK_SECONDS = 0.2  # of work that is sent, and stored, at a time
-_loaded: dict[str, Study] = {}  # in a worker
-_turn = threading.Lock()  # policies have state, so a worker's threads take turns
+_CHUNK_SECONDS = 0.2  # the target duration of the jobs that are sent and stored together
+_studies: dict[str, Study] = {}  # the unpickled study, cached in each worker
+_policy_lock = threading.Lock()  # policies have state, so a worker's threads take turns
 
 
 def run_jobs(
     study: Study, jobs: Iterable[Job], workers: int, scheduler: str | None
 ) -> Generator[list[Outcome], None, None]:
     """Yield outcomes as they come. Only a few jobs are in flight, however many there are."""
-    pace: dict[int, float] = {}
-    chunks = _chunks(jobs, pace)
+    seconds_per_job: dict[int, float] = {}
+    chunks = _chunks(jobs, seconds_per_job)
     if workers == 1 and scheduler is None:
         results = (study.run(chunk) for chunk in chunks)
     else:
-        results = _elsewhere(study, chunks, workers, scheduler)
+        results = _run_on_workers(study, chunks, workers, scheduler)
     with closing(results):
         for outcomes in results:
-            pace[outcomes[-1].job.who] = outcomes[-1].seconds
+            seconds_per_job[outcomes[-1].job.who] = outcomes[-1].seconds
             yield outcomes
 
 
-def _chunks(jobs: Iterable[Job], pace: dict[int, float]) -> Iterator[list[Job]]:
+def _chunks(jobs: Iterable[Job], seconds_per_job: dict[int, float]) -> Iterator[list[Job]]:
     for who, group in groupby(jobs, key=lambda job: job.who):
-        while chunk := list(islice(group, 1 + int(_CHUNK_SECONDS / (pace.get(who, 1.0) + 1e-3)))):
+        while chunk := list(
+            islice(group, 1 + int(_CHUNK_SECONDS / (seconds_per_job.get(who, 1.0) + 1e-3)))
+        ):
             yield chunk
 
 
-def _elsewhere(
+def _run_on_workers(
     study: Study, chunks: Iterator[list[Job]], workers: int, scheduler: str | None
 ) -> Generator[list[Outcome], None, None]:
-    packed, sent = _pack(study)
-    with _local(packed, workers) if scheduler is None else _cluster(packed, scheduler) as pool:
-        submit, wait, width = pool
+    packed, sent = _pickle_study(study)
+    with (
+        _local_pool(packed, workers) if scheduler is None else _dask_pool(packed, scheduler) as pool
+    ):
+        submit, wait, pool_size = pool
         running: set[Any] = set()
         for chunk in chunks:
             if chunk[0].who not in sent:
                 yield study.run(chunk)
                 continue
             running.add(submit(chunk))
-            while len(running) >= 2 * width():
+            while len(running) >= 2 * pool_size():
                 done, running = wait(running, return_when="FIRST_COMPLETED")
                 yield from (each.result() for each in done)
         while running:
@@ -75,16 +79,18 @@ def _elsewhere(
             yield from (each.result() for each in done)
 
 
-def _pack(study: Study) -> tuple[bytes, set[int]]:
-    """The study without the policies that cannot be pickled, and whose jobs it can do."""
+def _pickle_study(study: Study) -> tuple[bytes, set[int]]:
+    """Pickle the study without its unpicklable policies, and list whose jobs workers can run."""
     with ExitStack() as stack:
-        for module in _users_modules(study):
+        for module in _user_modules(study):
             cloudpickle.register_pickle_by_value(module)
             stack.callback(cloudpickle.unregister_pickle_by_value, module)
         try:
             cloudpickle.dumps(study.levels)
         except Exception as error:
-            raise InputError(f"the task cannot be sent to workers ({error}). Use one.") from None
+            raise InputError(
+                f"the task cannot be sent to workers ({error}). Use one worker."
+            ) from None
         entrants = dict(study.entrants)
         for who, entrant in study.entrants.items():
             try:
@@ -92,37 +98,44 @@ def _pack(study: Study) -> tuple[bytes, set[int]]:
             except Exception as error:
                 del entrants[who]
                 message = (
-                    f"Policy {entrant.label} cannot be sent to workers ({error}): it runs here."
+                    f"Policy {entrant.label} cannot be sent to workers ({error}), "
+                    "so it runs in the main process."
                 )
                 warnings.warn(message, stacklevel=1)
         return cloudpickle.dumps(replace(study, entrants=entrants)), {*entrants, HINDSIGHT}
 
 
-def _users_modules(study: Study) -> list[ModuleType]:
-    """The loaded modules that lie beside a user's own code, which workers may not have."""
-    things: list[object] = [study.levels[0].task.objective.own]
+def _user_modules(study: Study) -> list[ModuleType]:
+    """The loaded modules in the same folders as a user's code, which workers may not have."""
+    user_objects: list[object] = [study.levels[0].task.objective.own]
     for entrant in study.entrants.values():
-        things += [type(entrant.policy), task_of(entrant.env).observation]
+        user_objects += [type(entrant.policy), task_of(entrant.env).observation]
     installed = [sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")]
 
-    def home(module: object) -> Path | None:
+    def user_folder(module: object) -> Path | None:
         name, file = getattr(module, "__name__", ""), str(getattr(module, "__file__", ""))
         is_ours = name.partition(".")[0] in ("ctm_gym", "ctm_baselines", "__main__", "__mp_main__")
         is_own = file.endswith(".py") and not is_ours and not file.startswith(tuple(installed))
         return Path(file).parent if is_own else None
 
-    homes = {home(sys.modules.get(getattr(thing, "__module__", ""))) for thing in things} - {None}
-    return [module for module in set(sys.modules.values()) if homes and home(module) in homes]
+    user_folders = {
+        user_folder(sys.modules.get(getattr(each, "__module__", ""))) for each in user_objects
+    } - {None}
+    return [
+        module
+        for module in set(sys.modules.values())
+        if user_folders and user_folder(module) in user_folders
+    ]
 
 
 _Pool = tuple[Callable[[list[Job]], Any], Callable[..., Any], Callable[[], int]]
 
 
 @contextmanager
-def _local(packed: bytes, workers: int) -> Iterator[_Pool]:
+def _local_pool(packed: bytes, workers: int) -> Iterator[_Pool]:
     # Forking is unsafe once torch or a solver has started threads.
     context = multiprocessing.get_context("spawn")
-    pool = futures.ProcessPoolExecutor(workers, context, _begin_local, (packed,))
+    pool = futures.ProcessPoolExecutor(workers, context, _init_worker, (packed,))
     try:
         yield lambda jobs: pool.submit(_work, "local", b"", jobs), futures.wait, lambda: workers
     except futures.BrokenExecutor:
@@ -137,21 +150,21 @@ def _local(packed: bytes, workers: int) -> Iterator[_Pool]:
         pool.shutdown(cancel_futures=True)
 
 
-def _begin_local(packed: bytes) -> None:
-    def follow_parent() -> None:
+def _init_worker(packed: bytes) -> None:
+    def exit_with_parent() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
         os._exit(1)
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C, and ends its workers
-    threading.Thread(target=follow_parent, daemon=True).start()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C, and ends its workers
+    threading.Thread(target=exit_with_parent, daemon=True).start()
     sys.stdout = sys.stderr
-    _loaded["local"] = pickle.loads(packed)
+    _studies["local"] = pickle.loads(packed)
     threadpool_limits(1)
 
 
 @contextmanager
-def _cluster(packed: bytes, scheduler: str) -> Iterator[_Pool]:
+def _dask_pool(packed: bytes, scheduler: str) -> Iterator[_Pool]:
     try:
         import distributed
     except ImportError:
@@ -162,7 +175,7 @@ def _cluster(packed: bytes, scheduler: str) -> Iterator[_Pool]:
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
     with client:
-        # As a task and not as scattered data, it outlives the worker that holds it.
+        # Send the study as a task, not as scattered data, so that it survives a lost worker.
         data = client.submit(_check_version, packed, versions()["ctm-gym"], pure=False)
         submit = partial(client.submit, _work, hashlib.sha256(packed).hexdigest(), data, pure=False)
         yield submit, dask.wait, lambda: len(client.nthreads()) + 1
@@ -175,8 +188,8 @@ def _check_version(packed: bytes, version: str) -> bytes:
 
 
 def _work(key: str, packed: bytes, jobs: list[Job]) -> list[Outcome]:
-    with _turn:
-        if key not in _loaded:
-            _loaded.clear()
-            _loaded[key] = pickle.loads(packed)
-        return _loaded[key].run(jobs)
+    with _policy_lock:
+        if key not in _studies:
+            _studies.clear()
+            _studies[key] = pickle.loads(packed)
+        return _studies[key].run(jobs)

@@ -1,4 +1,4 @@
-"""Back-pressure routing: send traffic along the way that presses back the least."""
+"""Back-pressure routing: advise drivers to take the junction exit with the lowest pressure."""
 
 import numpy as np
 from scipy import sparse
@@ -12,20 +12,24 @@ from ctm_gym.task import Action, Observation, Task
 from .interface import BasePolicy
 from .readings import ObservationReader, downstream
 
-_TRICKLE = 0.01  # the share of its capacity that a closed link is reckoned to have
-_NEVER = 1e6  # minutes to an exit that cannot be reached
+_MIN_CAPACITY_SHARE = 0.01  # the share of its capacity that a closed link is assumed to have
+_UNREACHABLE = 1e6  # minutes to an exit that cannot be reached
 
 
 class BackPressure(BasePolicy):
-    """Advice falls off exponentially with each way's pressure. Other actuators stay open.
+    """Advised turning ratios fall exponentially with pressure. Other actuators stay open.
 
-    A way's pressure is the minutes that its tightest link needs to pass the vehicles on it, times
-    `load`; plus the same for its queued vehicles alone; plus `bias` times the free-flow minutes to
-    the exit, which keeps light traffic off long detours.
+    Each exit of a junction has a pressure, in minutes:
+
+        (load × vehicles + queued vehicles) / lowest capacity + bias × free-flow time
+
+    The vehicles and the lowest capacity are those on the exit's route, and queued vehicles are
+    those above the critical volume. The free-flow time to leave the network keeps light traffic
+    off long detours.
 
     Args:
-        gain: for each minute of pressure, by what power of e the advice falls.
-        reach: the metres of each way that count.
+        gain: the advised ratio is proportional to exp(−gain × pressure).
+        reach: the length of each route that is measured, in metres.
         smoothing: the share of the last advice that is kept.
     """
 
@@ -36,21 +40,28 @@ class BackPressure(BasePolicy):
         if not actuator_map.turns.size:
             raise InputError("back-pressure needs a routable junction, and controlled routing")
         super().__init__(task, np.full(len(actuator_map.turns), np.nan))
-        firsts = cells.road.turn_to[actuator_map.turns]
-        self._ways = [downstream(cells, first, reach) for first in firsts]
-        self._offset = bias * _minutes_to_exit(cells)[firsts]
+        first_cells = cells.road.turn_to[actuator_map.turns]
+        self._routes = [downstream(cells, first, reach) for first in first_cells]
+        self._offset = bias * _minutes_to_exit(cells)[first_cells]
         self._gain, self._load, self._smoothing = gain, load, smoothing
-        self._reader, self._idle = ObservationReader(task), task.actions.encode()
+        self._reader, self._no_control = ObservationReader(task), task.actions.encode()
 
     def act(self, observations: Observation, memory: Floats) -> Action:
-        cells, road, seen = self.task.cells, self.task.cells.road, self._reader.read(observations)
-        weight = self._load * seen.volume + np.maximum(seen.volume - road.critical, 0.0)
+        cells, road, readings = (
+            self.task.cells,
+            self.task.cells.road,
+            self._reader.read(observations),
+        )
+        weight = self._load * readings.volume + np.maximum(readings.volume - road.critical, 0.0)
         per_minute = (
-            np.maximum(seen.capacity, _TRICKLE * cells.capacity.base) * 60 / cells.time_step
+            np.maximum(readings.capacity, _MIN_CAPACITY_SHARE * cells.capacity.base)
+            * 60
+            / cells.time_step
         )
         per_minute = per_minute[:, road.link]
         minutes = [
-            weight[:, way].sum(axis=1) / per_minute[:, way].min(axis=1) for way in self._ways
+            weight[:, route].sum(axis=1) / per_minute[:, route].min(axis=1)
+            for route in self._routes
         ]
         pressure = np.transpose(minutes) + self._offset
         for part in np.split(pressure, self.task.actuator_map.first_weight[1:-1], axis=1):
@@ -58,7 +69,7 @@ class BackPressure(BasePolicy):
             part /= part.sum(axis=1, keepdims=True)
         blended = self._smoothing * memory + (1 - self._smoothing) * pressure
         memory[:] = np.where(np.isnan(memory), pressure, blended)
-        actions = np.tile(self._idle, (len(observations), 1))
+        actions = np.tile(self._no_control, (len(observations), 1))
         actions[:, -memory.shape[1] :] = 2 * memory - 1
         return actions
 
@@ -67,4 +78,6 @@ def _minutes_to_exit(cells: Cells) -> Floats:
     road, crossing = cells.road, cells.length / cells.speed / 60
     places = road.turn_to, road.turn_from
     backward = sparse.csr_matrix((crossing[road.turn_from], places), shape=(cells.count,) * 2)
-    return np.asarray(np.minimum(dijkstra(backward, indices=cells.sinks, min_only=True), _NEVER))
+    return np.asarray(
+        np.minimum(dijkstra(backward, indices=cells.sinks, min_only=True), _UNREACHABLE)
+    )

@@ -26,12 +26,15 @@ class PolicyContext(Protocol):
 
 
 class Setting(NamedTuple):
-    """A number that is zero or more. A range that starts above zero is searched in logarithms."""
+    """A non-negative policy setting, and the range from `low` to `high` that tuning searches.
 
-    start: float  # of a search, and the default unless `defaults` knows better
+    A range that starts above zero is searched on a log scale.
+    """
+
+    start: float  # where tuning starts, and the default unless `defaults` overrides it
     low: float
     high: float
-    most: float = float("inf")
+    maximum: float = float("inf")
 
 
 class BuiltIn(NamedTuple):
@@ -89,43 +92,45 @@ BUILT_IN = {
         reach=Setting(3000, 200, 10_000),
         load=Setting(0.1, 0.0, 2.0),
         bias=Setting(1.0, 0.0, 3.0),
-        smoothing=Setting(0.0, 0.0, 0.9, most=1.0),
+        smoothing=Setting(0.0, 0.0, 0.9, maximum=1.0),
     ),
     "mpc": _rule(
         "mpc",
         "Mpc",
         horizon=Setting(900, 300, 1200),
         memory=Setting(500, 30, 1500),
-        trust=Setting(0.5, 0.0, 1.0, most=1.0),
+        trust=Setting(0.5, 0.0, 1.0, maximum=1.0),
         incident_time=Setting(600, 120, 1200),
         delay_weight=Setting(1.0, 0.02, 20.0),
         set_point=Setting(0.9, 0.7, 1.2),
     ),
 }
 
-# The defaults that differ from a search's start. A meter keeps clear of a capacity drop; without
-# one, a short queue keeps the bottleneck full.
-_BEFORE_A_DROP = {
+# The defaults that differ from `Setting.start`. With a capacity drop, a meter keeps the density
+# below critical; without one, a short queue keeps the bottleneck at capacity.
+_WITH_CAPACITY_DROP = {
     "set_point": 0.9,
     "gain": 1.0,
     "proportional_gain": 0.7,
     "queue_limit": 4.0,
     "reach": 200,
-    "delay_weight": 5.0,  # at less, MPC answers full ramps with a queue on the mainline
+    "delay_weight": 5.0,  # with less, MPC plans a mainline queue when the ramps are full
 }
-_WITHOUT_A_DROP = {"set_point": 1.15, "proportional_gain": 0.1, "reach": 200}
+_WITHOUT_CAPACITY_DROP = {"set_point": 1.15, "proportional_gain": 0.1, "reach": 200}
 _ROUTING = {"load": 0.3, "bias": 0.3, "smoothing": 0.7}
 
 
 def defaults(name: str, task: Task) -> dict[str, float]:
     """A policy's settings on a road for which it was not tuned."""
-    meters = _BEFORE_A_DROP if task.cells.road.drop.any() else _WITHOUT_A_DROP
-    better = _ROUTING if name == "back-pressure" else meters
-    return {key: better.get(key, setting.start) for key, setting in BUILT_IN[name].settings.items()}
+    meters = _WITH_CAPACITY_DROP if task.cells.road.drop.any() else _WITHOUT_CAPACITY_DROP
+    overrides = _ROUTING if name == "back-pressure" else meters
+    return {
+        key: overrides.get(key, setting.start) for key, setting in BUILT_IN[name].settings.items()
+    }
 
 
 def built_in(source: object) -> tuple[str, dict[str, float]] | None:
-    """The name and the settings given in a text such as ``alinea@gain=0.3``, if it is one."""
+    """Parse a text such as ``alinea@gain=0.3`` into a name and settings; None if not built in."""
     name, *changes = source.split("@") if isinstance(source, str) else [""]
     if name not in BUILT_IN:
         return None
@@ -137,11 +142,13 @@ def built_in(source: object) -> tuple[str, dict[str, float]] | None:
         check_choice(f"setting of {name}", key, known)
         with error_context(f"{key} of {name}"):
             given[key] = number(value)
-        if not 0 <= given[key] <= known[key].most:
-            raise InputError(f"{key} of {name} must be from 0 to {known[key].most:g}, not {value}")
+        if not 0 <= given[key] <= known[key].maximum:
+            raise InputError(
+                f"{key} of {name} must be from 0 to {known[key].maximum:g}, not {value}"
+            )
     return name, given
 
 
 def policy_text(name: str, settings: dict[str, float]) -> str:
-    """The text that `built_in` reads."""
+    """Format a name and settings as the text that `built_in` parses."""
     return name + "".join(f"@{key}={value:.15g}" for key, value in settings.items())

@@ -29,10 +29,8 @@ class BasePolicy(ABC):
 
     def __init__(self, task: Task, initial_memory: ArrayLike = ()) -> None:
         self.task = task
-        self.initial_memory = np.asarray(
-            initial_memory, dtype=np.float64
-        )  # the memory at the start
-        self._last = np.empty((0, len(self.initial_memory)))
+        self.initial_memory = np.asarray(initial_memory, dtype=np.float64)
+        self._last_memory = np.empty((0, len(self.initial_memory)))
 
     def predict(
         self,
@@ -43,7 +41,7 @@ class BasePolicy(ABC):
     ) -> tuple[Action, tuple[Floats] | None]:
         """The action for an observation, or for each of a batch, and the state to pass back.
 
-        A caller who passes no state gets the one that the last call left.
+        If `state` is None, the state from the previous call is used.
         """
         given, size = np.asarray(observation, dtype=np.float32), len(self.task.observations.names)
         if given.ndim not in (1, 2) or given.shape[-1] != size:
@@ -52,14 +50,14 @@ class BasePolicy(ABC):
             )
         rows = np.atleast_2d(given)
         memory = np.tile(self.initial_memory, (len(rows), 1))
-        earlier = self._last if state is None else state[0]
+        earlier = self._last_memory if state is None else state[0]
         if memory.size and len(earlier) == len(rows):
-            going_on = rows[:, -1] < 1
+            continuing = rows[:, -1] < 1
             if episode_start is not None:
-                going_on &= ~np.asarray(episode_start, dtype=np.bool_)
-            memory[going_on] = earlier[going_on]
+                continuing &= ~np.asarray(episode_start, dtype=np.bool_)
+            memory[continuing] = earlier[continuing]
         actions = self.act(rows, memory)
-        self._last = memory
+        self._last_memory = memory
         return (actions[0] if given.ndim == 1 else actions), ((memory,) if memory.size else None)
 
     @abstractmethod

@@ -22,7 +22,8 @@ class Layer(NamedTuple):
 class Learned(BasePolicy):
     """Affine layers with tanh between them; the last one's output, clipped, is the action.
 
-    On top of a `base` policy, the network also reads that policy's action, and adds to it.
+    With a `base` policy, this is a residual policy: the network also reads the base policy's
+    action, and its output is added to that action.
     """
 
     def __init__(self, task: Task, layers: Sequence[Layer], base: BasePolicy | None = None) -> None:
@@ -32,10 +33,12 @@ class Learned(BasePolicy):
         self._maps = [(weight.T.astype(np.float64), bias) for weight, bias in self.layers]
 
     def act(self, observations: Observation, memory: Floats) -> Action:
-        proposed = self.base.act(observations, memory) if self.base else None
-        signal = observations if proposed is None else np.hstack([observations, proposed])
+        base_action = self.base.act(observations, memory) if self.base else None
+        activations = (
+            observations if base_action is None else np.hstack([observations, base_action])
+        )
         for weight, bias in self._maps[:-1]:
-            signal = np.tanh(signal @ weight + bias)
+            activations = np.tanh(activations @ weight + bias)
         weight, bias = self._maps[-1]
-        action = signal @ weight + bias + (0.0 if proposed is None else proposed)
+        action = activations @ weight + bias + (0.0 if base_action is None else base_action)
         return np.asarray(action.clip(-1.0, 1.0), dtype=np.float32)

@@ -48,7 +48,10 @@ class PolicyFactory:
         return self._plans[supply_margin]
 
     def resolved(self, text: str) -> str:
-        """A built-in or tuned policy as a text with all its settings, tuned on a shipped task."""
+        """The text of a built-in or tuned policy, with all its settings spelled out.
+
+        On a shipped task, settings that `text` omits take the values tuned for that task.
+        """
         if built_in(text) is None and (folder := Path(text).expanduser()).is_dir():
             load_policy(folder, self.task, self.rule)  # refuses one that does not fit
             if (record := read_record(folder)).weights_sha256 is None:
@@ -56,13 +59,13 @@ class PolicyFactory:
         found = built_in(text)
         if found is None:
             raise InputError(
-                f"{text!r} is no built-in or tuned policy. {suggestion(text, BUILT_IN)}"
+                f"{text!r} is not a built-in or tuned policy. {suggestion(text, BUILT_IN)}"
             )
         name, given = found
         return policy_text(name, defaults(name, self.task) | self._shipped_settings(name) | given)
 
     def is_untuned(self, text: str) -> bool:
-        """Whether `text` names a rule, and leaves any of its gains to general defaults."""
+        """Whether `text` names a feedback controller that has any setting at an untuned default."""
         name, given = built_in(text) or ("uncontrolled", {})
         chosen = self._shipped_settings(name) | given
         return name not in FIXED_IN_ADVANCE and len(chosen) < len(BUILT_IN[name].settings)
@@ -91,21 +94,21 @@ class PolicyFactory:
         if source == PRETRAINED:
             return self._shipped(PRETRAINED)
         path = Path(source).expanduser()
-        return path if os.path.exists(path) else None  # noqa: PTH110 (any text must do)
+        return path if os.path.exists(path) else None  # noqa: PTH110 (must accept any text)
 
     def make(self, source: PolicyLike) -> Policy:
-        """The policy that `source` is, names or makes."""
+        """The policy for `source`: a policy object, a name, a folder or a factory."""
         if built_in(source):
             return self.rule(str(source))
         if folder := self.folder(source):
             return load_policy(folder, self.task, self.rule)
         if source == PRETRAINED:
-            having = sorted(
+            pretrained_scenarios = sorted(
                 f.parent.name for f in config_folder("policies").glob(f"*/{PRETRAINED}")
             )
             raise InputError(
-                f"{self.task.scenario.name} has no pretrained policy; {join_names(having)} have. "
-                "Make one with 'ctm-gym train'."
+                f"{self.task.scenario.name} has no pretrained policy. Scenarios that have one: "
+                f"{join_names(pretrained_scenarios)}. Make one with 'ctm-gym train'."
             )
         if isinstance(source, str | os.PathLike):
             return self._call(_import_factory(str(source)), str(source))
@@ -144,7 +147,7 @@ def _import_factory(text: str) -> Any:
     match = re.fullmatch(r"(\w+(?:\.\w+)*):(\w+)", text)
     if not match:
         raise InputError(
-            f"unknown policy {text!r}: it is no built-in name, existing folder or "
+            f"unknown policy {text!r}: it is not a built-in name, an existing folder or "
             f"module:factory. {suggestion(text, [*BUILT_IN, PRETRAINED])}"
         )
     if str(Path.cwd()) not in sys.path:  # a console script leaves the working folder out

@@ -16,17 +16,17 @@ from ..program.solution import Problem
 from .interface import BasePolicy
 from .readings import ObservationReader
 
-_GAP = 1e-4  # under operating limits, far below what the forecast gets wrong
+_TARGET_GAP = 1e-4  # the solver's target gap under operating limits, far below the forecast error
 _PROGRESS_REWARD, _FLOW_TOLERANCE = 1e-6, 1e-4
 
 
 class Mpc(BasePolicy):
-    """The forecast is the nominal inflow, times how each source's recent inflow compares with it.
+    """MPC that forecasts each source's inflow as nominal × (recent actual / recent nominal).
 
     Args:
-        horizon: the seconds that are looked ahead; 0 is all that remain.
+        horizon: the prediction horizon in seconds; 0 means the rest of the episode.
         memory: the seconds over which recent inflow is averaged.
-        trust: the share of that correction which enters the forecast.
+        trust: the weight of that correction in the forecast; 0 gives the nominal inflow.
         incident_time: the seconds for which an unplanned loss of capacity is expected to last.
         delay_weight, set_point: see `Shaping`. They apply only under operating limits.
     """
@@ -50,24 +50,24 @@ class Mpc(BasePolicy):
         self._steps = max(
             math.ceil(horizon / cells.time_step) or cells.steps, task.steps_per_action + 1
         )
-        self._kept = math.exp(-task.steps_per_action * cells.time_step / memory) if memory else 0.0
-        self._trust, self._lasting = trust, math.ceil(incident_time / cells.time_step)
+        self._decay = math.exp(-task.steps_per_action * cells.time_step / memory) if memory else 0.0
+        self._trust, self._incident_steps = trust, math.ceil(incident_time / cells.time_step)
         self._shaping, self._reader = Shaping(delay_weight, set_point), ObservationReader(task)
 
     def act(self, observations: Observation, memory: Floats) -> Action:
-        task, seen = self.task, self._reader.read(observations)
+        task, readings = self.task, self._reader.read(observations)
         steps = np.minimum(task.observations.step_of(observations), task.cells.steps - 1)
         actions = []
         for row, step in enumerate(steps.tolist()):
             arrived, expected = memory[row].reshape(2, -1)
             if step:
                 recent = task.cells.inflow[max(step - task.steps_per_action, 0) : step].mean(axis=0)
-                arrived[:] = self._kept * arrived + seen.inflow[row]
-                expected[:] = self._kept * expected + recent
+                arrived[:] = self._decay * arrived + readings.inflow[row]
+                expected[:] = self._decay * expected + recent
             factor = np.divide(arrived, expected, out=np.ones_like(arrived), where=expected > 1e-6)
-            problem = self._window(step, seen.volume[row], seen.capacity[row], factor)
+            problem = self._window(step, readings.volume[row], readings.capacity[row], factor)
             controls = single_solve_controls(
-                problem, self._shaping, _GAP, _PROGRESS_REWARD, _FLOW_TOLERANCE, decisions=1
+                problem, self._shaping, _TARGET_GAP, _PROGRESS_REWARD, _FLOW_TOLERANCE, decisions=1
             )
             actions.append(controls.released[0])
         return np.array(actions)
@@ -90,8 +90,10 @@ class Mpc(BasePolicy):
             turning_ratios=cut(cells.turning_ratios),
         )
         planned = cells.capacity.table()
-        struck = np.flatnonzero(capacity < planned[0] * (1 - 1e-6))
-        planned[: max(self._lasting, 1), struck] *= capacity[struck] / planned[0, struck]
+        incident_links = np.flatnonzero(capacity < planned[0] * (1 - 1e-6))
+        planned[: max(self._incident_steps, 1), incident_links] *= (
+            capacity[incident_links] / planned[0, incident_links]
+        )
         layout = ActionLayout(task.scenario, cells, task.routing == "controlled")
         window = replace(task, cells=cells, actions=layout)
         return Problem(window, Conditions(cells.initial, inflow, planned))

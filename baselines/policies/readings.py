@@ -1,4 +1,4 @@
-"""Turn observations back into vehicles, and find a controller's way around the road."""
+"""Convert observations back into vehicles, and find the cells that a controller measures."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -38,27 +38,43 @@ class ObservationReader:
         self._source_capacity = task.cells.capacity.base[road.link[road.sources]]
 
     def read(self, observations: Observation) -> Readings:
-        """Undo the scaling. Detectors give no capacities, and a ramp's outflow for its inflow."""
+        """Undo the scaling of observations.
+
+        Detectors measure neither capacities nor arrivals. With them, each link is taken to have its
+        base capacity, and a ramp's outflow stands in for its inflow.
+        """
         task, rows = self._task, observations.astype(np.float64)
-        cells, road, own = task.cells, task.cells.road, task.cells.capacity.base
+        cells, road, base_capacity = task.cells, task.cells.road, task.cells.capacity.base
         if task.scenario.detectors is None:
-            held, capacity = rows[:, : cells.count], rows[:, cells.count : cells.count + len(own)]
-            inflow = self._source_capacity * _unbounded(rows[:, cells.count + len(own) : -1])
+            scaled_volume, capacity = (
+                rows[:, : cells.count],
+                rows[:, cells.count : cells.count + len(base_capacity)],
+            )
+            inflow = self._source_capacity * _unsquash(
+                rows[:, cells.count + len(base_capacity) : -1]
+            )
         else:
-            scale, mine = task.sensors.flow_scale, self._detector[road.sources]
-            held, capacity = rows[:, self._detector] * self.seen, np.ones((len(rows), len(own)))
+            scale, source_detector = task.sensors.flow_scale, self._detector[road.sources]
+            scaled_volume, capacity = (
+                rows[:, self._detector] * self.seen,
+                np.ones((len(rows), len(base_capacity))),
+            )
             nominal = cells.inflow.take(task.observations.step_of(observations), 0, mode="clip")
-            inflow = np.where(mine >= 0, rows[:, len(scale) + mine] * scale[mine], nominal)
-        held[:, road.sources] = _unbounded(held[:, road.sources])
-        return Readings(held * road.jam_volume, capacity * own, inflow)
+            inflow = np.where(
+                source_detector >= 0,
+                rows[:, len(scale) + source_detector] * scale[source_detector],
+                nominal,
+            )
+        scaled_volume[:, road.sources] = _unsquash(scaled_volume[:, road.sources])
+        return Readings(scaled_volume * road.jam_volume, capacity * base_capacity, inflow)
 
 
-def _unbounded(share: Floats) -> Floats:
+def _unsquash(share: Floats) -> Floats:
     return np.asarray(share / (1 - np.minimum(share, _BELOW_ONE)))
 
 
 def downstream(cells: Cells, cell: int, reach: float) -> list[int]:
-    """`cell`, and those that most of its traffic passes until `reach` metres from its start."""
+    """The path from `cell` along the largest turning ratios, for `reach` metres from its start."""
     road, path, covered = cells.road, [cell], cells.length[cell]
     while covered < reach and road.first_turn[cell] < road.first_turn[cell + 1]:
         turns = slice(road.first_turn[cell], road.first_turn[cell + 1])
@@ -71,16 +87,18 @@ def downstream(cells: Cells, cell: int, reach: float) -> list[int]:
 
 
 def mainline_before(cells: Cells, cell: int, other_than: int = -1) -> int | None:
-    """Of the cells that feed `cell` and are no source, the one that can bring it the most."""
+    """Of the non-source cells that feed `cell`, the one that can send it the most traffic."""
     road = cells.road
     turns = road.entries[road.first_entry[cell] : road.first_entry[cell + 1]]
     turns = turns[~road.is_source[road.turn_from[turns]] & (road.turn_from[turns] != other_than)]
-    most = cells.capacity.base[road.link[road.turn_from[turns]]] * cells.turning_ratios.base[turns]
-    return int(road.turn_from[turns[np.argmax(most)]]) if turns.size else None
+    max_flow = (
+        cells.capacity.base[road.link[road.turn_from[turns]]] * cells.turning_ratios.base[turns]
+    )
+    return int(road.turn_from[turns[np.argmax(max_flow)]]) if turns.size else None
 
 
 def upstream(cells: Cells, cell: int | None) -> list[int]:
-    """`cell`, and the mainline before it."""
+    """`cell`, and the mainline cells upstream of it."""
     path: list[int] = []
     while cell is not None and cell not in path:
         path.append(cell)
@@ -89,19 +107,19 @@ def upstream(cells: Cells, cell: int | None) -> list[int]:
 
 
 def merge_of(cells: Cells, source: int) -> tuple[int, int | None]:
-    """The first cell that a source's traffic shares with other traffic, and the mainline's last."""
+    """The cell where a source's traffic first merges, and the mainline cell that feeds it."""
     path = downstream(cells, source, _LONGEST_RAMP + cells.length[source])
     entries = np.diff(cells.road.first_entry)
-    place = next((k for k, cell in enumerate(path) if entries[cell] > 1), min(1, len(path) - 1))
-    return path[place], mainline_before(cells, path[place], other_than=path[place - 1])
+    index = next((k for k, cell in enumerate(path) if entries[cell] > 1), min(1, len(path) - 1))
+    return path[index], mainline_before(cells, path[index], other_than=path[index - 1])
 
 
 @lru_cache(8)
 def on_ramps(cells: Cells) -> list[int]:
-    """The sources that meet other traffic, but for the mainline's own entry.
+    """The sources that merge with other traffic, except the mainline's own entry.
 
-    A source is a ramp if it joins a mainline at once or is narrower than it; or, where it meets
-    only other sources, if one of those has more capacity.
+    A source is an on-ramp if it feeds the merge directly or has less capacity than the mainline.
+    Where it meets only other sources, it is an on-ramp if one of them has more capacity.
     """
     road, capacity, found = cells.road, cells.capacity.base[cells.road.link], []
     for source in road.sources.tolist():

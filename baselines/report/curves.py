@@ -22,20 +22,20 @@ from ..evaluation.statistics import Estimate
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 _DASHES = ("-", "--", ":", "-.")
-_MOST_PIXELS = 30_000
+_MAX_PIXELS = 30_000
 
 Bounds = Mapping[tuple[str, str], float]
-"""The most that the paper lets a policy cost under a perturbation."""
+"""The paper's upper bound on the cost, for each policy and perturbation."""
 
 
 @contextmanager
 def plain_text() -> Iterator[None]:
-    """Draw names from users as they are, whatever the user's own Matplotlib settings."""
+    """Draw user-supplied names literally, not as math or TeX, whatever Matplotlib's settings."""
     with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False}):
         yield
 
 
-def looks(names: Iterable[str]) -> dict[str, dict[str, Any]]:
+def line_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
     """A colour, a marker and a line style for each name."""
     dashes = cycle(dash for dash in _DASHES for _ in COLOURS)
     styles = zip(names, cycle(COLOURS), cycle(_MARKERS), dashes)
@@ -53,13 +53,16 @@ def png(figure: Figure, legend: Mapping[str, Any] | None = None) -> bytes:
             legend.values(), legend, loc="outside lower center", ncols=columns, frameon=False
         )
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=min(110, _MOST_PIXELS / figure.get_figheight()))
+    figure.savefig(image, format="png", dpi=min(110, _MAX_PIXELS / figure.get_figheight()))
     return image.getvalue()
 
 
 def cost_figure(results: Results, levels: Sequence[Level], bounds: Bounds) -> bytes:
-    """One setting runs along the axis, and each combination of the others has a row."""
-    setup, (along, panels) = results.setup, _arrange(levels)
+    """Plot cost and regret against one perturbation setting.
+
+    Each combination of the other settings gets a row of panels.
+    """
+    setup, (x_setting, panels) = results.setup, _arrange(levels)
     measures = ["cost", "regret"] if setup["hindsight"] else ["cost"]
     summaries = {(each.policy, each.perturbation): each for each in results.summaries}
     figure = Figure(
@@ -68,14 +71,18 @@ def cost_figure(results: Results, levels: Sequence[Level], bounds: Bounds) -> by
     grid, legend = figure.subplots(len(panels), len(measures), squeeze=False), {}
     for row, (title, members) in zip(grid, panels.items(), strict=True):
         for axes, measure in zip(row, measures, strict=True):
-            places, joined = _set_axis(axes, along, members)
-            for index, (policy, look) in enumerate(looks(setup["policies"]).items()):
-                mine = [summaries[policy, member.label] for member in members]
-                found = [None if each.failed else getattr(each, measure) for each in mine]
-                aside = 0 if joined else 0.5 * (index + 1) / len(setup["policies"])
-                legend[policy] = _draw(axes, np.add(places, aside), found, look, joined)
+            positions, is_numeric = _set_axis(axes, x_setting, members)
+            for index, (policy, style) in enumerate(line_styles(setup["policies"]).items()):
+                policy_summaries = [summaries[policy, member.label] for member in members]
+                estimates = [
+                    None if each.failed else getattr(each, measure) for each in policy_summaries
+                ]
+                offset = 0 if is_numeric else 0.5 * (index + 1) / len(setup["policies"])
+                legend[policy] = _draw(
+                    axes, np.add(positions, offset), estimates, style, is_numeric
+                )
             if measure == "cost":
-                legend |= _references(axes, results, members, places, joined, bounds)
+                legend |= _draw_references(axes, results, members, positions, is_numeric, bounds)
             what = f"cost: {setup['cost_name']}" if measure == "cost" else "regret"
             axes.set(title=title, ylabel=f"{what} ({setup['cost_unit']})")
             axes.grid(alpha=0.3)
@@ -85,30 +92,32 @@ def cost_figure(results: Results, levels: Sequence[Level], bounds: Bounds) -> by
     return png(figure, legend)
 
 
-def _references(
+def _draw_references(
     axes: Axes,
     results: Results,
     levels: list[Level],
-    places: list[float],
-    joined: bool,
+    positions: list[float],
+    is_numeric: bool,
     bounds: Bounds,
 ) -> dict[str, Any]:
     legend = {}
     if results.setup["hindsight"]:
         best = [results.ranking(level.label)[0].hindsight for level in levels]
-        look = {"color": "black", "marker": "_", "ls": "--"}
-        legend[results.hindsight_label] = _draw(axes, places, best, look, joined)
-    for policy, look in looks(results.setup["policies"]).items():
-        most = [bounds.get((policy, level.label), np.nan) for level in levels]
-        if not np.isnan(most).all():
-            style: dict[str, Any] = {
-                "color": look["color"],
+        style = {"color": "black", "marker": "_", "ls": "--"}
+        legend[results.hindsight_label] = _draw(axes, positions, best, style, is_numeric)
+    for policy, style in line_styles(results.setup["policies"]).items():
+        upper_bounds = [bounds.get((policy, level.label), np.nan) for level in levels]
+        if not np.isnan(upper_bounds).all():
+            bound_style: dict[str, Any] = {
+                "color": style["color"],
                 "marker": "1",
                 "ms": 10,
                 "lw": 1,
-                "ls": ":" if joined else "",
+                "ls": ":" if is_numeric else "",
             }
-            legend[f"the paper's bound for {policy}"] = axes.plot(places, most, **style)[0]
+            legend[f"the paper's bound for {policy}"] = axes.plot(
+                positions, upper_bounds, **bound_style
+            )[0]
     return legend
 
 
@@ -117,46 +126,52 @@ def _arrange(levels: Sequence[Level]) -> tuple[str | None, dict[str, list[Level]
     names = list(levels[0].settings)
     if not names or any(set(level.settings) != set(names) for level in levels):
         return None, {"": list(levels)}
-    along = max(names, key=lambda name: len({level.settings[name] for level in levels}))
+    x_setting = max(names, key=lambda name: len({level.settings[name] for level in levels}))
     panels = defaultdict(list)
-    for level in sorted(levels, key=lambda level: getattr(level.task.perturbation, along)):
-        title = " ".join(f"{name}={level.settings[name]}" for name in names if name != along)
+    for level in sorted(levels, key=lambda level: getattr(level.task.perturbation, x_setting)):
+        title = " ".join(f"{name}={level.settings[name]}" for name in names if name != x_setting)
         panels[title].append(level)
-    return along, panels
+    return x_setting, panels
 
 
-def _set_axis(axes: Axes, along: str | None, levels: list[Level]) -> tuple[list[float], bool]:
-    """Label the horizontal axis. Return the levels' places, and whether these form a scale."""
-    axes.set_xlabel(f"{along} ({RULES[along].unit})" if along else "perturbation")
-    if along and len(levels) > 1:
-        ranges = [getattr(level.task.perturbation, along) for level in levels]
+def _set_axis(axes: Axes, x_setting: str | None, levels: list[Level]) -> tuple[list[float], bool]:
+    """Label the horizontal axis. Return the levels' positions, and whether the axis is numeric."""
+    axes.set_xlabel(f"{x_setting} ({RULES[x_setting].unit})" if x_setting else "perturbation")
+    if x_setting and len(levels) > 1:
+        ranges = [getattr(level.task.perturbation, x_setting) for level in levels]
         if all(low == high for low, high in ranges):
             return [low for low, _ in ranges], True
-    labels = [level.settings[along] if along else level.label for level in levels]
-    places = [float(index) for index in range(len(levels))]
-    axes.set_xticks([place + 0.25 for place in places], labels)
+    labels = [level.settings[x_setting] if x_setting else level.label for level in levels]
+    positions = [float(index) for index in range(len(levels))]
+    axes.set_xticks([position + 0.25 for position in positions], labels)
     axes.set_xlim(-0.25, len(levels) - 0.25)
-    return places, False
+    return positions, False
 
 
 def _draw(
-    axes: Axes, places: Any, found: Sequence[Estimate | None], look: dict[str, Any], joined: bool
+    axes: Axes,
+    positions: Any,
+    estimates: Sequence[Estimate | None],
+    style: dict[str, Any],
+    is_numeric: bool,
 ) -> Any:
-    means = np.array([each.mean if each else np.nan for each in found])
-    half = np.array(
-        [each.high - each.mean if each and each.high is not None else 0 for each in found]
+    means = np.array([each.mean if each else np.nan for each in estimates])
+    half_width = np.array(
+        [each.high - each.mean if each and each.high is not None else 0 for each in estimates]
     )
-    if not joined:
-        return axes.errorbar(places, means, half, capsize=3, **(look | {"ls": ""}))
-    axes.fill_between(places, means - half, means + half, color=look["color"], alpha=0.15, lw=0)
-    return axes.plot(places, means, **look)[0]
+    if not is_numeric:
+        return axes.errorbar(positions, means, half_width, capsize=3, **(style | {"ls": ""}))
+    axes.fill_between(
+        positions, means - half_width, means + half_width, color=style["color"], alpha=0.15, lw=0
+    )
+    return axes.plot(positions, means, **style)[0]
 
 
 def training_figure(results: Results, curves: Mapping[str, Sequence[Sequence[float]]]) -> bytes:
     """The validation cost of each trained policy over its training."""
     figure, styles = (
         Figure(figsize=(8, 4.2), layout="constrained"),
-        looks(results.setup["policies"]),
+        line_styles(results.setup["policies"]),
     )
     axes = figure.subplots()
     legend = {

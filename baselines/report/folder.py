@@ -1,4 +1,4 @@
-"""Write a finished benchmark's folder: rows, summary, tables, figures and one page with all."""
+"""Write a finished benchmark's folder: rows, summary, tables, figures and an HTML report."""
 
 import base64
 from dataclasses import astuple, fields
@@ -18,13 +18,13 @@ from ..planning.plan import no_control_actions
 from ..policies.open_loop import OpenLoop, Uncontrolled
 from . import curves, tables, traces
 
-_LARGEST_BOUNDED = 20_000  # cells × steps; the search for equilibria is slow beyond
+_MAX_SIZE_FOR_BOUNDS = 20_000  # cells × steps; the search for equilibria is slow on larger tasks
 _FIGURES = {
     "cost": ("Robustness", "Bands and bars are 95% intervals of the mean."),
     "density": ("Space and time", "Queues are red. {episode}"),
     "queues": ("Ramp queues", "{episode}"),
     "controls": ("Controls", "For a meter or a speed limit, 1 is fully open. {episode}"),
-    "training": ("Training", "Each policy is the best point of its curve, on validation episodes."),
+    "training": ("Training", "Each policy is the checkpoint with the lowest validation cost."),
 }
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1b1b1b; background: #fff;
@@ -37,16 +37,16 @@ th { white-space: normal; vertical-align: bottom } .text { text-align: left }
 tbody { border-top: 1px solid #888 } tr:hover td { background: #f1f4f7 }
 .ranking tbody tr:first-child { font-weight: 600 } summary { cursor: pointer }
 """
-_KEY = (
+_COLUMN_NOTES = (
     "Regret is an episode's cost minus its hindsight value. “Behind the best” is the difference "
     "from the first policy on the same episodes, with a 95% bootstrap interval. The score is 0 for "
-    "no control and 1 for hindsight. The worst decile is the mean of the dearest tenth of the "
-    "episodes. The longest ramp queue and what is left at the end are means, in vehicles."
+    "no control and 1 for hindsight. The worst decile is the mean cost of the worst 10% of "
+    "episodes (CVaR). “Longest ramp queue” and “left at the end” are means, in vehicles."
 )
 
 
 def save_report(folder: Path, results: Results, study: Study, store: Store) -> None:
-    """Write all files of the folder but the store."""
+    """Write every file of the benchmark's folder except the store."""
     with curves.plain_text():
         figures = _figures(results, study, store)
     ranking, notes = tables.ranking(results), tables.notes(results)
@@ -68,7 +68,7 @@ def save_report(folder: Path, results: Results, study: Study, store: Store) -> N
 
 
 def remove_report(folder: Path) -> None:
-    """Delete what an earlier experiment wrote, so that none of it passes for the new one's."""
+    """Delete an earlier experiment's report, so that it cannot be mistaken for the new one."""
     names = [
         "episodes.csv",
         "scenario.yaml",
@@ -101,7 +101,10 @@ def _figures(results: Results, study: Study, store: Store) -> dict[str, bytes]:
 
 
 def _bounds(study: Study) -> curves.Bounds:
-    """Where a bound on volumes holds for controls fixed in advance, it bounds a linear cost too."""
+    """The paper's upper bounds on the cost of policies whose controls are fixed in advance.
+
+    The paper bounds volumes, which also bounds any cost that is linear in them.
+    """
     found, levels = {}, [level for level in study.levels if not level.is_random]
     for who, entrant in study.entrants.items():
         task, policy = entrant.task(study.levels[0].task), entrant.policy
@@ -113,14 +116,14 @@ def _bounds(study: Study) -> curves.Bounds:
             who < 0
             or not applies
             or len(levels) < 2
-            or linear.size * task.cells.steps > _LARGEST_BOUNDED
+            or linear.size * task.cells.steps > _MAX_SIZE_FOR_BOUNDS
         ):
             continue
-        bounded = RobustnessAnalysis(
+        analysis = RobustnessAnalysis(
             task, policy.actions if isinstance(policy, OpenLoop) else no_control_actions(task)
         )
         for level in levels:
-            nominal, bound = bounded.least(level.task.perturbation)
+            nominal, bound = analysis.least(level.task.perturbation)
             if bound.premises_held and bound.values is not None:
                 found[entrant.label, level.label] = nominal + float(
                     linear.max() * bound.values.sum()
@@ -143,7 +146,7 @@ def _page(results: Results, figures: dict[str, bytes]) -> str:
     setup, title = results.setup, escape(f"Benchmark on {results.setup['scenario']}")
     parts = [f"<h1>{title}</h1><p>{escape(tables.caption(results))}.</p>"]
     parts.append(_table(tables.ranking(results), "ranking"))
-    parts += [f"<p>{escape(note)}</p>" for note in (*tables.notes(results), _KEY)]
+    parts += [f"<p>{escape(note)}</p>" for note in (*tables.notes(results), _COLUMN_NOTES)]
     if errors := {row.policy: row.error for row in reversed(results.rows) if row.error}:
         parts += ["<h2>Failures</h2>", *(f"<p>{escape(error)}</p>" for error in errors.values())]
     if (methods := tables.methods(results)).groups:
@@ -162,7 +165,7 @@ def _page(results: Results, figures: dict[str, bytes]) -> str:
         ]
     last = setup["seed"] + setup["episodes"] - 1
     packages = ", ".join(f"{name} {version}" for name, version in setup["versions"].items())
-    parts += ["<h2>Set-up</h2>", _table(tables.terms(results))]
+    parts += ["<h2>Set-up</h2>", _table(tables.policy_conditions(results))]
     facts = f"Seeds {setup['seed']} to {last}; {setup['junctions']} junctions; {packages}."
     parts.append(f"<p>{escape(facts)}</p>")
     return (

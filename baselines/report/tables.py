@@ -19,7 +19,7 @@ class Table(NamedTuple):
 
 
 def caption(results: Results) -> str:
-    """What the figures are."""
+    """The caption that says what a table's numbers measure."""
     setup = results.setup
     return (
         f"{setup['scenario']}, {setup['routing']} routing: {setup['cost_name']} in "
@@ -27,7 +27,7 @@ def caption(results: Results) -> str:
     )
 
 
-class _Numbers:
+class _CostFormatter:
     """Writes all costs of a benchmark with the same decimals."""
 
     def __init__(self, results: Results) -> None:
@@ -60,7 +60,7 @@ def _duration(seconds: float | None) -> str:
 
 def ranking(results: Results, brief: bool = False) -> Table:
     """The main table: each perturbation's policies, cheapest first. Empty columns are left out."""
-    numbers, groups = _Numbers(results), []
+    numbers, groups = _CostFormatter(results), []
     pairs = {(each.perturbation, each.policy, each.other): each for each in results.comparisons}
 
     def cells(each: Summary, best: Summary) -> dict[str, str]:
@@ -94,16 +94,16 @@ def ranking(results: Results, brief: bool = False) -> Table:
 
 
 def pairs(results: Results) -> Table:
-    """Each policy against each that ranks below it."""
-    numbers, groups = _Numbers(results), []
+    """The paired comparison of each policy with each one that ranks below it."""
+    numbers, groups = _CostFormatter(results), []
     for level in results.setup["perturbations"]:
-        place = {each.policy: rank for rank, each in enumerate(results.ranking(level))}
-        mine = [
+        rank_of = {each.policy: rank for rank, each in enumerate(results.ranking(level))}
+        comparisons = [
             c
             for c in results.comparisons
-            if c.perturbation == level and place[c.policy] < place[c.other]
+            if c.perturbation == level and rank_of[c.policy] < rank_of[c.other]
         ]
-        mine.sort(key=lambda c: (place[c.policy], place[c.other]))
+        comparisons.sort(key=lambda c: (rank_of[c.policy], rank_of[c.other]))
         groups.append(
             [
                 [
@@ -113,7 +113,7 @@ def pairs(results: Results) -> Table:
                     numbers.interval(c.difference),
                     f"{c.win_probability:.0%}",
                 ]
-                for c in mine
+                for c in comparisons
             ]
         )
     header = ["perturbation", "policy", "against", "difference in cost", "episodes won"]
@@ -122,7 +122,7 @@ def pairs(results: Results) -> Table:
 
 def methods(results: Results) -> Table:
     """The methods with several training seeds."""
-    numbers = _Numbers(results)
+    numbers = _CostFormatter(results)
     rows = [
         [each.perturbation, each.method, str(len(each.policies)), numbers.mean(each.cost)]
         + [numbers.plain(value) for value in (each.lowest, each.highest, each.deviation)]
@@ -140,8 +140,8 @@ def methods(results: Results) -> Table:
     return Table(header, [rows] if rows else [], 2)
 
 
-def terms(results: Results) -> Table:
-    """What each policy may do and see."""
+def policy_conditions(results: Results) -> Table:
+    """The table of each policy's actuators, control interval, observations and settings."""
     rows = [
         [
             name,
@@ -156,25 +156,33 @@ def terms(results: Results) -> Table:
 
 
 def notes(results: Results) -> list[str]:
-    """What a reader of the ranking must know."""
+    """The caveats that are printed under the ranking."""
     setup = results.setup
-    sides: dict[tuple[str, str], list[str]] = {}
+    conditions: dict[tuple[str, str], list[str]] = {}
     for name, facts in setup["entrants"].items():
         text = "{actuators} every {control_interval:g} s, seeing {observes}".format(**facts)
-        sides.setdefault((text, facts["terms_sha256"]), []).append(name)
-    if len(sides) == 1:
-        found = [f"Every policy has {next(iter(sides))[0]}."]
+        conditions.setdefault((text, facts["terms_sha256"]), []).append(name)
+    if len(conditions) == 1:
+        found = [f"Every policy has {next(iter(conditions))[0]}."]
     else:
-        each = "; ".join(f"{join_names(names, 99)}: {text}" for (text, _), names in sides.items())
-        found = [f"The contest is unequal. {each}."]
+        each = "; ".join(
+            f"{join_names(names, 99)}: {text}" for (text, _), names in conditions.items()
+        )
+        found = [f"The policies run under different conditions. {each}."]
     if untuned := [name for name, facts in setup["entrants"].items() if facts.get("untuned")]:
-        found.append(f"Not tuned for this task, and so weaker than need be: {join_names(untuned)}.")
+        found.append(
+            f"These policies are untuned for this task and may underperform: {join_names(untuned)}."
+        )
     if setup["hindsight"] and (reasons := setup["hindsight_is_a_bound_because"]):
-        found.append(f"With {join_names(reasons)}, no policy need reach the hindsight lower bound.")
-    level = [s.perturbation for s in results.summaries if s.score is None and s.regret]
-    if level:
-        where = join_names(dict.fromkeys(level))
-        found.append(f"There is no score under {where}: no control is optimal there.")
+        found.append(
+            f"Hindsight is a lower bound here: it does not fully model {join_names(reasons)}."
+        )
+    unscored = [s.perturbation for s in results.summaries if s.score is None and s.regret]
+    if unscored:
+        where = join_names(dict.fromkeys(unscored))
+        found.append(
+            f"There is no score under {where}: the uncontrolled cost already equals hindsight."
+        )
     if any(each.failed for each in results.summaries):
         found.append(
             "A policy that failed is ranked last, and shows only the episodes it finished."
@@ -190,7 +198,7 @@ def markdown(table: Table) -> str:
 
 
 def markdown_text(text: str) -> str:
-    """Text in which nothing is markup."""
+    """Escape text so that Markdown shows it literally."""
     text = " ".join(text.split()).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
     return re.sub(r"[\\`*_|$~]|\](?=[(\[:])", r"\\\g<0>", text)
 

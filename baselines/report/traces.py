@@ -17,12 +17,12 @@ from ctm_gym.task import Task
 
 from ..evaluation.episodes import Trace
 from ..policies.readings import on_ramps
-from .curves import looks, plain_text, png
+from .curves import line_styles, plain_text, png
 
 Traces = Mapping[str, tuple[Task, Trace]]
 
-_MOST_PANELS = 12
-_MOST_FRAMES = 120
+_MAX_PANELS = 12
+_MAX_FRAMES = 120
 
 
 def _panels(count: int, width: float, height: float, columns: int = 3) -> tuple[Figure, list[Any]]:
@@ -68,7 +68,7 @@ def density_figure(traces: Traces) -> bytes:
     return png(figure)
 
 
-def _longest(traces: Traces, count: int) -> list[int]:
+def _ramps_with_longest_queues(traces: Traces, count: int) -> list[int]:
     """The on-ramps, or else the sources, with the longest queues, in the scenario's order."""
     cells = next(iter(traces.values()))[0].cells
     peak = np.max([trace.volumes.max(axis=0) for _, trace in traces.values()], axis=0)
@@ -79,13 +79,13 @@ def _longest(traces: Traces, count: int) -> list[int]:
 
 def queue_figure(traces: Traces, policies: list[str]) -> bytes | None:
     """A panel for each ramp, with a line for each policy."""
-    if not (ramps := _longest(traces, _MOST_PANELS)):
+    if not (ramps := _ramps_with_longest_queues(traces, _MAX_PANELS)):
         return None
-    (figure, panels), legend, styles = _panels(len(ramps), 2.7, 2.2, 4), {}, looks(policies)
+    (figure, panels), legend, styles = _panels(len(ramps), 2.7, 2.2, 4), {}, line_styles(policies)
     for axes, ramp in zip(panels, ramps, strict=True):
         for name, (task, trace) in traces.items():
-            look = styles[name] | {"marker": "", "lw": 1.2}
-            legend[name] = axes.plot(_minutes(task, trace), trace.volumes[:, ramp], **look)[0]
+            style = styles[name] | {"marker": "", "lw": 1.2}
+            legend[name] = axes.plot(_minutes(task, trace), trace.volumes[:, ramp], **style)[0]
         if storage := task.cells.storage[ramp]:
             legend["storage"] = axes.axhline(storage, color="0.4", lw=0.8, ls=":")
         axes.set(xlabel="time (min)", ylabel="queue (veh)", ylim=(0, None))
@@ -130,12 +130,15 @@ def _episode_figure(name: str, task: Task, trace: Trace) -> bytes:
     figure.colorbar(
         _space_time(above, task, trace), label=DENSITY_LABEL, ticks=[0, 0.5, 1, 2, 3, 4]
     )
-    ramps = {task.cells.names[cell]: cell for cell in _longest({name: (task, trace)}, 8)}
+    ramps = {
+        task.cells.names[cell]: cell
+        for cell in _ramps_with_longest_queues({name: (task, trace)}, 8)
+    }
     lines = [
         middle.plot(
-            _minutes(task, trace), trace.volumes[:, ramps[ramp]], **(look | {"marker": ""})
+            _minutes(task, trace), trace.volumes[:, ramps[ramp]], **(style | {"marker": ""})
         )[0]
-        for ramp, look in looks(ramps).items()
+        for ramp, style in line_styles(ramps).items()
     ]
     middle.legend(lines, ramps, ncols=2, fontsize=8)
     middle.set(xlabel="time (min)", ylabel="queue (veh)")
@@ -146,7 +149,7 @@ def _episode_figure(name: str, task: Task, trace: Trace) -> bytes:
 
 def _episode_gif(task: Task, trace: Trace) -> bytes:
     """The episode as an animation of the network."""
-    renderer, stride = Renderer(task), math.ceil(len(trace.steps) / _MOST_FRAMES)
+    renderer, stride = Renderer(task), math.ceil(len(trace.steps) / _MAX_FRAMES)
     first, *others = (
         Image.fromarray(renderer.frame(step, volume, *task.controls(action, step))).quantize()
         for step, volume, action in zip(*(part[::stride] for part in trace), strict=True)

@@ -72,7 +72,7 @@ def test_the_written_plan_reaches_the_optimum_when_read_in_its_units(answer):
     assert replay_cost(env, actions) == pytest.approx(252, rel=1e-5)
 
 
-@pytest.mark.filterwarnings("default:Learning never improved")
+@pytest.mark.filterwarnings("default:Training never improved")
 def test_an_imported_road_trains_and_benchmarks(run, answer):
     assert answer(f"import {FORK} --time-step 10s --end 00:05 --out fork.yaml")["steps"] == 30
     Path("quick.yaml").write_text("num_envs: 4\nvalidation_episodes: 4\n")

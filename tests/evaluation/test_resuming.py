@@ -70,7 +70,7 @@ def test_a_run_that_fills_the_disk_resumes_to_the_same_rows(home):
         resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
 
     full = run(home, "--out", "full", preexec_fn=limit)
-    assert "the same command goes on from there" in full.stderr
+    assert "the same command resumes from there" in full.stderr
     assert run(home, "--out", "full").returncode == 0
     assert same_rows(home, "full")
 
