@@ -1,4 +1,4 @@
-"""The errors that bad input raises, and the helpers that word them."""
+"""The errors that bad input raises, and helpers for their messages."""
 
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -14,7 +14,7 @@ class InputError(ValueError):
 
 
 class LocatedError(InputError):
-    """A fault at a place in a document, whose reader adds the file and the line."""
+    """An error at a place in a document. The document's reader adds the file and the line."""
 
     def __init__(self, problem: str, place: Place = ()) -> None:
         super().__init__(problem)
@@ -23,7 +23,7 @@ class LocatedError(InputError):
 
 @contextmanager
 def error_context(subject: object, line: int | None = None) -> Iterator[None]:
-    """Begin the errors from inside the block with what they are about, and any line."""
+    """Prefix errors raised inside the block with `subject`, and with `line` if it is given."""
     try:
         yield
     except InputError as error:

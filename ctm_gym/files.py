@@ -1,4 +1,4 @@
-"""Read users' text files, and write results whole or not at all."""
+"""Read users' text files, and write results atomically."""
 
 import codecs
 import csv
@@ -20,8 +20,8 @@ PathLike = str | os.PathLike[str]
 MAX_BYTES = 500 * 10**6
 _NUMBER = re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?")
 
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = (
+# UTF-32's little-endian byte-order mark begins with UTF-16's, so it is tried first.
+_BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
@@ -43,7 +43,7 @@ def read_text(path: Path, most: int = MAX_BYTES) -> str:
     """Decode a file as its byte-order mark says, or as UTF-8, or else as Windows-1252."""
     data = read_bytes(path, most)
     unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")
-    encoding = next((name for marks, name in _MARKS if data.startswith(marks)), unmarked)
+    encoding = next((name for marks, name in _BYTE_ORDER_MARKS if data.startswith(marks)), unmarked)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -69,11 +69,11 @@ def csv_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
     """
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerows(map(_inert, row) for row in chain([header], rows))
+    writer.writerows(map(_escape_formula, row) for row in chain([header], rows))
     return text.getvalue()
 
 
-def _inert(cell: object) -> object:
+def _escape_formula(cell: object) -> object:
     is_formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{cell}" if is_formula and not _NUMBER.fullmatch(str(cell)) else cell
 
@@ -101,21 +101,21 @@ def check_output(path: Path, *, folder: bool, overwrite: bool) -> None:
 
 
 def write_files(contents: Mapping[Path, str | bytes]) -> None:
-    """Write every file in full before any of them takes its name."""
+    """Write all files under temporary names, and rename them only once all are complete."""
     new_folders = {folder for path in contents for folder in path.parents if not folder.exists()}
-    drafts = {path: path.with_name(f".{secrets.token_hex(8)}.part") for path in contents}
+    temporaries = {path: path.with_name(f".{secrets.token_hex(8)}.part") for path in contents}
     try:
         for path, content in contents.items():
             path.parent.mkdir(parents=True, exist_ok=True)
-            drafts[path].write_bytes(content.encode() if isinstance(content, str) else content)
-        for path, draft in drafts.items():
-            draft.replace(path)
+            temporaries[path].write_bytes(content.encode() if isinstance(content, str) else content)
+        for path, temporary in temporaries.items():
+            temporary.replace(path)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     finally:
-        for draft in drafts.values():
+        for temporary in temporaries.values():
             with suppress(OSError):
-                draft.unlink()
+                temporary.unlink()
         for folder in sorted(new_folders, reverse=True):
-            with suppress(OSError):  # only a folder left empty by a failure goes
+            with suppress(OSError):  # this removes only folders that a failure left empty
                 folder.rmdir()

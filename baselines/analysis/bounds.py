@@ -25,7 +25,7 @@ from ..policies.built_in import FIXED_IN_ADVANCE, built_in
 from ..policies.lookup import PolicyFactory
 from ..policies.open_loop import OpenLoop
 from ..rollout import replay
-from .equilibria import FrozenRoad
+from .equilibria import TimeInvariantRoad
 from .premises import is_monotone, turns_are_independent
 
 
@@ -35,7 +35,7 @@ class Bound:
 
     Attributes:
         values: (steps,) vehicles, or None if the bound does not exist here.
-        unmet: the premises that did not hold. With any, the values guarantee nothing.
+        unmet: the premises that did not hold. If there are any, `values` is not guaranteed.
     """
 
     values: Floats | None = field(repr=False)
@@ -54,14 +54,15 @@ class Bounds:
     Attributes:
         deviation: (steps,) the ℓ1 distance in vehicles between perturbed and nominal traffic.
         cost_change: the perturbed cost minus the nominal one.
-        congestion_factor: the least γ of the perturbed episode.
+        congestion_factor: the smallest γ of the perturbed episode.
         l1: Proposition 3.
         equilibrium: Proposition 4.
         minimum: the lesser of those two; if only one's premises held, that one.
         overload: the paper's heuristic estimate, which is never a guarantee.
         log10_lipschitz: the decimal logarithm of the bound from a Lipschitz constant.
         largest_free_flow_inflow: λ̂ in vehicles per step, on a road with one source.
-        overload_inflow: the inflow, likewise, beyond which the queue grows for ever.
+        overload_inflow: the inflow, in vehicles per step on a road with one source, beyond which
+            the queue grows without limit.
     """
 
     deviation: Floats = field(repr=False)
@@ -88,7 +89,7 @@ def robustness_bounds(
 ) -> Bounds:
     """Bound, and simulate, the effect of one perturbed episode under an open-loop `policy`."""
     task = build_task(scenario, routing, junctions, cost)
-    task.perturbed(perturbation).conditions(seed)  # a bad one is refused before the solve
+    task.perturbed(perturbation).conditions(seed)  # refuse a bad perturbation before solving
     if (built_in(policy) or [""])[0] not in FIXED_IN_ADVANCE:
         raise InputError(
             f"the bounds are for controls fixed in advance, not {policy!r}. "
@@ -109,7 +110,7 @@ class _Simulation(NamedTuple):
 
 
 class RobustnessAnalysis:
-    """One sequence of actions on one task, to be met by any number of perturbations."""
+    """Bounds the effect of any number of perturbations on one task under fixed actions."""
 
     def __init__(self, task: Task, actions: Action) -> None:
         self._task, self._actions = task, actions
@@ -117,7 +118,7 @@ class RobustnessAnalysis:
             [task.controls(action, 0)[0] for action in actions], task.steps_per_action, axis=0
         )
         self._alpha = held[: task.cells.steps]
-        self._frozen = FrozenRoad(task, actions[-1])
+        self._time_invariant = TimeInvariantRoad(task, actions[-1])
         self._nominal = self._run(NOMINAL, 0)
         tables = actions, task.cells.capacity.values, task.cells.turning_ratios.values
         self._is_steady = all(np.allclose(table, table[:1], 0, 1e-12) for table in tables)
@@ -125,8 +126,8 @@ class RobustnessAnalysis:
     def bounds(self, perturbation: PerturbationLike, seed: int = 0) -> Bounds:
         """All the bounds for the episode of `seed` under `perturbation`."""
         nominal, run = self._nominal, self._run(perturbation, seed)
-        l1, equilibrium = self._l1(run), self._through_equilibria(run)
-        minimum = _lesser(l1, equilibrium)
+        l1, equilibrium = self._l1_bound(run), self._equilibrium_bound(run)
+        minimum = _minimum_bound(l1, equilibrium)
         return Bounds(
             np.abs(run.volumes - nominal.volumes).sum(axis=1),
             run.cost - nominal.cost,
@@ -134,20 +135,20 @@ class RobustnessAnalysis:
             l1,
             equilibrium,
             minimum,
-            self._overload(run, minimum),
-            self._lipschitz(run, l1),
+            self._overload_estimate(run, minimum),
+            self._lipschitz_bound(run, l1),
             *self._thresholds,
         )
 
     def least(self, perturbation: Perturbation) -> tuple[float, Bound]:
-        """The nominal cost, and the lesser of the two propositions' bounds."""
-        run = self._play(replace(self._task, perturbation=perturbation), 0)
-        return self._nominal.cost, _lesser(self._l1(run), self._through_equilibria(run))
+        """The nominal cost, and the lesser of the bounds of Propositions 3 and 4."""
+        run = self._simulate(replace(self._task, perturbation=perturbation), 0)
+        return self._nominal.cost, _minimum_bound(self._l1_bound(run), self._equilibrium_bound(run))
 
     def _run(self, perturbation: PerturbationLike | None, seed: int) -> _Simulation:
-        return self._play(self._task.perturbed(perturbation), seed)
+        return self._simulate(self._task.perturbed(perturbation), seed)
 
-    def _play(self, task: Task, seed: int) -> _Simulation:
+    def _simulate(self, task: Task, seed: int) -> _Simulation:
         played = replay(task, self._actions, seed)
         return _Simulation(task.conditions(seed), played.cost, played.volumes, played.congestion)
 
@@ -155,10 +156,10 @@ class RobustnessAnalysis:
     def _thresholds(self) -> tuple[float | None, float | None]:
         if len(self._task.cells.road.sources) != 1:
             return None, None
-        largest = self._frozen.largest_inflow
+        largest = self._time_invariant.largest_inflow
         return largest(lambda found: found.flows_freely), largest(lambda _: True)
 
-    def _gaps(self, run: _Simulation) -> tuple[Floats, Floats]:
+    def _input_deviations(self, run: _Simulation) -> tuple[Floats, Floats]:
         """How far the initial volumes (N,) and the inflows (T, S) are from the nominal ones."""
         given, nominal = run.conditions, self._nominal.conditions
         return np.abs(given.initial - nominal.initial), np.abs(given.inflow - nominal.inflow)
@@ -173,8 +174,8 @@ class RobustnessAnalysis:
         capacity = self._nominal.conditions.capacity[:, self._task.cells.road.link]
         return np.asarray(is_monotone(self._task, self._alpha, capacity, low, high))
 
-    def _l1(self, run: _Simulation) -> Bound:
-        nominal, (initial, inflow) = self._nominal, self._gaps(run)
+    def _l1_bound(self, run: _Simulation) -> Bound:
+        nominal, (initial, inflow) = self._nominal, self._input_deviations(run)
         values = initial.sum() + np.concatenate([[0.0], np.cumsum(inflow.sum(axis=1))[:-1]])
         # In free flow both episodes follow one monotone map, whatever lies between them.
         free = (nominal.congestion == 1) & (run.congestion == 1)
@@ -185,17 +186,17 @@ class RobustnessAnalysis:
             unmet += (f"step {broken[0]} is congested and may not be monotone",)
         return Bound(values, unmet)
 
-    def _through_equilibria(self, run: _Simulation) -> Bound:
+    def _equilibrium_bound(self, run: _Simulation) -> Bound:
         if not self._is_steady:
             return Bound(None, ("no equilibrium: controls, ratios or capacities vary in time",))
-        nominal, (initial_gap, inflow_gap) = self._nominal, self._gaps(run)
+        nominal, (initial_gap, inflow_gap) = self._nominal, self._input_deviations(run)
         initial, inflow, gap = (
             nominal.conditions.initial,
             nominal.conditions.inflow,
             inflow_gap.max(axis=0),
         )
-        upper = self._frozen.equilibrium(inflow.max(axis=0) + gap)
-        lower = self._frozen.equilibrium(np.maximum(inflow.min(axis=0) - gap, 0.0))
+        upper = self._time_invariant.equilibrium(inflow.max(axis=0) + gap)
+        lower = self._time_invariant.equilibrium(np.maximum(inflow.min(axis=0) - gap, 0.0))
         if upper is None or lower is None:
             return Bound(None, ("no equilibrium: an extreme inflow overloads the road",))
         starts = initial + initial_gap, np.maximum(initial - initial_gap, 0.0)
@@ -208,7 +209,7 @@ class RobustnessAnalysis:
             unmet += ("traffic is congested, and steps may not be monotone",)
         return Bound(np.full(len(inflow), value), unmet)
 
-    def _overload(self, run: _Simulation, minimum: Bound) -> Bound:
+    def _overload_estimate(self, run: _Simulation, minimum: Bound) -> Bound:
         nominal, largest = self._nominal.conditions.inflow, self._thresholds[0]
         if largest is None or np.ptp(nominal) > 1e-9 or np.ptp(run.conditions.inflow) > 1e-9:
             return Bound(None, ("it needs one source with constant inflows",))
@@ -218,13 +219,13 @@ class RobustnessAnalysis:
             edge = edge._replace(
                 conditions=edge.conditions._replace(initial=run.conditions.initial)
             )
-            below = _lesser(self._l1(edge), self._through_equilibria(edge)).values
+            below = _minimum_bound(self._l1_bound(edge), self._equilibrium_bound(edge)).values
             assert below is not None  # the ℓ1 bound always has values
             values = below + excess * np.arange(len(nominal))
         return Bound(values, ("it is a heuristic",))
 
-    def _lipschitz(self, run: _Simulation, l1: Bound) -> Bound:
-        road, (initial, inflow) = self._task.cells.road, self._gaps(run)
+    def _lipschitz_bound(self, run: _Simulation, l1: Bound) -> Bound:
+        road, (initial, inflow) = self._task.cells.road, self._input_deviations(run)
         constant = 2 * (road.free_rate.max() + road.wave_rate.max())
         steps = np.arange(len(inflow))
         # e^(Lt) (initial + Σ e^(−Ls) added), where each step's gap adds (1 − e^(−L)) / L of itself.
@@ -242,7 +243,7 @@ def _distance(one: Floats, other: Floats) -> float:
     return float(np.abs(one - other).sum())
 
 
-def _lesser(*bounds: Bound) -> Bound:
+def _minimum_bound(*bounds: Bound) -> Bound:
     chosen = [bound for bound in bounds if bound.premises_held] or [
         bound for bound in bounds if bound.values is not None
     ]

@@ -9,19 +9,19 @@ from ctm_gym.model import Traffic, advance
 from ctm_gym.scenario import Floats
 from ctm_gym.task import Action, Task
 
-_PATIENCE = 100  # crossings of the road, after which an equilibrium counts as absent
+_MAX_TRAVERSALS = 100  # road traversal times to simulate before giving up on an equilibrium
 _CHECK_EVERY = 25
-_SETTLED = 1e-9  # vehicles per step
+_TOLERANCE = 1e-9  # vehicles per step
 
 
 class Equilibrium(NamedTuple):
-    """A state that a step leaves as it is."""
+    """A steady state, which a model step does not change."""
 
     volume: Floats  # (N,)
     flows_freely: bool
 
 
-class FrozenRoad:
+class TimeInvariantRoad:
     """A task's road, with the controls, ratios and capacities of its last step held for ever."""
 
     def __init__(self, task: Task, action: Action) -> None:
@@ -38,14 +38,14 @@ class FrozenRoad:
         given = self._alpha, self._ratios, self._capacity, inflow[:, None].copy()
         volume, earlier = traffic.volume, np.zeros_like(traffic.volume)
         crossing = float(np.sum(1 / road.free_rate))  # steps to pass through every cell
-        for _ in range(int(_PATIENCE * (crossing + 10) / _CHECK_EVERY)):
+        for _ in range(int(_MAX_TRAVERSALS * (crossing + 10) / _CHECK_EVERY)):
             for _ in range(_CHECK_EVERY):
-                # Half steps have the same equilibria, and cannot swing around one for ever.
+                # Half steps have the same equilibria, and damp oscillations around them.
                 before = volume.copy()
                 advance(*physics, *given)
                 change = volume - before
                 volume -= change / 2
-            moving = np.abs(change[:, 0]) > _SETTLED
+            moving = np.abs(change[:, 0]) > _TOLERANCE
             if not moving.any():
                 return Equilibrium(traffic.volume[:, 0], bool(traffic.congestion[0] == 1))
             if np.all(road.is_source[moving]) and np.allclose(change, earlier, 1e-9, 1e-12):
@@ -54,7 +54,7 @@ class FrozenRoad:
         return None
 
     def largest_inflow(self, accepts: Callable[[Equilibrium], bool]) -> float:
-        """The largest inflow at a lone source with an equilibrium that `accepts` takes."""
+        """Bisect for the largest inflow at the only source whose equilibrium passes `accepts`."""
         road = self._task.cells.road
         low, high = 0.0, float(self._capacity[road.link[road.sources[0]], 0])
         for _ in range(16):

@@ -13,9 +13,9 @@ from ctm_gym.task import Task, build_task
 from ..program.solution import Problem
 from ..program.solvers import SolverChain
 
-_TRICKLE = 1e-3
-"""Vehicles per step. Where none arrive, the dual can be any number below the cost of one more;
-a trickle at every source pins it to that cost."""
+_EXTRA_INFLOW = 1e-3
+"""Vehicles per step. Where no vehicles arrive, the dual can be any number below the cost of one
+more vehicle. This small extra inflow at every source makes it equal to that cost."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +24,10 @@ class MarginalCosts:
 
     Attributes:
         sources: the links of the columns of `inflow`.
-        inflow: (steps, sources) what one more arrival in a step costs everyone.
+        inflow: (steps, sources) the total cost added by one more arrival in a step.
         merging: the cells of the columns of `priorities`: those that enter a merge.
-        priorities: (steps, merging) κ, what is saved by moving one of a cell's vehicles on in a
-            step; NaN where the cell is empty. At a merge the higher κ goes first.
+        priorities: (steps, merging) κ, the cost saved by moving one of a cell's vehicles
+            downstream in a step; NaN where the cell is empty. At a merge the higher κ goes first.
     """
 
     sources: tuple[str, ...]
@@ -48,9 +48,9 @@ def marginal_costs(
     cells, road = task.cells, task.cells.road
     nominal = task.conditions(0)
     solution = SolverChain(
-        Problem(task, nominal._replace(inflow=nominal.inflow + _TRICKLE))
+        Problem(task, nominal._replace(inflow=nominal.inflow + _EXTRA_INFLOW))
     ).first()
-    # What a step moves shows in the next step's volumes, and nothing counts after the last.
+    # A step's flows change the next step's volumes, and there is no cost after the last step.
     price = np.vstack([solution.price[1:], np.zeros(cells.count)])
     entries = np.diff(road.first_entry)
     merging = np.unique(road.turn_from[entries[road.turn_to] > 1])
@@ -63,7 +63,7 @@ def marginal_costs(
         onward = (1 - compliance) * (ahead * ratios[:, turns]).sum(axis=1) + compliance * ahead.min(
             axis=1
         )
-        occupied = solution.volume[:, cell] > _TRICKLE / 100
+        occupied = solution.volume[:, cell] > _EXTRA_INFLOW / 100
         priorities[:, column] = np.where(occupied, price[:, cell] - onward, np.nan)
     return MarginalCosts(
         tuple(cells.names[cell] for cell in road.sources),
@@ -74,7 +74,7 @@ def marginal_costs(
 
 
 def marginal_csv(task: Task, found: MarginalCosts) -> str:
-    """One row for each step: each source's marginal cost, and κ where a merging cell has any."""
+    """One row for each step: each source's marginal cost, and κ for occupied merging cells."""
     unit = f"({task.objective.unit} per veh)"
     header = [f"arrival:{name} {unit}" for name in found.sources]
     header += [f"priority:{name} {unit}" for name in found.merging]

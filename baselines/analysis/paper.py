@@ -25,7 +25,7 @@ MARGIN_OFFSETS = np.linspace(0.0, 3.0, 13)
 
 
 class Scheme(NamedTuple):
-    """One way to run `como` under one cost."""
+    """The result of one control scheme (no control, DTA or FNC) on `como` under one cost."""
 
     cost: float
     volumes: Floats  # (T, N)
@@ -50,7 +50,7 @@ class Tradeoff(NamedTuple):
 
 
 def schemes(cost: str) -> dict[str, Scheme]:
-    """No control and the two optima on `como`."""
+    """Run `como` with no control, and at its DTA and FNC optima."""
     task = build_task("como", cost=cost)
     idle = replay(task, [task.actions.encode()] * task.cells.steps)
     found = {"no control": Scheme(idle.cost, idle.volumes)}
@@ -61,7 +61,7 @@ def schemes(cost: str) -> dict[str, Scheme]:
 
 
 def robustness() -> dict[str, Robustness]:
-    """The released FNC plan under more inflow. As in the paper, both rules get the same plan."""
+    """Run the released FNC plan with extra inflow: as in the paper, one plan for both rules."""
     plan, found = solve_task(build_task("como-steady", cost="volume")), {}
     for rule in PUBLISHED_ONSETS:
         task = build_task("como-steady", junctions=rule, cost="volume")
@@ -78,8 +78,9 @@ def robustness() -> dict[str, Robustness]:
 def _open_meter(task: Task, plan: Plan) -> Action:
     """The literal plan, with its meter open in the steps in which it holds nobody back.
 
-    A literal meter lets no extra vehicle in, so γ stays 1. Fully released controls leave the
-    closure to the junction, so γ is 0. Only in between does the margin show.
+    A literal meter lets no extra vehicle in, so γ stays 1. With fully released controls the
+    junction itself stops traffic at the closure, so γ is 0. The supply margin has a visible effect
+    only between these two extremes.
     """
     (source,) = task.cells.road.sources
     demand = plan.volumes[:, source] * task.cells.road.free_rate[source]
@@ -89,7 +90,7 @@ def _open_meter(task: Task, plan: Plan) -> Action:
 
 
 def tradeoff() -> Iterator[Tradeoff]:
-    """FNC plans with each margin on `como`, under more inflow."""
+    """Run the FNC plan for each supply margin on `como`, with extra inflow."""
     task = build_task("como", cost="volume")
     for margin in MARGINS:
         plan = solve_task(task, margin)

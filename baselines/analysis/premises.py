@@ -19,7 +19,9 @@ def turns_are_independent(task: Task) -> bool:
 def is_monotone(
     task: Task, alpha: Floats, capacity: Floats, low: Floats, high: Floats
 ) -> NDArray[np.bool_]:
-    """For each step, whether it keeps the order of all states from `low` to `high`; all (T, N).
+    """Whether each step is monotone (order-preserving) on the states from `low` to `high`.
+
+    The array arguments have shape (T, N).
 
     One more vehicle in a cell sends α v Δt / L more out and lets w Δt / L fewer in. If both
     happen at once and they sum to over 1, the fuller cell ends up the emptier one.

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ..analysis.paper import MARGINS, OFFSETS, PUBLISHED_ONSETS, Robustness, Scheme, Tradeoff
 from .curves import COLOURS
 
-_OFFSET = "extra inflow Δλ (veh per step)"
+_OFFSET_LABEL = "extra inflow Δλ (veh per step)"
 
 
 def _png(figure: Figure, title: str, columns: int) -> bytes:
@@ -42,10 +42,10 @@ def trajectories(cost: str, found: dict[str, Scheme]) -> bytes:
 def perturbation(rule: str, found: Robustness) -> bytes:
     """The deviation and its bounds, each summed over the episode, against the extra inflow."""
     figure = Figure(figsize=(11, 5.2), layout="constrained")
-    near, far = figure.subplots(1, 2)
+    linear_axes, log_axes = figure.subplots(1, 2)
     simulated = np.array([each.deviation.sum() for each in found.bounds])
-    near.plot(OFFSETS, simulated, color="black", label="simulated", linewidth=2)
-    far.plot(OFFSETS[1:], np.log10(simulated[1:]), color="black", linewidth=2)
+    linear_axes.plot(OFFSETS, simulated, color="black", label="simulated", linewidth=2)
+    log_axes.plot(OFFSETS[1:], np.log10(simulated[1:]), color="black", linewidth=2)
     for name, label, colour in (
         ("l1", "Proposition 3", COLOURS[0]),
         ("equilibrium", "Proposition 4", COLOURS[2]),
@@ -54,17 +54,19 @@ def perturbation(rule: str, found: Robustness) -> bytes:
         bounds = [getattr(each, name) for each in found.bounds]
         totals = np.array([np.nan if b.values is None else b.values.sum() for b in bounds])
         held = np.array([bound.premises_held for bound in bounds])
-        near.plot(OFFSETS, totals, "--", color=colour, label=label)
-        near.plot(OFFSETS[held], totals[held], "o", color=colour, markersize=4)
-    near.plot([], [], "o", color="grey", markersize=4, label="premises held")
-    near.axvline(found.onset, color="grey", label="onset of overload")
-    near.axvline(PUBLISHED_ONSETS[rule], color="grey", linestyle=":", label="published onset")
+        linear_axes.plot(OFFSETS, totals, "--", color=colour, label=label)
+        linear_axes.plot(OFFSETS[held], totals[held], "o", color=colour, markersize=4)
+    linear_axes.plot([], [], "o", color="grey", markersize=4, label="premises held")
+    linear_axes.axvline(found.onset, color="grey", label="onset of overload")
+    linear_axes.axvline(
+        PUBLISHED_ONSETS[rule], color="grey", linestyle=":", label="published onset"
+    )
     logs = [np.asarray(each.log10_lipschitz.values) * np.log(10) for each in found.bounds[1:]]
     lipschitz = np.logaddexp.reduce(logs, axis=1) / np.log(10)
-    far.plot(OFFSETS[1:], lipschitz, "--", color=COLOURS[3], label="Lipschitz bound")
-    near.set(xlabel=_OFFSET, ylabel="summed deviation (veh·steps)")
-    near.set_ylim(bottom=0)
-    far.set(xlabel=_OFFSET, ylabel="log₁₀ of summed deviation (veh·steps)")
+    log_axes.plot(OFFSETS[1:], lipschitz, "--", color=COLOURS[3], label="Lipschitz bound")
+    linear_axes.set(xlabel=_OFFSET_LABEL, ylabel="summed deviation (veh·steps)")
+    linear_axes.set_ylim(bottom=0)
+    log_axes.set(xlabel=_OFFSET_LABEL, ylabel="log₁₀ of summed deviation (veh·steps)")
     return _png(figure, f"como-steady, {rule} junctions, released FNC plan", 4)
 
 
@@ -81,6 +83,6 @@ def margins(points: list[Tradeoff]) -> bytes:
                 values = [getattr(point, measure) for point in own]
                 axes.plot(offsets, values, color=colour, marker=marker, ms=4, label=f"ε = {margin}")
         title = "literal plan" if controls == "literal" else "with the meter open where idle"
-        left.set(title=title, xlabel=_OFFSET, ylabel="volume cost (veh·steps)")
-        right.set(title=title, xlabel=_OFFSET, ylabel="congestion factor γ (1 is free flow)")
+        left.set(title=title, xlabel=_OFFSET_LABEL, ylabel="volume cost (veh·steps)")
+        right.set(title=title, xlabel=_OFFSET_LABEL, ylabel="congestion factor γ (1 is free flow)")
     return _png(figure, "como: FNC plans with a supply margin ε", len(MARGINS))

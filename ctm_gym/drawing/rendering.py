@@ -1,4 +1,4 @@
-"""Draw the network with its traffic and controls. Only a request for a picture loads this."""
+"""Draw the network with its traffic and controls. This is imported only when rendering."""
 
 import io
 import logging
@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 
 from ..scenario.series import Floats
 from ..task.task import Task
-from .layout import layout, part_of
+from .layout import layout, line_segment
 
-DENSITY_COLOURS = "RdYlBu_r"  # ColorBrewer's, which colour-blind readers can follow
+DENSITY_COLOURS = "RdYlBu_r"  # a colour-blind-safe ColorBrewer palette
 DENSITY_LABEL = "density (× critical)"
-_MOST_LABELS = 45
+_MAX_LABELS = 45
 _QUEUE, _METER = "#D55E00", "#009E73"
 
 
@@ -35,11 +35,11 @@ class Renderer:
         self._task, road = task, task.cells.road
         lines, counts = layout(task.scenario), np.bincount(road.link)
         self.pieces = [
-            part_of(line, k / count, (k + 1) / count)
+            line_segment(line, k / count, (k + 1) / count)
             for line, count in zip(lines, counts, strict=True)
             for k in range(count)
         ]
-        self.middles = np.array([part_of(piece, 0.5, 0.5)[0] for piece in self.pieces])
+        self.middles = np.array([line_segment(piece, 0.5, 0.5)[0] for piece in self.pieces])
         low, high = np.vstack(lines).min(axis=0), np.vstack(lines).max(axis=0)
         size = np.maximum(high - low, max(np.max(high - low) / 8, 1e-9))
         height = round(2.5 * float(np.clip(1.6 + 11 * size[1] / size[0], 3.2, 9.6))) / 2.5
@@ -58,7 +58,7 @@ class Renderer:
         self.axes.set_axis_off()
         self.bar = self.figure.add_axes((0.04, 0.5 / height, 0.3, 0.14 / height))
         self._entries = np.array([self.pieces[cell][0] for cell in road.sources]).reshape(-1, 2)
-        self._passing: list[Any] = []
+        self._frame_artists: list[Any] = []
         self._window: Any = None
 
     def frame(self, step: int, volume: Floats, alpha: Floats, ratios: Floats) -> NDArray[np.uint8]:
@@ -66,24 +66,24 @@ class Renderer:
         cells, road = self._task.cells, self._task.cells.road
         self.roads.set_array(volume / road.critical)
         if not self.figure.legends:
-            self._explain()
-        for artist in self._passing:
+            self._draw_legend()
+        for artist in self._frame_artists:
             artist.remove()
         minutes, seconds = divmod(round(step * cells.time_step), 60)
         title = f"{self._task.scenario.name}   {minutes // 60}:{minutes % 60:02}:{seconds:02}"
-        self._passing = []
+        self._frame_artists = []
         self.figure.suptitle(title, parse_math=False)
-        self._queues(volume[road.sources])
-        self._controls(alpha, ratios)
+        self._draw_queues(volume[road.sources])
+        self._draw_controls(alpha, ratios)
         return self.pixels()
 
     def pixels(self) -> NDArray[np.uint8]:
-        """The figure as it stands."""
+        """The current figure as an RGB array."""
         canvas: Any = self._canvas
         canvas.draw()
         return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
-    def _explain(self) -> None:
+    def _draw_legend(self) -> None:
         self.figure.colorbar(
             self.roads,
             self.bar,
@@ -100,8 +100,8 @@ class Renderer:
         self.figure.legend(handles=handles, loc="lower right", ncols=3, frameon=False)
 
     def label(self, place: Floats, text: str, offset: tuple[float, float], **look: Any) -> None:
-        """Write beside a place, until the next frame."""
-        self._passing.append(
+        """Draw a text label beside a position. It is removed at the next frame."""
+        self._frame_artists.append(
             self.axes.annotate(
                 text,
                 tuple(place),
@@ -114,33 +114,33 @@ class Renderer:
             )
         )
 
-    def _queues(self, queues: Floats) -> None:
+    def _draw_queues(self, queues: Floats) -> None:
         areas = np.minimum(6 * queues, 2500) * min(1.0, 10 / max(len(queues), 1))
         x, y = self._entries.T
         dots = self.axes.scatter(x, y, s=areas, c=_QUEUE, alpha=0.6, lw=0, zorder=3)
-        self._passing.append(dots)
-        for source in np.argsort(-queues)[: _MOST_LABELS // 2]:
+        self._frame_artists.append(dots)
+        for source in np.argsort(-queues)[: _MAX_LABELS // 2]:
             below = -7 - areas[source] ** 0.5 / 2
             self.label(self._entries[source], f"{queues[source]:,.0f}", (0, below), color=_QUEUE)
 
-    def _controls(self, alpha: Floats, ratios: Floats) -> None:
+    def _draw_controls(self, alpha: Floats, ratios: Floats) -> None:
         cells, road, actuator_map = self._task.cells, self._task.cells.road, self._task.actuator_map
         driven = actuator_map.first_cells
         listed = self._task.scenario.actuators is not None
         meters = driven[road.is_source[driven] & (listed | (alpha[driven] < 0.995))]
         x, y = self.middles[meters].T
-        self._passing.append(self.axes.scatter(x, y, s=45, c=_METER, marker="s", zorder=4))
+        self._frame_artists.append(self.axes.scatter(x, y, s=45, c=_METER, marker="s", zorder=4))
         rates = alpha * cells.capacity.base[road.link] * 3600 / cells.time_step
-        for cell in meters[alpha[meters] < 0.995][:_MOST_LABELS]:
+        for cell in meters[alpha[meters] < 0.995][:_MAX_LABELS]:
             self.label(self.middles[cell], f"{rates[cell]:,.0f}", (20, -3), color="#00684C")
         sign = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": "#B00020", "lw": 1.5}
-        for cell in driven[~road.is_source[driven] & (alpha[driven] < 0.995)][:_MOST_LABELS]:
+        for cell in driven[~road.is_source[driven] & (alpha[driven] < 0.995)][:_MAX_LABELS]:
             speed = alpha[cell] * cells.speed[cell] * 3.6
             self.label(self.middles[cell], f"{speed:.0f}", (0, 17), bbox=sign)
-        for turn in actuator_map.turns if len(actuator_map.turns) <= _MOST_LABELS else ():
-            plate = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "0.5"}
+        for turn in actuator_map.turns if len(actuator_map.turns) <= _MAX_LABELS else ():
+            box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "0.5"}
             place = self.middles[road.turn_to[turn]]
-            self.label(place, f"{ratios[turn]:.0%}", (0, 0), bbox=plate, zorder=5)
+            self.label(place, f"{ratios[turn]:.0%}", (0, 0), bbox=box, zorder=5)
 
     def show(self, frame: NDArray[np.uint8]) -> None:
         """Put a frame into a window."""
@@ -176,15 +176,15 @@ def load_picture(task: Task, loads: Floats) -> bytes:
     label = "peak demand (× capacity)"
     renderer.figure.colorbar(renderer.roads, renderer.bar, orientation="horizontal", label=label)
     renderer.figure.suptitle(task.scenario.name, parse_math=False)
-    named = np.argsort(-loads)[: None if len(loads) <= _MOST_LABELS else 8]
+    named = np.argsort(-loads)[: None if len(loads) <= _MAX_LABELS else 8]
     for link in named:
         cells = np.flatnonzero(task.cells.road.link == link)
         place = renderer.middles[cells[len(cells) // 2]]
-        plate = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.8}
+        box = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.8}
         name = task.scenario.links[link].id
         is_level = np.ptp(renderer.pieces[cells[0]][:, 1]) == 0
         renderer.label(
-            place, name, (0, is_level * (13 if link % 2 else -13)), bbox=plate, parse_math=False
+            place, name, (0, is_level * (13 if link % 2 else -13)), bbox=box, parse_math=False
         )
     renderer.figure.savefig(image, format="png")
     return image.getvalue()

@@ -1,7 +1,7 @@
 """Static user-equilibrium assignment, by the conjugate Frank–Wolfe method.
 
-Travel times follow the Bureau of Public Roads' curve. Flows are kept for each turn from one link to
-the next, so the turning ratios are those of real routes, with no U-turns that no route makes.
+Travel times follow the Bureau of Public Roads (BPR) function. Flows are kept for each turn from one
+link to the next, so the turning ratios are those of real routes, with no spurious U-turns.
 """
 
 from typing import NamedTuple
@@ -15,8 +15,8 @@ from ..model.cells import Indices
 from ..model.compilation import compiled
 from ..scenario.series import Floats
 
-_GAP, _MOST_ITERATIONS = 1e-4, 500
-_ORIGINS_AT_ONCE = 256
+_RELATIVE_GAP, _MAX_ITERATIONS = 1e-4, 500
+_ORIGIN_BATCH = 256
 
 
 class Network(NamedTuple):
@@ -34,16 +34,16 @@ class Network(NamedTuple):
 
 
 class Assignment(NamedTuple):
-    """The equilibrium."""
+    """The flow on each of the K turns at the user equilibrium."""
 
     turn_from: Indices  # (K,) links
     turn_to: Indices  # (K,)
     turn_flow: Floats  # (K,)
-    gap: float  # the share of all travel time that better routes would save
+    gap: float  # the relative gap: the share of all travel time that better routes would save
 
 
 def _graph(network: Network, times: Floats) -> tuple[sparse.csr_matrix, Indices]:
-    """The nodes' graph, and the quickest link behind each of its entries."""
+    """The nodes' adjacency matrix, and for each entry the quickest link between its two nodes."""
     nodes = int(max(network.tail.max(), network.head.max())) + 1
     order = np.lexsort((times, network.head, network.tail))
     links = order[np.unique((network.tail * nodes + network.head)[order], return_index=True)[1]]
@@ -55,13 +55,15 @@ def reachable(network: Network) -> np.ndarray:
     """Whether each trip has a route."""
     graph, found = _graph(network, network.free_time)[0], np.zeros(len(network.trips), np.bool_)
     for origin in np.unique(network.origin):
-        mine = slice(*np.searchsorted(network.origin, (origin, origin + 1)))
-        found[mine] = np.isfinite(dijkstra(graph, indices=origin)[network.destination[mine]])
+        own_trips = slice(*np.searchsorted(network.origin, (origin, origin + 1)))
+        found[own_trips] = np.isfinite(
+            dijkstra(graph, indices=origin)[network.destination[own_trips]]
+        )
     return found
 
 
 def assign(network: Network) -> Assignment:
-    """Route the trips, each of which must have a route, so that nobody could do better alone."""
+    """Find the user equilibrium, where no trip has a quicker route. All trips must be routable."""
     count = len(network.tail)
     leaving = np.argsort(network.tail, kind="stable")
     low, high = (
@@ -76,44 +78,55 @@ def assign(network: Network) -> Assignment:
         load = np.maximum(flows[:count], 0.0) / network.capacity
         return np.asarray(network.free_time * (1 + network.factor * load**network.power))
 
-    def quickest(cost: Floats) -> Floats:
+    def all_or_nothing(cost: Floats) -> Floats:
         (graph, links), flows = _graph(network, cost), np.zeros(count + len(turn_from))
         origins = np.unique(network.origin)
-        for some in np.split(origins, range(_ORIGINS_AT_ONCE, len(origins), _ORIGINS_AT_ONCE)):
-            before = dijkstra(graph, indices=some, return_predecessors=True)[1].astype(np.int64)
-            _load(
-                network, some, before, graph.indptr.astype(np.int64), links, first_turn, rank, flows
+        for batch in np.split(origins, range(_ORIGIN_BATCH, len(origins), _ORIGIN_BATCH)):
+            predecessors = dijkstra(graph, indices=batch, return_predecessors=True)[1].astype(
+                np.int64
+            )
+            _load_shortest_paths(
+                network,
+                batch,
+                predecessors,
+                graph.indptr.astype(np.int64),
+                links,
+                first_turn,
+                rank,
+                flows,
             )
         return flows
 
-    flows = aim = quickest(network.free_time)
-    for _ in range(_MOST_ITERATIONS):
+    flows = target = all_or_nothing(network.free_time)
+    for _ in range(_MAX_ITERATIONS):
         cost = times(flows)
-        best = quickest(cost)
-        if (gap := float(1 - cost @ best[:count] / (cost @ flows[:count]))) <= _GAP:
+        best = all_or_nothing(cost)
+        if (gap := float(1 - cost @ best[:count] / (cost @ flows[:count]))) <= _RELATIVE_GAP:
             break
-        curved = (
+        hessian_direction = (
             (times(flows * (1 + 1e-6)) - cost)
             / np.maximum(flows[:count], 1e-12)
-            * (aim - flows)[:count]
+            * (target - flows)[:count]
         )
-        above, below = curved @ (best - flows)[:count], curved @ (best - aim)[:count]
-        aim = best + float(np.clip(above / below, 0.0, 0.95) if below else 0.0) * (aim - best)
-        aim = aim if cost @ (aim - flows)[:count] < 0 else best
-        move = (aim - flows)[:count]
+        numerator = hessian_direction @ (best - flows)[:count]
+        denominator = hessian_direction @ (best - target)[:count]
+        weight = float(np.clip(numerator / denominator, 0.0, 0.95) if denominator else 0.0)
+        target = best + weight * (target - best)
+        target = target if cost @ (target - flows)[:count] < 0 else best
+        move = (target - flows)[:count]
 
         def slope(step: float, start: Floats = flows[:count], move: Floats = move) -> float:
             return float(times(start + step * move) @ move)
 
-        flows = flows + (1.0 if slope(1.0) <= 0 else brentq(slope, 0.0, 1.0)) * (aim - flows)
+        flows = flows + (1.0 if slope(1.0) <= 0 else brentq(slope, 0.0, 1.0)) * (target - flows)
     return Assignment(turn_from, turn_to, np.maximum(flows[count:], 0.0), gap)
 
 
 @compiled
-def _load(
+def _load_shortest_paths(
     network: Network,
     origins: Indices,
-    before: Indices,
+    predecessors: Indices,
     first_link: Indices,
     links: Indices,
     first_turn: Indices,
@@ -129,10 +142,10 @@ def _load(
         for trip in range(low, high):
             node, onward = network.destination[trip], -1
             while node != origin:
-                entry = first_link[before[row, node]]
+                entry = first_link[predecessors[row, node]]
                 while network.head[links[entry]] != node:
                     entry += 1
-                link, node = links[entry], before[row, node]
+                link, node = links[entry], predecessors[row, node]
                 flows[link] += network.trips[trip]
                 if onward >= 0:
                     flows[len(rank) + first_turn[link] + rank[onward]] += network.trips[trip]

@@ -38,9 +38,9 @@ _UNSUPPORTED = {
 }
 
 
-def read_beats(path: Path, hints: ImportOptions) -> Imported:
+def read_beats(path: Path, options: ImportOptions) -> Imported:
     """Read links, diagrams, demands and split ratios, and refuse what cannot be carried over."""
-    hints.allow("a BeATS file")
+    options.check_supported("a BeATS file")
     data = read_bytes(path)
     with error_context(str(path)):
         root = _parse(data)
@@ -61,7 +61,7 @@ def _parse(data: bytes) -> Element:
     try:
         root = ElementTree.fromstring(data)
     except DefusedXmlException:
-        raise InputError("XML that declares entities is not read") from None
+        raise InputError("XML that declares entities is not supported") from None
     except (ParseError, LookupError, ValueError) as error:
         raise InputError(f"not valid XML ({error}).") from None
     for element in root.iter():
@@ -89,7 +89,7 @@ def _refuse_unsupported(root: Element) -> None:
         if any(len(element) or (element.text or "").strip() for element in root.iter(tag)):
             raise InputError(f"{what} (<{tag}>) cannot be imported. Remove them from a copy.")
     if len(root.findall("settings/VehicleTypes/*")) > 1:
-        raise InputError("it has several vehicle types, and the model has one")
+        raise InputError("it has several vehicle types, but the model has only one")
 
 
 def _left_out(root: Element) -> list[str]:

@@ -1,4 +1,4 @@
-"""Fit another format's road to a time step and a window, and make a scenario of it."""
+"""Fit an imported road to a time step and a time window, and make a scenario of it."""
 
 import math
 import warnings
@@ -56,18 +56,20 @@ def import_scenario(
         control_interval: the time for which an action holds; by default, one step.
         counts: a corridor's table of counts, unless that is a sheet of its workbook.
         counts_sheet: the sheet with the counts, where a workbook has several.
-        count_unit: of the counts whose headers have none: ``"veh/h"``, or ``"veh"`` per interval.
-        length_unit, speed_unit, time_unit: where the files have none, or GMNS's are wrong.
-        lane_capacity, free_flow_speed: for the GMNS links that have none.
+        count_unit: the unit of counts whose headers state none: ``"veh/h"``, or ``"veh"`` for
+            vehicles per interval.
+        length_unit, speed_unit, time_unit: the units to use if the files state none, or if a GMNS
+            network states the wrong ones.
+        lane_capacity, free_flow_speed: defaults for the GMNS links that have none.
         inflows: a constant flow for each entry of a GMNS network that has no trips.
-        period: the time over which a network's trips set out, such as ``"1 h"``.
-        profile: the relative demand in equal parts of that period; by default, even.
-        demand_scale: a factor on the trips.
+        period: the time over which a network's trips depart, such as ``"1 h"``.
+        profile: the relative demand in equal parts of that period; by default, uniform.
+        demand_scale: a factor that multiplies all trips.
         destination: a zone. Only the trips to it are kept, as controlled routing needs.
         out: a scenario file to write. Long series go into CSV files beside it.
         overwrite: whether to replace files that exist.
     """
-    hints = ImportOptions(
+    options = ImportOptions(
         None if counts is None else Path(counts),
         *(
             counts_sheet,
@@ -91,9 +93,9 @@ def import_scenario(
         step = quantity(time_step, "time")
     if step <= 0:
         raise InputError(f"the time step must be above zero, not {time_step}")
-    road = _read(source, hints)
+    road = _read(source, options)
     first, last = _window(road, start, end)
-    notes = [*road.notes, *_lengthen(road.links, step)]
+    notes = [*road.notes, *_lengthen_short_links(road.links, step)]
     window = f"{clock(road.origin + first)} to {clock(road.origin + last)}"
     data = {
         "format": FORMAT,
@@ -102,9 +104,11 @@ def import_scenario(
         "time_step": f"{step:.15g} s",
         "duration": f"{last - first} s",
         "links": road.links,
-        "inflows": {link: _cut(series, first, last) for link, series in road.inflows.items()},
+        "inflows": {
+            link: _crop_series(series, first, last) for link, series in road.inflows.items()
+        },
         "turning_ratios": {
-            link: {way: _cut(series, first, last) for way, series in turns.items()}
+            link: {way: _crop_series(series, first, last) for way, series in turns.items()}
             for link, turns in road.turning_ratios.items()
         },
     }
@@ -112,7 +116,7 @@ def import_scenario(
         data["coordinates"] = road.coordinates
     if control_interval is not None:
         data["control_interval"] = control_interval
-    if road.metered and (ramps := _ramps(assemble(Document(data, str(source)), source), road)):
+    if road.metered and (ramps := _on_ramps(assemble(Document(data, str(source)), source), road)):
         data["actuators"] = [{"meter": ramp} for ramp in ramps]
     scenario = assemble(Document(data, str(source)), source)
     for note in notes:
@@ -122,7 +126,7 @@ def import_scenario(
     return scenario
 
 
-def _ramps(scenario: Scenario, road: Imported) -> list[str]:
+def _on_ramps(scenario: Scenario, road: Imported) -> list[str]:
     """The sources that join other traffic. Where only sources meet, the busiest is the mainline."""
 
     def rank(link: Link) -> tuple[bool, float]:
@@ -134,7 +138,7 @@ def _ramps(scenario: Scenario, road: Imported) -> list[str]:
     return [link.id for link in sources if mainline[link.to_node] != link.id]
 
 
-def _read(path: Path, hints: ImportOptions) -> Imported:
+def _read(path: Path, options: ImportOptions) -> Imported:
     """Read `path` in the format that its name or its folder shows."""
     if not path.exists():
         raise InputError(f"cannot read {path}: No such file or directory")
@@ -142,9 +146,9 @@ def _read(path: Path, hints: ImportOptions) -> Imported:
     names = {each.name.casefold(): each for each in sorted(folder.iterdir())}
     is_gmns_file = path.name.casefold() in ("link.csv", "node.csv", "config.csv", "demand.csv")
     if "link.csv" in names and (path.is_dir() or is_gmns_file):
-        from .gmns import read_gmns  # these two load SciPy
+        from .gmns import read_gmns  # imported here, as GMNS and TNTP load SciPy
 
-        return read_gmns(folder, hints)
+        return read_gmns(folder, options)
     if path.is_dir() or ".tntp" in path.name.casefold():
         from .tntp import read_tntp
 
@@ -154,14 +158,14 @@ def _read(path: Path, hints: ImportOptions) -> Imported:
             raise InputError(
                 f"{path}: expected a GMNS link.csv, or one TNTP file named like City_net.tntp"
             )
-        return read_tntp(nets[0], hints)
+        return read_tntp(nets[0], options)
     if path.suffix.lower() in (".yaml", ".yml"):
         raise InputError(f"{path} needs no import: give it to the other commands as it is")
-    return (read_beats if path.suffix.lower() == ".xml" else read_corridor)(path, hints)
+    return (read_beats if path.suffix.lower() == ".xml" else read_corridor)(path, options)
 
 
 def _window(road: Imported, start: str | None, end: str | None) -> tuple[int, int]:
-    """Its ends, in seconds from the start of the data."""
+    """The start and end of the time window, in seconds from the start of the data."""
     ratios = (series for turns in road.turning_ratios.values() for series in turns.values())
     spans = [
         series["every"] * len(series["values"])
@@ -189,8 +193,8 @@ def _window(road: Imported, start: str | None, end: str | None) -> tuple[int, in
     return first, last
 
 
-def _cut(series: dict[str, Any], first: int, last: int) -> object:
-    """The part of a series inside the window: on a finer grid if it starts mid-interval."""
+def _crop_series(series: dict[str, Any], first: int, last: int) -> object:
+    """Crop a series to the window, with a shorter interval if the window starts inside one."""
     old, values = series["every"], series["values"]
     every = math.gcd(old, first) if len(values) > 1 else last - first
     inside = [values[min(moment // old, len(values) - 1)] for moment in range(first, last, every)]
@@ -199,13 +203,13 @@ def _cut(series: dict[str, Any], first: int, last: int) -> object:
     return f"{inside[0]} {series['unit']}" if "unit" in series else inside[0]
 
 
-def _lengthen(links: list[dict[str, Any]], step: float) -> Iterator[str]:
-    """Lengthen each link that a wave would cross in under a step, and say so."""
+def _lengthen_short_links(links: list[dict[str, Any]], step: float) -> Iterator[str]:
+    """Lengthen each link that a wave would cross in under a step, and yield a note about it."""
     changes, added = [], 0.0
     for link in links:
         speed = max(quantity(link[key], "speed") for key in ("free_flow_speed", "wave_speed"))
         needed = speed * step
-        link["length"] = link["length"] or f"{needed} m"  # one that the reader itself added
+        link["length"] = link["length"] or f"{needed} m"  # a link that the reader added has none
         if 0 < (length := quantity(link["length"], "length")) < needed:
             link["length"] = f"{needed} m"
             changes.append(f"{link['id']} ({length:.0f} to {needed:.0f} m)")

@@ -1,4 +1,4 @@
-"""What every reader of another format gives and takes."""
+"""The options that every importer takes, and the result that it returns."""
 
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -12,7 +12,7 @@ JAM_DENSITY = 0.125  # veh/m in a lane, where a file gives none
 
 @dataclass
 class Imported:
-    """A file's content in the keys of format 1, but that a series' `every` is whole seconds."""
+    """A file's content in the keys of format 1, except that a series' `every` is whole seconds."""
 
     description: str = ""
     links: list[dict[str, Any]] = field(default_factory=list)
@@ -21,15 +21,15 @@ class Imported:
     coordinates: dict[str, list[float]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     origin: int = 0  # the time of day at which the series start
-    duration: int | None = None  # s, where the series do not tell it
-    metered: bool = (
-        True  # a freeway, whose on-ramps get meters; a network may run on past its trips
-    )
+    duration: int | None = None  # in seconds, if the series do not determine it
+    # True for a freeway, whose on-ramps get meters. False for a planning network, whose episode
+    # may continue after its last trip departs.
+    metered: bool = True
 
 
 @dataclass(frozen=True)
 class ImportOptions:
-    """What a format leaves open. `import_scenario` explains each."""
+    """Settings that the imported files do not contain. `import_scenario` explains each."""
 
     counts: Path | None = None
     counts_sheet: str | None = None
@@ -45,37 +45,39 @@ class ImportOptions:
     demand_scale: float | None = None
     destination: str | None = None
 
-    def allow(self, kind: str, *names: str) -> None:
-        """Refuse all but `names`, which would otherwise be ignored in silence."""
+    def check_supported(self, kind: str, *names: str) -> None:
+        """Refuse any option that is not in `names`, as it would be silently ignored."""
         given = [each.name for each in fields(self) if getattr(self, each.name) is not None]
-        if others := [option(name) for name in given if name not in names]:
+        if others := [cli_flag(name) for name in given if name not in names]:
             raise InputError(f"{kind} takes no {join_names(others)}")
 
     def size(self, name: str, dimension: str) -> float | None:
         """The unit or quantity `name` in metres, seconds and vehicles, if it is given."""
         if (text := getattr(self, name)) is None:
             return None
-        with error_context(option(name)):
+        with error_context(cli_flag(name)):
             value = (
                 unit_size(text, dimension) if name.endswith("unit") else quantity(text, dimension)
             )
         if value <= 0:
-            raise InputError(f"{option(name)} must be above zero")
+            raise InputError(f"{cli_flag(name)} must be above zero")
         return value
 
 
-def option(name: str) -> str:
-    """How the command line spells a hint."""
+def cli_flag(name: str) -> str:
+    """The command-line flag for a field of `ImportOptions`."""
     return "--inflow" if name == "inflows" else f"--{name.replace('_', '-')}"
 
 
-def triangle(speed: float, lane_capacity: float, jam: float | None = None) -> dict[str, str]:
-    """A link's diagram, with the wave speed that joins its capacity to its jam density."""
+def triangular_diagram(
+    speed: float, lane_capacity: float, jam: float | None = None
+) -> dict[str, str]:
+    """A triangular diagram, with the wave speed that its capacity and jam density imply."""
     critical = lane_capacity / speed
     jam = jam or max(JAM_DENSITY, 2 * critical)
     if jam <= critical:
         raise InputError(
-            f"the jam density must exceed capacity over speed, {critical * 1000:.0f} veh/km"
+            f"the jam density must exceed the critical density, {critical * 1000:.0f} veh/km"
         )
     return {
         "free_flow_speed": f"{speed * 3.6:.12g} km/h",

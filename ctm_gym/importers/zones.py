@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError, join_names, suggestion
 from ..scenario.units import quantity
 from .assignment import Network, assign, reachable
-from .interface import JAM_NOTE, Imported, ImportOptions, option, triangle
+from .interface import JAM_NOTE, Imported, ImportOptions, cli_flag, triangular_diagram
 
 _CONNECTOR_SPEED, _CONNECTOR_LANE = 50 / 3.6, 0.5  # m/s and veh/s
 
@@ -25,7 +25,7 @@ class Arc:
     speed: float
     capacity: float
     lanes: float
-    factor: float = 0.15  # of the Bureau of Public Roads' curve
+    factor: float = 0.15  # B in the Bureau of Public Roads (BPR) function
     power: float = 4.0
 
 
@@ -48,14 +48,12 @@ def check_scale(arcs: list[Arc], where: str, remedy: str) -> None:
     if (longest.length or 0.0) > 1e6 or length > 1e5 or length < 2:
         raise InputError(
             f"{where}: as read, link {longest.id!r} is {(longest.length or 0) / 1000:,.3f} km long "
-            "and a "
-            f"typical one {length / 1000:,.3f} km. If the lengths are in another unit, name it, as "
-            "in --length-unit ft."
+            f"and a typical one {length / 1000:,.3f} km. If the lengths are in another unit, name "
+            "it, as in --length-unit ft."
         )
     if (lane := np.median([arc.capacity / arc.lanes for arc in arcs]) * 3600) > 3600:
         raise InputError(
-            f"{where}: a typical lane has {lane:,.0f} veh/h. Give capacities for each lane and "
-            "hour."
+            f"{where}: a typical lane has {lane:,.0f} veh/h. Give capacities per lane and per hour."
         )
     if not 8 <= speed * 3.6 <= 160:
         raise InputError(
@@ -63,15 +61,15 @@ def check_scale(arcs: list[Arc], where: str, remedy: str) -> None:
         )
 
 
-def to_road(plan: PlanningNetwork, hints: ImportOptions) -> Imported:
-    """Assign the trips if there are any, or else use the inflows of `hints`."""
-    road = Imported(notes=[*plan.notes, JAM_NOTE], metered=False)
-    if plan.trips:
-        if hints.inflows:
+def convert_network(network: PlanningNetwork, options: ImportOptions) -> Imported:
+    """Assign the trips if there are any, or else use the inflows of `options`."""
+    road = Imported(notes=[*network.notes, JAM_NOTE], metered=False)
+    if network.trips:
+        if options.inflows:
             raise InputError("the network has trips of its own, so it takes no --inflow")
-        arcs, flows = _with_trips(plan, hints, road)
+        arcs, flows = _with_trips(network, options, road)
     else:
-        arcs, flows = _with_inflows(plan, hints, road), {}
+        arcs, flows = _with_inflows(network, options, road), {}
     leaving = defaultdict(list)
     for arc in arcs:
         leaving[arc.tail].append(arc)
@@ -81,8 +79,10 @@ def to_road(plan: PlanningNetwork, hints: ImportOptions) -> Imported:
             shares = {way.id: flows[arc.id, way.id] for way in ways if flows.get((arc.id, way.id))}
             if not shares:
                 idle.append(arc.id)
-                forward = [way for way in ways if _node(way.head) != _node(arc.tail)] or ways
-                chosen = [onward[arc.head]] if plan.trips and arc.head in onward else forward
+                forward = [
+                    way for way in ways if _original_node(way.head) != _original_node(arc.tail)
+                ] or ways
+                chosen = [onward[arc.head]] if network.trips and arc.head in onward else forward
                 shares = {way.id: way.capacity for way in chosen}
             total = sum(shares.values())
             road.turning_ratios[arc.id] = {
@@ -97,96 +97,99 @@ def to_road(plan: PlanningNetwork, hints: ImportOptions) -> Imported:
             "length": length,
             "lanes": arc.lanes,
         }
-        road.links.append(place | triangle(arc.speed, arc.capacity / arc.lanes))
+        road.links.append(place | triangular_diagram(arc.speed, arc.capacity / arc.lanes))
     if idle:
-        rule = "toward the nearest exit" if plan.trips else "in proportion to capacity"
+        rule = "toward the nearest exit" if network.trips else "in proportion to capacity"
         road.notes.append(
             f"{len(idle)} links carry no trips, and split {rule}: {join_names(idle, len(idle))}."
         )
-    road.coordinates = _places(plan, arcs)
+    road.coordinates = _node_coordinates(network, arcs)
     return road
 
 
-def _node(name: str) -> str:
-    """The file's node behind one that was added or split off."""
+def _original_node(name: str) -> str:
+    """The node of the file from which an added or split node was derived."""
     return name.partition(" (")[0]
 
 
-def _split(arcs: list[Arc], closed: set[str]) -> list[Arc]:
-    """Let the links into a closed node end at a twin of it, from which none leads on."""
+def _split_closed_nodes(arcs: list[Arc], closed: set[str]) -> list[Arc]:
+    """Redirect the links into each closed node to a copy of it that no link leaves."""
     return [replace(arc, head=f"{arc.head} (in)") if arc.head in closed else arc for arc in arcs]
 
 
-def _with_inflows(plan: PlanningNetwork, hints: ImportOptions, road: Imported) -> list[Arc]:
-    arcs = _split(plan.arcs, plan.closed)
+def _with_inflows(network: PlanningNetwork, options: ImportOptions, road: Imported) -> list[Arc]:
+    arcs = _split_closed_nodes(network.arcs, network.closed)
     heads = {arc.head for arc in arcs}
     sources = [arc.id for arc in arcs if arc.tail not in heads]
     if given := [
         name
         for name in ("period", "profile", "demand_scale", "destination")
-        if getattr(hints, name)
+        if getattr(options, name)
     ]:
         raise InputError(
-            f"the network has no trips, so it takes no {join_names(map(option, given))}"
+            f"the network has no trips, so it takes no {join_names(map(cli_flag, given))}"
         )
-    if not hints.inflows:
+    if not options.inflows:
         raise InputError(
             "the network has no trips. Add a demand.csv, or give inflows such as --inflow "
             f"'{(sources or ['LINK'])[0]}=1200 veh/h'. Its entries are: "
             f"{join_names(sources) or 'none'}."
         )
-    for link, text in hints.inflows.items():
+    for link, text in options.inflows.items():
         if link not in sources:
             raise InputError(
-                f"--inflow: {link!r} is no entry of the network. {suggestion(link, sources)}"
+                f"--inflow: {link!r} is not an entry of the network. {suggestion(link, sources)}"
             )
         road.inflows[link] = {
             "unit": "veh/h",
             "every": 1,
             "values": [quantity(text, "flow") * 3600],
         }
-    if unfed := [link for link in sources if link not in hints.inflows]:
+    if unfed := [link for link in sources if link not in options.inflows]:
         road.notes.append(f"These entries have no inflow: {join_names(unfed, len(unfed))}.")
     return arcs
 
 
 def _chosen_trips(
-    plan: PlanningNetwork, hints: ImportOptions, notes: list[str]
+    network: PlanningNetwork, options: ImportOptions, notes: list[str]
 ) -> dict[tuple[str, str], float]:
-    scale = 1.0 if hints.demand_scale is None else hints.demand_scale
+    scale = 1.0 if options.demand_scale is None else options.demand_scale
     if not 0 < scale < math.inf:
         raise InputError("--demand-scale must be above zero")
     trips = {
         pair: count * scale
-        for pair, count in plan.trips.items()
-        if hints.destination in (None, pair[1])
+        for pair, count in network.trips.items()
+        if options.destination in (None, pair[1])
     }
     if not trips:
-        ends = list(dict.fromkeys(zone for _, zone in plan.trips))
+        ends = list(dict.fromkeys(zone for _, zone in network.trips))
         raise InputError(
-            f"no trip ends in zone {hints.destination!r}. {suggestion(hints.destination, ends)}"
+            f"no trip ends in zone {options.destination!r}. {suggestion(options.destination, ends)}"
         )
-    if hints.destination is not None:
-        others = sum(plan.trips.values()) * scale - sum(trips.values())
+    if options.destination is not None:
+        others = sum(network.trips.values()) * scale - sum(trips.values())
         notes.append(
-            f"The {others:,.1f} trips to other zones than {hints.destination} were left out."
+            f"The {others:,.1f} trips to other zones than {options.destination} were left out."
         )
     return trips
 
 
-def _connected(
-    plan: PlanningNetwork, trips: dict[tuple[str, str], float], peak: float
+def _with_connectors(
+    network: PlanningNetwork, trips: dict[tuple[str, str], float], peak: float
 ) -> list[Arc]:
-    """The arcs with a link into the network and one out of it for each zone, which never bind."""
-    arcs, around = _split(plan.arcs, plan.closed), defaultdict[str, float](float)
-    for arc in plan.arcs:
-        around[arc.tail] += arc.capacity
-        around[arc.head] += arc.capacity
+    """The arcs plus each zone's entry and exit connectors, sized never to limit the flow."""
+    arcs, node_capacity = (
+        _split_closed_nodes(network.arcs, network.closed),
+        defaultdict[str, float](float),
+    )
+    for arc in network.arcs:
+        node_capacity[arc.tail] += arc.capacity
+        node_capacity[arc.head] += arc.capacity
     for (origin, _), count in trips.items():
-        around[plan.zone_nodes[origin]] += count * peak
+        node_capacity[network.zone_nodes[origin]] += count * peak
 
     def connector(name: str, zone: str, tail: str, head: str) -> Arc:
-        lanes = math.ceil(around[plan.zone_nodes[zone]] / _CONNECTOR_LANE) + 1
+        lanes = math.ceil(node_capacity[network.zone_nodes[zone]] / _CONNECTOR_LANE) + 1
         return Arc(
             f"{name} {zone}",
             tail,
@@ -199,19 +202,19 @@ def _connected(
         )
 
     for zone in dict.fromkeys(origin for origin, _ in trips):
-        node = plan.zone_nodes[zone]
+        node = network.zone_nodes[zone]
         arcs.append(connector("from", zone, f"{node} (origin {zone})", node))
     for zone in dict.fromkeys(end for _, end in trips):
-        node = plan.zone_nodes[zone]
-        arrival = f"{node} (in)" if node in plan.closed else node
+        node = network.zone_nodes[zone]
+        arrival = f"{node} (in)" if node in network.closed else node
         arcs.append(connector("to", zone, arrival, f"{node} (destination {zone})"))
-        if (zone, zone) in trips and node in plan.closed:
+        if (zone, zone) in trips and node in network.closed:
             arcs.append(connector("within", zone, node, arrival))
     return arcs
 
 
-def _network(
-    plan: PlanningNetwork, arcs: list[Arc], trips: dict[tuple[str, str], float], period: float
+def _assignment_network(
+    network: PlanningNetwork, arcs: list[Arc], trips: dict[tuple[str, str], float], period: float
 ) -> Network:
     index: dict[str, int] = {}
     ends = [[index.setdefault(node, len(index)) for node in (arc.tail, arc.head)] for arc in arcs]
@@ -219,7 +222,7 @@ def _network(
         ((arc.length or 1.0) / arc.speed, arc.capacity * period, arc.factor, arc.power)
         for arc in arcs
     ]
-    nodes = plan.zone_nodes
+    nodes = network.zone_nodes
     pairs = [
         (index[f"{nodes[a]} (origin {a})"], index[f"{nodes[b]} (destination {b})"])
         for a, b in trips
@@ -242,13 +245,13 @@ def _network(
 
 
 def _with_trips(
-    plan: PlanningNetwork, hints: ImportOptions, road: Imported
+    network: PlanningNetwork, options: ImportOptions, road: Imported
 ) -> tuple[list[Arc], dict[tuple[str, str], float]]:
-    if (period := hints.size("period", "time")) is None:
+    if (period := options.size("period", "time")) is None:
         raise InputError(
-            "the file does not say over what time its trips set out. Give it, as in --period 1h."
+            "the file does not say over what period its trips depart. Give it, as in --period 1h."
         )
-    shape = np.array(hints.profile or [1.0])
+    shape = np.array(options.profile or [1.0])
     if not (np.isfinite(shape).all() and shape.min() >= 0 and shape.sum() > 0) or period % len(
         shape
     ):
@@ -257,9 +260,11 @@ def _with_trips(
             "seconds"
         )
     every, shape = int(period // len(shape)), shape / shape.mean() / period
-    # Trips in the order of their origins' nodes, which `_connected` numbers as it meets them.
-    trips = dict(sorted(_chosen_trips(plan, hints, road.notes).items()))
-    routed = reachable(_network(plan, _connected(plan, trips, 0.0), trips, period))
+    # Trips in the order of their origins' nodes, which `_with_connectors` numbers as it meets them.
+    trips = dict(sorted(_chosen_trips(network, options, road.notes).items()))
+    routed = reachable(
+        _assignment_network(network, _with_connectors(network, trips, 0.0), trips, period)
+    )
     if lost := [pair for pair, found in zip(trips, routed, strict=True) if not found]:
         pairs = join_names((f"{a} to {b}" for a, b in lost), len(lost))
         road.notes.append(
@@ -267,9 +272,9 @@ def _with_trips(
         )
     if not trips:
         raise InputError("no trip has a route. Check the direction of the links.")
-    arcs = _connected(plan, trips, float(shape.max()))
-    if hints.destination is not None:
-        goal = {arc.head for arc in arcs if arc.id == f"to {hints.destination}"}
+    arcs = _with_connectors(network, trips, float(shape.max()))
+    if options.destination is not None:
+        goal = {arc.head for arc in arcs if arc.id == f"to {options.destination}"}
         useful = goal | set(_toward_exits(arcs, goal))
         if dropped := [arc.id for arc in arcs if arc.head not in useful]:
             road.notes.append(
@@ -277,7 +282,10 @@ def _with_trips(
                 f"{join_names(dropped, len(dropped))}."
             )
         arcs = [arc for arc in arcs if arc.head in useful]
-    found, produced = assign(_network(plan, arcs, trips, period)), defaultdict[str, float](float)
+    found, produced = (
+        assign(_assignment_network(network, arcs, trips, period)),
+        defaultdict[str, float](float),
+    )
     for (origin, _), count in trips.items():
         produced[origin] += count
     for zone, count in produced.items():
@@ -302,7 +310,7 @@ def _with_trips(
 
 
 def _toward_exits(arcs: list[Arc], exits: set[str] | None = None) -> dict[str, Arc]:
-    """For each node that can reach an exit, the first link of a way with the fewest links."""
+    """For each node that can reach an exit, the first link of a path with the fewest links."""
     arriving, tails = defaultdict(list), {arc.tail for arc in arcs}
     for arc in arcs:
         arriving[arc.head].append(arc)
@@ -315,20 +323,22 @@ def _toward_exits(arcs: list[Arc], exits: set[str] | None = None) -> dict[str, A
     return onward
 
 
-def _places(plan: PlanningNetwork, arcs: list[Arc]) -> dict[str, list[float]]:
-    """Coordinates for every node, with those of the zones' own links a little to the side."""
+def _node_coordinates(network: PlanningNetwork, arcs: list[Arc]) -> dict[str, list[float]]:
+    """Coordinates for every node, with the outer ends of zone connectors slightly offset."""
     nodes, known = (
         dict.fromkeys(node for arc in arcs for node in (arc.tail, arc.head)),
-        plan.coordinates,
+        network.coordinates,
     )
-    if not all(_node(node) in known for node in nodes):
+    if not all(_original_node(node) in known for node in nodes):
         return {}
     spans = [
-        math.dist(known[_node(arc.tail)], known[_node(arc.head)]) for arc in arcs if arc.length
+        math.dist(known[_original_node(arc.tail)], known[_original_node(arc.head)])
+        for arc in arcs
+        if arc.length
     ]
-    aside = 0.25 * float(np.median(spans))
-    shifts = {node: aside * (("(destination" in node) - ("(origin" in node)) for node in nodes}
+    offset = 0.25 * float(np.median(spans))
+    shifts = {node: offset * (("(destination" in node) - ("(origin" in node)) for node in nodes}
     return {
-        node: [float(f"{value + shift:.10g}") for value in known[_node(node)]]
+        node: [float(f"{value + shift:.10g}") for value in known[_original_node(node)]]
         for node, shift in shifts.items()
     }

@@ -1,4 +1,4 @@
-"""Files in, one validated and immutable Scenario out.
+"""The validated, immutable Scenario and its parts: links, diagrams, series and units.
 
 The names below are what `ctm_baselines` may import from this folder. They are not public.
 """

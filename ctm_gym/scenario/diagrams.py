@@ -32,15 +32,15 @@ def implied_values(diagram: Diagram, given: dict[str, float]) -> dict[str, float
 
 
 def slopes(points: Points) -> list[float]:
-    """The wave speed along each piece."""
+    """The wave speed along each segment of a piecewise-linear diagram."""
     return [(q1 - q0) / (k1 - k0) for (k0, q0), (k1, q1) in pairwise(points)]
 
 
 def check_points(points: Points) -> Points:
-    """Refuse points that are no concave curve from an empty road to a jam."""
+    """Refuse points that do not form a concave curve from an empty road to a jam."""
     if len(points) < 3 or points[0] != (0, 0) or points[-1][1] != 0 or points[1][1] == 0:
         raise InputError(
-            "a diagram starts at zero density and flow, rises, and ends at zero flow in a jam"
+            "a valid diagram starts at (0, 0), rises, and ends at zero flow at the jam density"
         )
     if any(later <= earlier for (earlier, _), (later, _) in pairwise(points)):
         raise InputError("a diagram's densities must increase from point to point")

@@ -37,7 +37,7 @@ class Link:
     cost_weight: float = 1.0
     storage: float | None = None  # the vehicles that a source holds without a penalty
     overflow_weight: float = 1.0
-    capacity_drop: float = 0.0  # the share of capacity lost while a queue stands before the link
+    capacity_drop: float = 0.0  # the share of capacity lost while there is a queue upstream
 
     @property
     def crossing_time(self) -> float:

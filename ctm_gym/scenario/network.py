@@ -20,9 +20,9 @@ from .operation import (
 
 MAX_STEPS = 10_000_000
 MAX_CELLS = 5_000_000
-MAX_SERIES_VALUES = 200_000_000  # steps × the sources, capacities and ratios that have one each
+MAX_SERIES_VALUES = 200_000_000  # steps × the number of inflow, capacity and ratio series
 RATIO_TOLERANCE = 1e-4
-_ROUNDING = 1e-9  # 500 ft at 50 ft/s and 10 s is one cell, whatever the conversion lost
+_ROUNDING = 1e-9  # so that 500 ft at 50 ft/s and 10 s is one cell, despite unit conversion
 
 
 @dataclass(frozen=True)
@@ -64,23 +64,23 @@ class Scenario:
         return min(round((self.control_interval or self.time_step) / self.time_step), self.steps)
 
     @cached_property
-    def _leaving(self) -> dict[str, tuple[Link, ...]]:
+    def _outgoing_links(self) -> dict[str, tuple[Link, ...]]:
         leaving = defaultdict(list)
         for link in self.links:
             leaving[link.from_node].append(link)
         return {node: tuple(links) for node, links in leaving.items()}
 
     @cached_property
-    def _reached(self) -> frozenset[str]:
+    def _entered_nodes(self) -> frozenset[str]:
         return frozenset(link.to_node for link in self.links)
 
     def downstream(self, link: Link) -> tuple[Link, ...]:
         """The links that leave the node at which `link` ends."""
-        return self._leaving.get(link.to_node, ())
+        return self._outgoing_links.get(link.to_node, ())
 
     def is_source(self, link: Link) -> bool:
         """Whether no link leads into `link`."""
-        return link.from_node not in self._reached
+        return link.from_node not in self._entered_nodes
 
     def cell_count(self, link: Link) -> int:
         """The number of cells that `link` is cut into."""
@@ -107,8 +107,9 @@ def _check_horizon(scenario: Scenario) -> None:
         )
     if scenario.steps < 1 or abs(steps - scenario.steps) > 1e-6:
         raise LocatedError(
-            f"the duration, {scenario.duration:g} s, is no whole number of "
-            f"{scenario.time_step:g} s steps. {math.ceil(steps) * scenario.time_step:g} s is.",
+            f"the duration, {scenario.duration:g} s, is not a whole number of "
+            f"{scenario.time_step:g} s steps. The next valid duration is "
+            f"{math.ceil(steps) * scenario.time_step:g} s.",
             ("duration",),
         )
 
@@ -139,26 +140,28 @@ def _check_traffic(scenario: Scenario, link: Link, index: int) -> None:
     if scenario.is_source(link):
         if link.capacity_drop:
             raise LocatedError(
-                f"link {link.id!r} is a source, and no queue can stand before it. Give the "
+                f"link {link.id!r} is a source, so no queue can form upstream of it. Give the "
                 "capacity_drop to the bottleneck itself.",
                 ("links", index, "capacity_drop"),
             )
         return
     if link.storage is not None:
         raise LocatedError(
-            f"link {link.id!r} is no source, so it has no storage: its jam density limits it",
+            f"link {link.id!r} is not a source, so it cannot have a storage: its jam density "
+            "limits what it holds",
             ("links", index, "storage"),
         )
     if link.inflow is not None:
         raise LocatedError(
-            f"link {link.id!r} is no source, as another link ends at its node "
+            f"link {link.id!r} is not a source, as another link ends at its node "
             f"{link.from_node!r}. Give the inflow to a link of its own that joins there.",
             ("inflows", link.id),
         )
-    room = link.jam_density * link.length
-    if link.initial_vehicles > room * (1 + _ROUNDING):
+    jam_volume = link.jam_density * link.length
+    if link.initial_vehicles > jam_volume * (1 + _ROUNDING):
         raise LocatedError(
-            f"link {link.id!r} holds {room:g} vehicles when jammed, not {link.initial_vehicles:g}",
+            f"link {link.id!r} holds {jam_volume:g} vehicles when jammed, so it cannot start with "
+            f"{link.initial_vehicles:g}",
             ("initial_vehicles", link.id),
         )
 
@@ -177,7 +180,7 @@ def _check_turns(scenario: Scenario, link: Link, index: int) -> None:
         if way not in ways_out:
             raise LocatedError(
                 f"link {way!r} does not leave node {link.to_node!r}, where {link.id!r} ends. "
-                f"Its ways out: {join_names(ways_out) or 'none'}.",
+                f"Links that leave that node: {join_names(ways_out) or 'none'}.",
                 ("turning_ratios", link.id, way),
             )
     varies = any(len(ratio.values) > 1 for _, ratio in link.turning_ratios)

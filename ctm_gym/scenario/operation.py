@@ -12,7 +12,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Meter:
-    """A ramp meter on a source, with its least and greatest rate in veh/s."""
+    """A ramp meter on a source, with its minimum and maximum rate in veh/s."""
 
     link: str
     min_rate: float = 0.0
@@ -72,8 +72,8 @@ def check_listed_links(
     for key, section in (("detectors", detectors), ("incidents", incidents)):
         seen: set[object] = set()
         for index, name in enumerate(section.links if section else ()):
-            _link(by_id, name, (key, "links", index))
-            _check_new(seen, name, f"link {name!r}", (key, "links", index))
+            _find_link(by_id, name, (key, "links", index))
+            _check_unique(seen, name, f"link {name!r}", (key, "links", index))
 
 
 def check_actuators(links: Sequence[Link], actuators: Sequence[Actuator]) -> None:
@@ -85,21 +85,21 @@ def check_actuators(links: Sequence[Link], actuators: Sequence[Actuator]) -> Non
     for index, actuator in enumerate(actuators):
         place = ("actuators", index)
         if isinstance(actuator, Junction):
-            _check_new(seen, (actuator.node,), f"junction {actuator.node!r}", place)
+            _check_unique(seen, (actuator.node,), f"junction {actuator.node!r}", place)
             _check_junction(diverges, actuator, place)
         else:
-            _check_new(seen, actuator.link, f"link {actuator.link!r}", place)
-            link = _link(by_id, actuator.link, place)
-            _check_on_link(link, link.from_node not in reached, actuator, place)
+            _check_unique(seen, actuator.link, f"link {actuator.link!r}", place)
+            link = _find_link(by_id, actuator.link, place)
+            _check_link_actuator(link, link.from_node not in reached, actuator, place)
 
 
-def _link(links: dict[str, Link], name: str, place: Place) -> Link:
+def _find_link(links: dict[str, Link], name: str, place: Place) -> Link:
     if name not in links:
         raise LocatedError(f"there is no link {name!r}. {suggestion(name, links)}", place)
     return links[name]
 
 
-def _check_new(seen: set[object], key: object, what: str, place: Place) -> None:
+def _check_unique(seen: set[object], key: object, what: str, place: Place) -> None:
     if key in seen:
         raise LocatedError(f"{what} is listed twice", place)
     seen.add(key)
@@ -107,26 +107,34 @@ def _check_new(seen: set[object], key: object, what: str, place: Place) -> None:
 
 def _check_junction(diverges: set[str], junction: Junction, place: Place) -> None:
     if junction.node not in diverges:
-        advice = suggestion(junction.node, sorted(diverges)) if diverges else "No node has."
-        raise LocatedError(f"{junction.node!r} is no node with several ways out. {advice}", place)
+        advice = suggestion(junction.node, sorted(diverges)) if diverges else "There are none."
+        raise LocatedError(
+            f"{junction.node!r} is not a node with several ways out. {advice}", place
+        )
 
 
-def _check_on_link(link: Link, is_source: bool, actuator: Meter | SpeedLimit, place: Place) -> None:
+def _check_link_actuator(
+    link: Link, is_source: bool, actuator: Meter | SpeedLimit, place: Place
+) -> None:
     if isinstance(actuator, SpeedLimit):
         if is_source:
-            raise LocatedError(f"link {link.id!r} is a source, which takes a meter", place)
+            raise LocatedError(
+                f"link {link.id!r} is a source, so it takes a meter and not a speed_limit", place
+            )
         if actuator.min_speed >= link.free_flow_speed:
             speed = f"{link.free_flow_speed * 3.6:g} km/h"
-            raise LocatedError(f"min_speed must be below the link's own {speed}", place)
+            raise LocatedError(
+                f"min_speed must be below the link's free-flow speed of {speed}", place
+            )
         return
     if not is_source:
         raise LocatedError(
-            f"link {link.id!r} is no source, so it takes a speed_limit and not a meter", place
+            f"link {link.id!r} is not a source, so it takes a speed_limit and not a meter", place
         )
-    greatest = link.capacity if actuator.max_rate is None else actuator.max_rate
-    if greatest > link.capacity * (1 + _ROUNDING):
+    max_rate = link.capacity if actuator.max_rate is None else actuator.max_rate
+    if max_rate > link.capacity * (1 + _ROUNDING):
         raise LocatedError(
             f"max_rate exceeds the link's capacity of {link.capacity * 3600:g} veh/h", place
         )
-    if actuator.min_rate >= greatest:
-        raise LocatedError(f"min_rate must be below {greatest * 3600:g} veh/h", place)
+    if actuator.min_rate >= max_rate:
+        raise LocatedError(f"min_rate must be below {max_rate * 3600:g} veh/h", place)

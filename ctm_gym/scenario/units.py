@@ -41,7 +41,7 @@ def number(value: object) -> float:
     """A finite number, given as a number or as text."""
     text = str(value).strip()
     if not re.fullmatch(_NUMBER, text) or not math.isfinite(float(text)):
-        raise InputError(f"expected a number, found {_shown(value)}")
+        raise InputError(f"expected a number, found {_describe(value)}")
     return float(text)
 
 
@@ -49,12 +49,12 @@ def fraction(value: object) -> float:
     """A number, a fraction such as ``2/3``, or a percentage."""
     if str(value).strip().endswith("%"):
         return number(str(value).strip()[:-1]) / 100
-    above, slash, below = str(value).partition("/")
+    numerator, slash, denominator = str(value).partition("/")
     try:
-        return number(above) / number(below) if slash else number(value)
+        return number(numerator) / number(denominator) if slash else number(value)
     except (InputError, ZeroDivisionError):
         raise InputError(
-            f"expected a number or a fraction such as 2/3, found {_shown(value)}"
+            f"expected a number or a fraction such as 2/3, found {_describe(value)}"
         ) from None
 
 
@@ -64,7 +64,9 @@ def unit_size(unit: object, dimension: str) -> float:
     name = "/".join(_SPELLINGS.get(word, word) for word in words)
     name = _SPELLINGS.get(name, name)
     if name not in UNITS[dimension]:
-        raise InputError(f"{unit!r} is no unit of {dimension}. Use {join_names(UNITS[dimension])}.")
+        raise InputError(
+            f"{unit!r} is not a unit of {dimension}. Use {join_names(UNITS[dimension])}."
+        )
     return UNITS[dimension][name]
 
 
@@ -73,7 +75,9 @@ def quantity(value: object, dimension: str) -> float:
     units = join_names(UNITS[dimension])
     match = _QUANTITY.fullmatch(str(value).strip())
     if not match:
-        raise InputError(f"expected a {dimension} with its unit ({units}), found {_shown(value)}")
+        raise InputError(
+            f"expected a {dimension} with its unit ({units}), found {_describe(value)}"
+        )
     if not match[2]:
         raise InputError(f"{match[1]} has no unit. Add one of {units}.")
     return number(number(match[1]) * unit_size(match[2], dimension))
@@ -92,7 +96,8 @@ def inflow_unit(unit: object) -> float | None:
     return unit_size(unit, "flow")
 
 
-def _shown(value: object) -> str:
+def _describe(value: object) -> str:
+    """Describe a rejected value for an error message."""
     if isinstance(value, list | dict):
         return "a list" if isinstance(value, list) else "a mapping"
     if re.search(r"\d,\d", str(value)):
@@ -106,7 +111,7 @@ def amount(value: object, dimension: str | None = None, *, zero: bool = True) ->
     if size < 0 or (size == 0 and not zero):
         raise InputError(f"must be {'zero or more' if zero else 'above zero'}, not {value}")
     if size and not 1e-9 * (not zero) <= size <= 1e12:
-        raise InputError(f"{value} is far outside anything on a road")
+        raise InputError(f"{value} is implausibly large or small")
     return size
 
 
@@ -119,5 +124,5 @@ def ratio(value: object) -> float:
     """A number or a fraction from 0 to 1."""
     share = fraction(value)
     if not 0 <= share <= 1:
-        raise InputError(f"a turning ratio lies between 0 and 1, not {value}")
+        raise InputError(f"a turning ratio must lie between 0 and 1, not {value}")
     return share

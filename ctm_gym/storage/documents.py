@@ -1,4 +1,4 @@
-"""Read YAML as plain text values, and report each fault with its file, line and place."""
+"""Read YAML as plain text values, and report each error with its file, line and place."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -16,7 +16,7 @@ from ..files import read_text
 MAX_YAML_BYTES = 50 * 10**6
 MAX_VALUES = 5_000_000
 MAX_DEPTH = 32
-_MOST_FAULTS = 5
+_MAX_REPORTED_ERRORS = 5
 
 _EXPECTED = {
     "dict_type": "expected keys with values",
@@ -56,15 +56,15 @@ class Document:
 
     @contextmanager
     def located_errors(self) -> Iterator[None]:
-        """Turn faults found inside the block into one error that says where they are."""
+        """Turn errors raised inside the block into one error that says where they are."""
         try:
             yield
         except LocatedError as error:
             raise InputError(self._locate(error.place, str(error))) from None
         except pydantic.ValidationError as error:
-            faults = [self._locate(*_reword(fault)) for fault in error.errors()]
-            if len(faults) > _MOST_FAULTS:
-                faults[_MOST_FAULTS:] = [f"and {len(faults) - _MOST_FAULTS} more"]
+            faults = [self._locate(*_place_and_message(fault)) for fault in error.errors()]
+            if len(faults) > _MAX_REPORTED_ERRORS:
+                faults[_MAX_REPORTED_ERRORS:] = [f"and {len(faults) - _MAX_REPORTED_ERRORS} more"]
             raise InputError("\n".join(faults)) from None
 
     def _locate(self, place: Place, problem: str) -> str:
@@ -81,7 +81,7 @@ class Document:
         return f"{self.origin}{line}: {path + ': ' if path else ''}{problem}"
 
 
-def _reword(fault: Mapping[str, Any]) -> tuple[Place, str]:
+def _place_and_message(fault: Mapping[str, Any]) -> tuple[Place, str]:
     place, cause = tuple(fault["loc"]), fault.get("ctx", {}).get("error")
     if cause is not None:
         return place + getattr(cause, "place", ()), str(cause)
@@ -110,7 +110,7 @@ def read_yaml(path: Path) -> Document:
 
 
 class _EventReader:
-    """Builds plain data. An alias counts for all that it stands for, but is never copied."""
+    """Builds plain data. An alias is never copied, but its full size counts toward `MAX_VALUES`."""
 
     def __init__(self, path: Path, text: str) -> None:
         self.path = path
@@ -119,7 +119,7 @@ class _EventReader:
         self._anchors: dict[str, tuple[Any, int]] = {}
         self._count = 0
 
-    def _fault(self, event: Any, problem: str) -> InputError:
+    def _error(self, event: Any, problem: str) -> InputError:
         return InputError(f"{self.path}, line {event.start_mark.line + 1}: {problem}")
 
     def document(self) -> Any:
@@ -129,7 +129,7 @@ class _EventReader:
         data = self._value(next(self._events), (), 0)
         for second in starts:
             if self._value(next(self._events), (), 0) != "":
-                raise self._fault(second, "a second YAML document starts here")
+                raise self._error(second, "a second YAML document starts here")
         return data
 
     def _value(self, event: Any, place: Place, depth: int) -> Any:
@@ -137,12 +137,16 @@ class _EventReader:
         before, value = self._count, None
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
-                raise self._fault(event, f"the alias *{event.anchor} follows no finished anchor")
+                raise self._error(
+                    event, f"the alias *{event.anchor} has no complete anchor before it"
+                )
             value, size = self._anchors[event.anchor]
             self._count += size
         self._count += 1
         if self._count > MAX_VALUES or depth > MAX_DEPTH:
-            raise self._fault(event, f"more than {MAX_VALUES:,} values or {MAX_DEPTH} levels")
+            raise self._error(
+                event, f"the file has more than {MAX_VALUES:,} values or {MAX_DEPTH} levels"
+            )
         if isinstance(event, yaml.MappingStartEvent):
             value = self._mapping(event, place, depth + 1)
         elif isinstance(event, yaml.SequenceStartEvent):
@@ -161,15 +165,15 @@ class _EventReader:
         own: dict[str, Any] = {}
         for event in self._until(yaml.MappingEndEvent):
             if not isinstance(key := self._value(event, place, depth), str):
-                raise self._fault(event, "a key must be a plain name")
+                raise self._error(event, "a key must be a plain name")
             if key in own:
                 first = self.lines[*place, key]
-                raise self._fault(event, f"the key {key!r} is already given on line {first}")
+                raise self._error(event, f"the key {key!r} is already given on line {first}")
             self.lines[*place, key] = event.start_mark.line + 1
             own[key] = self._value(next(self._events), (*place, key), depth)
         inherited = own.pop("<<", [])
         for parent in inherited if isinstance(inherited, list) else [inherited]:
             if not isinstance(parent, dict):
-                raise self._fault(start, "'<<' must refer to keys with values")
+                raise self._error(start, "'<<' must refer to keys with values")
             own = parent | own
         return own

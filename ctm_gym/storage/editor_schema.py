@@ -1,4 +1,4 @@
-"""The scenario file's JSON Schema, for editors. Loading checks far more than it can say."""
+"""The scenario file's JSON Schema, for editors. Loading checks far more than it can express."""
 
 from typing import Any
 
@@ -20,8 +20,8 @@ _QUANTITIES = (
 )
 
 
-class _AsTyped(GenerateJsonSchema):
-    """The models describe values as they are parsed, and a file has them as they are typed."""
+class _InputSchemaGenerator(GenerateJsonSchema):
+    """Describes values as users type them, whereas the models describe the parsed values."""
 
     def str_schema(self, schema: Any) -> dict[str, Any]:
         return {"type": ["string", "number", "boolean"]}  # an editor may read an id as any of these
@@ -41,7 +41,7 @@ class _AsTyped(GenerateJsonSchema):
 
 def json_schema() -> dict[str, Any]:
     """The schema, in draft 2020-12."""
-    whole = ScenarioFile.model_json_schema(schema_generator=_AsTyped)
+    whole = ScenarioFile.model_json_schema(schema_generator=_InputSchemaGenerator)
     parts, top = whole["$defs"], whole["properties"]
     for section in (whole, *parts.values()):
         keys = section["properties"]
@@ -63,4 +63,4 @@ def json_schema() -> dict[str, Any]:
     for key in ("actuators", "detectors"):
         top[key] = {"anyOf": [{"const": "all"}, top[key]]}
     top["format"] = {"enum": [FORMAT, str(FORMAT)]}
-    return {"$schema": _AsTyped.schema_dialect, **whole, "title": "ctm-gym scenario"}
+    return {"$schema": _InputSchemaGenerator.schema_dialect, **whole, "title": "ctm-gym scenario"}

@@ -53,7 +53,7 @@ def load_scenario(scenario: ScenarioLike) -> Scenario:
 
 
 def assemble(document: Document, path: Path) -> Scenario:
-    """Validate a document that lies at `path`, which gives its folder and its default name."""
+    """Build a Scenario from a document. `path` gives its default name and its tables' folder."""
     with document.located_errors():
         file = schema.ScenarioFile.model_validate(document.data)
         _check_ids(file)
@@ -65,7 +65,7 @@ def assemble(document: Document, path: Path) -> Scenario:
 
 
 def with_operation(scenario: Scenario, **keys: object) -> Scenario:
-    """`scenario` with other `actuators`, `control_interval` or `detectors`; None keeps its own."""
+    """Replace a scenario's `actuators`, `control_interval` or `detectors`; None keeps the value."""
     given = {key: value for key, value in keys.items() if value is not None}
     if not given:
         return scenario
@@ -117,12 +117,12 @@ class _SeriesReader:
             return Series(tuple(entry.values or ()), entry.every or 1.0)
         try:
             table = self._tables.get((entry.file, entry.sheet))
-            if table is None or table.find(entry.column) is None:
+            if table is None or table.find_column(entry.column) is None:
                 table = Table(
                     self._folder / entry.file.replace("\\", "/"), [entry.column], entry.sheet
                 )
                 self._tables[entry.file, entry.sheet] = table
-            column = table.need(entry.column)
+            column = table.require_column(entry.column)
             _check_unit(table, column, entry)
             skipped, every = self._timing(table, entry)
             return Series(tuple(table.values(column, parse))[skipped:], every)
@@ -130,11 +130,11 @@ class _SeriesReader:
             raise LocatedError(str(error), place) from None
 
     def _timing(self, table: Table, entry: schema.SeriesEntry) -> tuple[int, float]:
-        """The rows before the series starts, and the seconds that each row holds."""
+        """The number of rows to skip before the series starts, and the seconds per row."""
         first, every = table.times() or (None, None)
         if first is None:
             table.refuse_gaps()
-        with table.at(None):
+        with table.errors_at(None):
             if every and entry.every and abs(every - entry.every) > 1e-6:
                 raise InputError(f"its times are {every} s apart, but 'every' is {entry.every:g} s")
             if not (step := every or entry.every) or (first is None and entry.start is not None):
@@ -159,15 +159,15 @@ class _SeriesReader:
 
 
 def _check_unit(table: Table, column: int, entry: schema.SeriesEntry) -> None:
-    """Refuse a header that states another unit than the scenario does."""
+    """Refuse a header that states a different unit from the scenario's."""
     unit = unit_of(table.header[column])
     if not isinstance(entry, schema.InflowEntry) or not re.search(
         r"(?i)/|per |veh|vph|car|count", unit
     ):
         return
-    with table.at(None, column):
+    with table.errors_at(None, column):
         if inflow_unit(unit) != entry.unit:
-            raise InputError("the header states another unit than the series' 'unit'")
+            raise InputError("the unit in the header differs from the series' 'unit'")
 
 
 def _links(file: schema.ScenarioFile, series: _SeriesReader) -> Iterator[Link]:
@@ -204,7 +204,7 @@ def _links(file: schema.ScenarioFile, series: _SeriesReader) -> Iterator[Link]:
 def _link_values(
     entry: schema.LinkEntry, defaults: schema.LinkValues, index: int
 ) -> dict[str, Any]:
-    """A link's own values over the defaults, with those that its diagram implies."""
+    """Merge the defaults, a link's own values and the values that its diagram implies."""
     own = {key: value for key, value in entry if value is not None}
     values = {key: value for key, value in defaults if value is not None} | own
     diagram = values.setdefault("diagram", "triangular")
@@ -216,7 +216,7 @@ def _link_values(
             )
     implied = implied_values(diagram, values)
     for key in implied:
-        # A value beside the diagram, or more specific than it, would be ignored in silence.
+        # The diagram would silently override a value given at its own level or a more specific one.
         if key in own or (key in values and "diagram" not in own):
             place: Place = ("links", index, key) if key in own else ("link_defaults", key)
             raise LocatedError(

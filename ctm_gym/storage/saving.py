@@ -21,18 +21,18 @@ def save_scenario(scenario: Scenario, path: PathLike, *, overwrite: bool = False
 
 
 def scenario_keys(scenario: Scenario) -> dict[str, Any]:
-    """The content of a scenario file, with all series in place."""
-    links, found = scenario.links, scenario.incidents
+    """The content of a scenario file, with all series inline."""
+    links, incidents = scenario.links, scenario.incidents
     optional = {
         "description": scenario.description,
         "control_interval": scenario.control_interval
-        and _spelled(scenario.control_interval, "time"),
+        and _format_quantity(scenario.control_interval, "time"),
         "capacity_changes": [
             {
                 "link": link.id,
-                "start": _spelled(change.start, "time"),
-                "end": _spelled(change.end, "time"),
-                "capacity": _spelled(change.capacity, "flow"),
+                "start": _format_quantity(change.start, "time"),
+                "end": _format_quantity(change.end, "time"),
+                "capacity": _format_quantity(change.capacity, "flow"),
             }
             for link in links
             for change in link.capacity_changes
@@ -42,18 +42,18 @@ def scenario_keys(scenario: Scenario) -> dict[str, Any]:
         "detectors": scenario.detectors
         and {"links": list(scenario.detectors.links), "noise": scenario.detectors.noise},
         "coordinates": {node: place for node, *place in scenario.coordinates},
-        "incidents": found
+        "incidents": incidents
         and {
-            "links": list(found.links),
-            "loss": list(found.loss),
-            "duration": [_spelled(end, "time") for end in found.duration],
+            "links": list(incidents.links),
+            "loss": list(incidents.loss),
+            "duration": [_format_quantity(end, "time") for end in incidents.duration],
         },
     }
     return {
         "format": FORMAT,
         "name": scenario.name,
-        "time_step": _spelled(scenario.time_step, "time"),
-        "duration": _spelled(scenario.duration, "time"),
+        "time_step": _format_quantity(scenario.time_step, "time"),
+        "duration": _format_quantity(scenario.duration, "time"),
         "links": [_link(link) for link in links],
         "inflows": {link.id: _inflow(link.inflow) for link in links if link.inflow},
         "turning_ratios": {
@@ -64,8 +64,8 @@ def scenario_keys(scenario: Scenario) -> dict[str, Any]:
     } | {key: value for key, value in optional.items() if value}
 
 
-def _spelled(value: float, dimension: str, times: float = 1.0) -> str:
-    """A short text that reads as `value` when multiplied by `times`, to the last bit."""
+def _format_quantity(value: float, dimension: str, times: float = 1.0) -> str:
+    """Format `value / times` with a unit, so that parsing and multiplying restores it exactly."""
     for unit, size in UNITS[dimension].items():
         if float(text := f"{value / times / size:.8g}") * size * times == value:
             return f"{text} {unit}"
@@ -76,13 +76,13 @@ def _spelled(value: float, dimension: str, times: float = 1.0) -> str:
 
 def _link(link: Link) -> dict[str, Any]:
     values = {
-        "free_flow_speed": _spelled(link.free_flow_speed, "speed"),
-        "wave_speed": _spelled(link.wave_speed, "speed"),
-        "lane_capacity": _spelled(link.capacity, "flow", link.lanes),
-        "lane_jam_density": _spelled(link.jam_density, "density", link.lanes),
+        "free_flow_speed": _format_quantity(link.free_flow_speed, "speed"),
+        "wave_speed": _format_quantity(link.wave_speed, "speed"),
+        "lane_capacity": _format_quantity(link.capacity, "flow", link.lanes),
+        "lane_jam_density": _format_quantity(link.jam_density, "density", link.lanes),
     }
     entry: dict[str, Any] = {"id": link.id, "from": link.from_node, "to": link.to_node}
-    entry |= {"length": _spelled(link.length, "length"), "lanes": link.lanes}
+    entry |= {"length": _format_quantity(link.length, "length"), "lanes": link.lanes}
     entry |= {key: values[key] for key in needed_values(link.diagram)}
     for key in (
         "diagram",
@@ -95,7 +95,9 @@ def _link(link: Link) -> dict[str, Any]:
         if getattr(link, key) != getattr(Link, key):
             entry[key] = getattr(link, key)
     if not isinstance(link.diagram, str):
-        entry["diagram"] = [[_spelled(k, "density"), _spelled(q, "flow")] for k, q in link.diagram]
+        entry["diagram"] = [
+            [_format_quantity(k, "density"), _format_quantity(q, "flow")] for k, q in link.diagram
+        ]
     return entry
 
 
@@ -105,24 +107,29 @@ def _is_constant(series: Series) -> bool:
 
 def _inflow(series: Series) -> Any:
     if _is_constant(series):
-        return _spelled(series.values[0], "flow")
+        return _format_quantity(series.values[0], "flow")
     hourly = UNITS["flow"]["veh/h"]
     unit, values = "veh/h", [float(f"{value / hourly:.10g}") for value in series.values]
     if tuple(value * hourly for value in values) != series.values:
         unit, values = "veh/s", list(series.values)
-    return {"unit": unit, "every": _spelled(series.every, "time"), "values": values}
+    return {"unit": unit, "every": _format_quantity(series.every, "time"), "values": values}
 
 
 def _ratio(series: Series) -> Any:
     if _is_constant(series):
         return series.values[0]
-    return {"every": _spelled(series.every, "time"), "values": list(series.values)}
+    return {"every": _format_quantity(series.every, "time"), "values": list(series.values)}
 
 
 def _actuator(actuator: Actuator) -> dict[str, Any]:
     if isinstance(actuator, Junction):
         return {"junction": actuator.node, "compliance": actuator.compliance}
     if not isinstance(actuator, Meter):
-        return {"speed_limit": actuator.link, "min_speed": _spelled(actuator.min_speed, "speed")}
+        return {
+            "speed_limit": actuator.link,
+            "min_speed": _format_quantity(actuator.min_speed, "speed"),
+        }
     rates = {"min_rate": actuator.min_rate, "max_rate": actuator.max_rate}
-    return {"meter": actuator.link} | {k: _spelled(v, "flow") for k, v in rates.items() if v}
+    return {"meter": actuator.link} | {
+        k: _format_quantity(v, "flow") for k, v in rates.items() if v
+    }

@@ -125,7 +125,7 @@ class RatioEntry(SeriesEntry):
 def _or_constant(parse: Callable[[object], float], **keys: str) -> BeforeValidator:
     """Read a constant as a series of one value."""
 
-    def widen(value: object) -> object:
+    def as_series(value: object) -> object:
         if isinstance(value, Mapping):
             return value
         if isinstance(value, list):
@@ -133,7 +133,7 @@ def _or_constant(parse: Callable[[object], float], **keys: str) -> BeforeValidat
             raise InputError(f"write a series as {{{needed}, values: [...]}}")
         return {"every": "1 s", "values": [parse(value)], **keys}
 
-    return BeforeValidator(widen)
+    return BeforeValidator(as_series)
 
 
 class ChangeEntry(Section):
@@ -173,13 +173,13 @@ class ActuatorEntry(Section):
     def _check_kind(self) -> Self:
         kinds = [kind for kind in _ACTUATOR_KEYS if getattr(self, kind) is not None]
         if len(kinds) != 1:
-            raise InputError("an actuator has one of the keys meter, speed_limit and junction")
+            raise InputError("an actuator needs exactly one of meter, speed_limit and junction")
         for key in sorted(self.model_fields_set - {kinds[0], *_ACTUATOR_KEYS[kinds[0]]}):
             raise LocatedError(f"a {kinds[0]} has no {key}", (key,))
         return self
 
     def value(self) -> Actuator:
-        """What the entry stands for."""
+        """The actuator that this entry describes."""
         if self.meter is not None:
             return Meter(self.meter, self.min_rate, self.max_rate)
         if self.speed_limit is not None:
@@ -202,7 +202,7 @@ class IncidentsEntry(Section):
     duration: Annotated[tuple[float, float], _range(partial(amount, dimension="time"))]
 
     def value(self) -> Incidents:
-        """What the entry stands for."""
+        """The `Incidents` that this entry describes."""
         return Incidents(tuple(self.links), self.loss, self.duration)
 
 
@@ -226,11 +226,11 @@ class Operation(Section):
 
     def operation(self) -> dict[str, Any]:
         """The fields of a Scenario, for the keys that are given."""
-        found = self.detectors
+        detectors = self.detectors
         values = {
             "actuators": self.actuators and tuple(entry.value() for entry in self.actuators),
             "control_interval": self.control_interval,
-            "detectors": found and Detectors(tuple(found.links), found.noise),
+            "detectors": detectors and Detectors(tuple(detectors.links), detectors.noise),
         }
         return {key: value for key, value in values.items() if key in self.model_fields_set}
 
@@ -259,7 +259,7 @@ class ScenarioFile(Operation):
     @model_validator(mode="before")
     @classmethod
     def _check_format(cls, data: Any) -> Any:
-        # This runs before all else: a later format's new keys are not the fault to report.
+        # This runs first, so that a later format is reported as such and not as unknown keys.
         if not isinstance(data, Mapping):
             raise InputError(
                 f"not a scenario file, which starts with 'format: {FORMAT}'. "

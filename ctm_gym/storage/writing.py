@@ -11,9 +11,9 @@ import yaml
 from ..files import check_output, csv_text, write_files
 from ..scenario.units import quantity
 from ..tables.clock import DAY, clock
-from ..tables.table import TIME_HEADERS, plain
+from ..tables.table import TIME_HEADERS, normalize_header
 
-_MOST_INLINE_VALUES = 8
+_MAX_INLINE_VALUES = 8
 
 
 def write_scenario(
@@ -21,13 +21,14 @@ def write_scenario(
 ) -> None:
     """Write `data`, in the keys of format 1, to `path`, with `notes` as its opening comment."""
     check_output(path, folder=False, overwrite=overwrite)
-    tables = _Tables(path)
+    tables = _SeriesTables(path)
     data = data | {
         "inflows": {
-            link: tables.refer("inflows", link, series) for link, series in data["inflows"].items()
+            link: tables.entry_for("inflows", link, series)
+            for link, series in data["inflows"].items()
         },
         "turning_ratios": {
-            link: {way: tables.refer("ratios", f"{link}>{way}", turns[way]) for way in turns}
+            link: {way: tables.entry_for("ratios", f"{link}>{way}", turns[way]) for way in turns}
             for link, turns in data["turning_ratios"].items()
         },
     }
@@ -49,7 +50,7 @@ def yaml_text(data: dict[str, Any]) -> str:
     return str(yaml.dump(data, Dumper=dumper, width=1000, **options))
 
 
-class _Tables:
+class _SeriesTables:
     """Collects long series into one table for each kind and interval."""
 
     def __init__(self, scenario_path: Path) -> None:
@@ -57,9 +58,9 @@ class _Tables:
         self._columns: dict[Path, dict[str, list[Any]]] = {}
         self._every: dict[Path, float] = {}
 
-    def refer(self, kind: str, column: str, series: Any) -> Any:
-        """The entry to write for a series: itself if it is short, or else a reference."""
-        if not isinstance(series, dict) or len(series["values"]) <= _MOST_INLINE_VALUES:
+    def entry_for(self, kind: str, column: str, series: Any) -> Any:
+        """The entry to write for a series: inline if it is short, or else a CSV file's column."""
+        if not isinstance(series, dict) or len(series["values"]) <= _MAX_INLINE_VALUES:
             return series
         every = series["every"].replace(" ", "")
         table = self._path.with_name(f"{self._path.stem}-{kind}-{every}.csv")
@@ -68,7 +69,7 @@ class _Tables:
         if (
             not fits
             or not re.fullmatch(r"\w[\w>. -]*", column)
-            or plain(column) in (*TIME_HEADERS, "date", "day")
+            or normalize_header(column) in (*TIME_HEADERS, "date", "day")
         ):
             self._columns = {path: found for path, found in self._columns.items() if found}
             return series

@@ -19,7 +19,7 @@ _TIME = re.compile(
     """,
     re.IGNORECASE | re.VERBOSE,
 )
-_DATES = (
+_DATE_FORMATS = (
     "%Y %m %d",
     "%m %d %Y",
     "%d %m %Y",
@@ -31,14 +31,15 @@ _DATES = (
 )
 
 
-def _read(text: str) -> tuple[str, int]:
+def _parse_timestamp(text: str) -> tuple[str, int]:
+    """Parse a timestamp into its date (as text, possibly empty) and seconds since midnight."""
     match = _TIME.fullmatch(" ".join(text.split()))
     if not match or not (match["minute"] or match["half"]):
         raise InputError(f"expected a time of day such as 15:00, found {text!r}")
     hour = int(match["hour"])
     if match["half"]:
         if not 1 <= hour <= 12:
-            raise InputError(f"{text!r} is no time on a 12-hour clock")
+            raise InputError(f"{text!r} is not a time on a 12-hour clock")
         hour = hour % 12 + 12 * (match["half"].lower() == "p")
     elif match["end_half"]:  # 11:45-12:00 PM starts before noon
         end = int(match["end"]) % 12 + 12 * (match["end_half"].lower() == "p")
@@ -50,34 +51,34 @@ def _read(text: str) -> tuple[str, int]:
 
 def time_of_day(value: object) -> int:
     """Seconds since midnight for ``15:00``, ``15:00:30`` or ``3:00 PM``."""
-    date, seconds = _read(str(value))
+    date, seconds = _parse_timestamp(str(value))
     if date:
         raise InputError(f"expected a time of day such as 15:00, found {value!r}")
     return seconds
 
 
 def clock(seconds: int) -> str:
-    """The other way round."""
+    """Format seconds since midnight as ``15:00`` or ``15:00:30``."""
     text = f"{seconds // 3600:02}:{seconds // 60 % 60:02}"
     return f"{text}:{seconds % 60:02}" if seconds % 60 else text
 
 
-def spacing(texts: Sequence[str]) -> tuple[int, int | None]:
+def start_and_interval(texts: Sequence[str]) -> tuple[int, int | None]:
     """The first time and the seconds between times, which may have dates and pass midnight.
 
-    A fault's place is the index of its text.
+    The `place` of a `LocatedError` is the index of the offending text.
     """
-    moments = []
+    timestamps = []
     for index, text in enumerate(texts):
         try:
-            moments.append(_read(text))
+            timestamps.append(_parse_timestamp(text))
         except InputError as error:
             raise LocatedError(str(error), (index,)) from None
-    gaps = [(later - earlier) % DAY for (_, earlier), (_, later) in pairwise(moments)]
+    gaps = [(later - earlier) % DAY for (_, earlier), (_, later) in pairwise(timestamps)]
     counts = Counter(gaps)
     usual = min(counts, key=lambda gap: (gap == 0, -counts[gap], gap), default=None)
     for index, gap in enumerate(gaps, 1):
-        (before, earlier), (date, later) = moments[index - 1 : index + 1]
+        (before, earlier), (date, later) = timestamps[index - 1 : index + 1]
         pair = f"{texts[index]!r} follows {texts[index - 1]!r}"
         if gap == 0:
             raise LocatedError(f"{pair}: a time is given twice", (index,))
@@ -90,15 +91,15 @@ def spacing(texts: Sequence[str]) -> tuple[int, int | None]:
             raise LocatedError(
                 f"{pair}, but the rows are {usual} s apart: there is a gap", (index,)
             )
-    return moments[0][1], usual
+    return timestamps[0][1], usual
 
 
 def _days_apart(before: str, date: str, days: int) -> bool:
-    """Whether some order of day and month puts `date` so many days after `before`."""
+    """Whether some order of day and month puts `date` exactly `days` days after `before`."""
     if not days:
         return before == date
     found = []
-    for style in _DATES:
+    for style in _DATE_FORMATS:
         with suppress(ValueError):
             first, second = (
                 datetime.datetime.strptime(re.sub(r"\W+", " ", each), style)

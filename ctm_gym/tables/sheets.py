@@ -17,8 +17,8 @@ Row = tuple[int, list[str]]
 """A row's line number, and its cells."""
 
 MAX_CELLS = 20_000_000
-# No-break spaces, and the full-width forms of East Asian keyboards.
-_NARROW = {0xA0: 32, 0x202F: 32, 0x3000: 32} | {
+# Maps no-break spaces, and the full-width characters of East Asian keyboards, to ASCII.
+_TO_ASCII = {0xA0: 32, 0x202F: 32, 0x3000: 32} | {
     code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)
 }
 WORKBOOK = "xlsx"  # stands in for the delimiter
@@ -29,16 +29,16 @@ def is_workbook(path: Path) -> bool:
     return path.suffix.lower() in (".xlsx", ".xlsm")
 
 
-def readings(path: Path, sheet: str | None = None) -> Iterator[tuple[str, list[Row]]]:
-    """Each way to read the file, the likeliest first: a delimiter or `WORKBOOK`, and the rows."""
+def candidate_parses(path: Path, sheet: str | None = None) -> Iterator[tuple[str, list[Row]]]:
+    """Yield (delimiter or `WORKBOOK`, rows) for each way to parse the file, likeliest first."""
     if is_workbook(path):
         yield from ((WORKBOOK, rows) for rows in _sheets(path, sheet))
         return
     if path.suffix.lower() in (".xls", ".ods", ".numbers"):
-        raise InputError(f"{path}: save it as .xlsx or .csv")
-    text = re.sub(r"\r+\n?", "\n", read_text(path)).translate(_NARROW)
+        raise InputError(f"{path}: this format is not supported; save it as .xlsx or .csv")
+    text = re.sub(r"\r+\n?", "\n", read_text(path)).translate(_TO_ASCII)
     sample = re.sub(r'"[^"\n]*"', "", text[:20_000])
-    # Where commas are decimal, they can outnumber the semicolons.
+    # Decimal commas can outnumber the real delimiter, so the other candidates count triple.
     for delimiter in sorted(
         "\t;,|", key=lambda each: -sample.count(each) * (1 + 2 * (each != ","))
     ):
@@ -60,7 +60,7 @@ def _sheets(path: Path, wanted: str | None) -> list[list[Row]]:
             if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
                 raise InputError(f"it unpacks to more than {MAX_BYTES // 10**6} MB")
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of styles and extensions, which are not read
+            warnings.simplefilter("ignore")  # they concern styles and extensions, which are unused
             book = openpyxl.load_workbook(data, read_only=True, data_only=True)
             formulas = openpyxl.load_workbook(io.BytesIO(data.getvalue()), read_only=True)
             names = [each.title for each in book.worksheets]
@@ -91,11 +91,11 @@ def _rows(sheet: Any, formulas: Any) -> list[Row]:
                 )
         if (count := count + len(cells) + 1) > MAX_CELLS:
             raise InputError(f"a sheet has more than {MAX_CELLS:,} cells")
-        rows.append((line, [_text(cell.value, cell.number_format or "") for cell in cells]))
+        rows.append((line, [_cell_text(cell.value, cell.number_format or "") for cell in cells]))
     return rows
 
 
-def _text(value: object, style: str) -> str:
+def _cell_text(value: object, style: str) -> str:
     """A cell as the user sees it, but with all its digits."""
     if isinstance(value, datetime.time):
         value = datetime.timedelta(
@@ -114,4 +114,4 @@ def _text(value: object, style: str) -> str:
         return f"{value:0{len(style)}}"
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
-    return "" if value is None else str(value).translate(_NARROW).strip()
+    return "" if value is None else str(value).translate(_TO_ASCII).strip()

@@ -1,4 +1,4 @@
-"""A user's table: its header wherever that stands, its numbers in any locale, and its times."""
+"""Read a user's table: find its header row, and parse its times and its numbers in any locale."""
 
 import re
 from collections.abc import Callable, Collection, Iterator
@@ -10,8 +10,8 @@ from typing import TypeVar
 
 from ..errors import InputError, LocatedError, join_names, suggestion
 from ..scenario.units import UNITS, quantity
-from .clock import clock, spacing
-from .sheets import WORKBOOK, Row, readings
+from .clock import clock, start_and_interval
+from .sheets import WORKBOOK, Row, candidate_parses
 
 _Value = TypeVar("_Value")
 
@@ -30,31 +30,31 @@ TIME_HEADERS = (
     "time period",
     "start of interval",
 )
-_MOST_TITLE_ROWS = 50
+_MAX_TITLE_ROWS = 50
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
 _CLOCK = re.compile(r"\d:\d\d|\d\s*[ap]m\b", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand |sub)?(total|sum|average|mean)s?:?", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?\d[\d.,]*(?:[ ']\d{3}(?!\d)[\d.,]*)*")
 
 
-def plain(header: str) -> str:
+def normalize_header(header: str) -> str:
     """A header without its case, its spacing or its unit in brackets."""
     name = _BRACKETS.sub("", header.strip().removeprefix("'"))
     return " ".join(re.sub(r"[-_/]", " ", name).casefold().split())
 
 
 def unit_of(header: str) -> str:
-    """What a header has in brackets."""
+    """The unit in brackets at the end of a header, or an empty string."""
     found = _BRACKETS.search(header)
     return found[1].strip() if found else ""
 
 
 class Table:
-    """The rows below the first one that has one of the headers `keys`.
+    """The rows of a file below its header row, which is the row that has one of `keys`.
 
     Attributes:
-        header: as typed.
-        lines: the line of each row that is not empty.
+        header: the column headers, as typed.
+        lines: the line number of each row that is not empty.
     """
 
     def __init__(
@@ -62,10 +62,10 @@ class Table:
         path: Path,
         keys: Collection[str],
         sheet: str | None = None,
-        name: Callable[[str], str] = plain,
+        name: Callable[[str], str] = normalize_header,
     ) -> None:
         self.path, self._name = path, name
-        self._delimiter, rows = self._from_header({name(key) for key in keys}, keys, sheet)
+        self._delimiter, rows = self._rows_from_header({name(key) for key in keys}, keys, sheet)
         self.header = rows[0][1]
         while not self.header[-1]:
             self.header.pop()
@@ -82,23 +82,23 @@ class Table:
         ]
         self._double_spaced = all(b - a == 2 for a, b in pairwise([rows[0][0], *self.lines]))
         for row, (_, cells) in enumerate(self._rows):
-            with self.at(row):
+            with self.errors_at(row):
                 if any(cells[len(self.header) :]):
                     raise InputError(
                         f"the row has {len(cells)} fields, but the header has {len(self.header)}"
                     )
                 if _SUMMARY.fullmatch(label := next(filter(None, cells))):
-                    raise InputError(f"{label!r} sums up other rows. Delete the row.")
+                    raise InputError(f"{label!r} is a summary of other rows. Delete the row.")
 
-    def _from_header(
+    def _rows_from_header(
         self, names: set[str], keys: Collection[str], sheet: str | None
     ) -> tuple[str, list[Row]]:
         likeliest: list[str] = []
         tables = []
-        for delimiter, rows in readings(self.path, sheet):
+        for delimiter, rows in candidate_parses(self.path, sheet):
             top = [
                 (index, cells)
-                for index, (_, cells) in enumerate(rows[:_MOST_TITLE_ROWS])
+                for index, (_, cells) in enumerate(rows[:_MAX_TITLE_ROWS])
                 if any(cells)
             ]
             found = [(index, cells) for index, cells in top if names & set(map(self._name, cells))]
@@ -121,8 +121,8 @@ class Table:
         )
 
     @contextmanager
-    def at(self, row: int | None, column: int | None = None) -> Iterator[None]:
-        """Give errors inside the block the file, a row's line and a column."""
+    def errors_at(self, row: int | None, column: int | None = None) -> Iterator[None]:
+        """Prefix errors raised inside the block with the file, the row's line and the column."""
         try:
             yield
         except InputError as error:
@@ -134,14 +134,14 @@ class Table:
             where += "" if column is None else f", column {self.header[column]!r}"
             raise InputError(f"{self.path}{where}: {error}") from None
 
-    def find(self, *names: str) -> int | None:
-        """The column with the first of these headers that the table has."""
+    def find_column(self, *names: str) -> int | None:
+        """The index of the column for the first of `names` that the table has, or None."""
         for name in names:
             found = [k for k, title in enumerate(self.header) if title in (name, f"'{name}")]
             found = found or [
                 k
                 for k, title in enumerate(self.header)
-                if plain(title) == " ".join(name.casefold().split())
+                if normalize_header(title) == " ".join(name.casefold().split())
             ]
             found = found or [
                 k for k, title in enumerate(self.header) if self._name(title) == self._name(name)
@@ -152,44 +152,44 @@ class Table:
                 return found[0]
         return None
 
-    def need(self, *names: str) -> int:
-        """The same, for a column that must be there."""
-        if (column := self.find(*names)) is None:
+    def require_column(self, *names: str) -> int:
+        """The index of the column for the first of `names` that the table has, or an error."""
+        if (column := self.find_column(*names)) is None:
             raise InputError(
                 f"{self.path}: there is no column {names[0]!r}. It has {join_names(self.header)}."
             )
         return column
 
     def texts(self, column: int | None) -> list[str]:
-        """A column's cells as typed; all empty for None."""
+        """A column's cells as typed, or empty strings if `column` is None."""
         return [
             cells[column] if column is not None and column < len(cells) else ""
             for _, cells in self._rows
         ]
 
     def values(self, column: int | None, parse: Callable[[str], _Value]) -> list[_Value]:
-        """A column's cells, with their numbers in plain form, each read by `parse`."""
+        """A column's cells, each read by `parse` after its number format is normalised."""
         values = []
         try:
             for text in self.texts(column):
-                values.append(parse(self.standard(text)))
+                values.append(parse(self.normalize_number(text)))
         except InputError:
-            with self.at(len(values), column):
+            with self.errors_at(len(values), column):
                 raise
         return values
 
-    def standard(self, text: str) -> str:
-        """`text`, with the number that it starts with in decimal points and no other marks."""
+    def normalize_number(self, text: str) -> str:
+        """Rewrite the leading number of `text` with a decimal point and no thousands separator."""
         if text.isdigit() or not (match := _NUMBER.match(text)):
             return text
         digits = re.sub(r"[^-+\d.,]", "", match[0])
-        mark = _decimal_mark(digits)
+        mark = _infer_decimal_separator(digits)
         if mark is None and not digits.lstrip("+-").isdigit():
-            mark = self._mark
+            mark = self._decimal_separator
             if mark is None:
                 raise InputError(
-                    f"the mark in {match[0]} could be decimal or for thousands. Leave it out, or "
-                    "add a digit."
+                    f"the separator in {match[0]} could be decimal or for thousands. Remove it if "
+                    "it is for thousands, or add a digit if it is decimal."
                 )
         whole, _, part = digits.partition(mark or ".")
         if not re.fullmatch(r"[-+]?(\d+|\d{1,3}([.,]\d{3})+)", whole):
@@ -197,12 +197,12 @@ class Table:
         return re.sub("[.,]", "", whole) + (f".{part}" if part else "") + text[match.end() :]
 
     @cached_property
-    def _mark(self) -> str | None:
-        """The decimal mark, as the table's unambiguous numbers or else its kind of file show."""
-        dates = {self.time_column, self.find("date", "day")}
+    def _decimal_separator(self) -> str | None:
+        """The decimal separator, inferred from unambiguous numbers or else from the file type."""
+        dates = {self.time_column, self.find_column("date", "day")}
         texts = (text for k in range(len(self.header)) if k not in dates for text in self.texts(k))
         numbers = (_NUMBER.fullmatch(text.rstrip("% ")) for text in texts)
-        marks = {_decimal_mark(match[0]) for match in numbers if match} - {None}
+        marks = {_infer_decimal_separator(match[0]) for match in numbers if match} - {None}
         if len(marks) == 1 and self._delimiter != WORKBOOK:
             return marks.pop()
         return "." if self._delimiter in (",", WORKBOOK) else None
@@ -217,10 +217,10 @@ class Table:
         first = self._rows[0][1][: len(self.header)]
         clocks = [k for k, text in enumerate(first) if _CLOCK.search(text)]
         real = [k for k in clocks if any(not text.endswith(" 00:00:00") for text in self.texts(k))]
-        return (real or clocks)[0] if clocks else self.find(*TIME_HEADERS)
+        return (real or clocks)[0] if clocks else self.find_column(*TIME_HEADERS)
 
     def _clock_texts(self, column: int) -> list[str] | None:
-        """A column as times of day, also from ``0730`` or elapsed time; None for a mere index."""
+        """A column as times of day, also from ``0730`` or elapsed time; None for row numbers."""
         texts, unit = self.texts(column), unit_of(self.header[column])
         if any(map(_CLOCK.search, texts)):
             return texts
@@ -238,7 +238,7 @@ class Table:
 
     @cached_property
     def _times(self) -> tuple[int, int | None] | None:
-        column, date = self.time_column, self.find("date", "day")
+        column, date = self.time_column, self.find_column("date", "day")
         if column is None or (texts := self._clock_texts(column)) is None:
             return None
         if date not in (None, column):
@@ -247,13 +247,13 @@ class Table:
                 for day, text in zip(self.texts(date), texts, strict=True)
             ]
         try:
-            return spacing(texts)
+            return start_and_interval(texts)
         except LocatedError as error:
-            with self.at(int(error.place[0]), column):
+            with self.errors_at(int(error.place[0]), column):
                 raise
 
     def refuse_gaps(self) -> None:
-        """Without times, an empty row may be an interval that is missing."""
+        """Refuse empty rows, which may be missing intervals in a table without times."""
         if self._blank and not self._double_spaced:
             raise InputError(
                 f"{self.path}, line {self._blank[0]}: the row is empty, which may be a gap. Fill "
@@ -261,8 +261,8 @@ class Table:
             )
 
 
-def _decimal_mark(digits: str) -> str | None:
-    """The decimal mark that a number itself shows, if it does."""
+def _infer_decimal_separator(digits: str) -> str | None:
+    """The decimal separator of a number, or None if its digits alone do not determine it."""
     marks = re.findall("[.,]", digits)
     if len(set(marks)) == 2:
         return str(marks[-1])

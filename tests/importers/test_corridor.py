@@ -201,6 +201,9 @@ def test_a_scenarios_series_takes_its_interval_from_the_tables_times(tmp_path):
     series = {"unit": "veh/h", "file": str(tmp_path / "counts.csv"), "column": "mainline"}
     inflow = load_scenario(road(inflows={"in": series | {"start": "7:00"}})).links[0].inflow
     assert (inflow.every, inflow.values[0] * 3600) == (900, pytest.approx(5300))
-    for change, message in (({"every": "5 min"}, "900 s apart"), ({"unit": "veh"}, "another unit")):
+    for change, message in (
+        ({"every": "5 min"}, "900 s apart"),
+        ({"unit": "veh"}, "unit in the header differs"),
+    ):
         with pytest.raises(InputError, match=message):
             load_scenario(road(inflows={"in": series | change}))

@@ -71,8 +71,8 @@ def test_the_profile_spreads_the_trips_without_changing_their_number(tmp_path):
     [
         ({"length_unit": None}, "state no units.*--length-unit ft"),
         ({"time_unit": "h"}, "typical speed is 1 km/h"),
-        ({"net": NET[:-25]}, "line 9|cut short"),
-        ({"trips": TRIPS.replace("2500", "250")}, "cut short"),
+        ({"net": NET[:-25]}, "line 9|truncated"),
+        ({"trips": TRIPS.replace("2500", "250")}, "truncated"),
         ({"trips": TRIPS + "2 : 1;"}, "line 4.*twice"),
         ({"destination": "9"}, "no trip ends in zone '9'"),
         ({"lane_capacity": "1 veh/h"}, "takes no --lane-capacity"),

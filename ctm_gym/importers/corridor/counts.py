@@ -9,14 +9,14 @@ import numpy as np
 from ...errors import InputError, join_names, suggestion
 from ...scenario.series import Floats
 from ...scenario.units import count, inflow_unit, quantity, ratio
-from ...tables.table import TIME_HEADERS, Table, plain, unit_of
+from ...tables.table import TIME_HEADERS, Table, normalize_header, unit_of
 from .sections import Ramp
 
 _NO, _YES = {"", "-", "–", "0", "no", "n", "none", "false"}, {"yes", "y", "x", "1", "true"}
 
 
 class Counts:
-    """The table of counts, which knows the columns that have been used."""
+    """The table of counts, with a record of which columns have been used."""
 
     def __init__(self, path: Path, sheet: str | None, unit: str | None) -> None:
         self.table, self._unit = Table(path, [*TIME_HEADERS, "date"], sheet), unit
@@ -24,7 +24,7 @@ class Counts:
         if every is None:
             raise InputError(f"{path}: it needs two or more rows, with times such as 7:30")
         self.origin, self.every = origin, every
-        self._used = {self.table.time_column, self.table.find("date", "day")}
+        self._used = {self.table.time_column, self.table.find_column("date", "day")}
 
     def series(self, values: Floats, **keys: str) -> dict[str, Any]:
         """A series with a value for each row."""
@@ -41,7 +41,7 @@ class Counts:
             return mainline * table.values(
                 column, lambda text: ratio(text.rstrip("%") + "%" * percent)
             )
-        with table.at(None, column):
+        with table.errors_at(None, column):
             if not (unit := unit or self._unit or ""):
                 raise InputError(
                     "it has no unit. Add '(veh/h)' for rates or '(veh)' for the vehicles in each "
@@ -52,7 +52,7 @@ class Counts:
         for row in (
             np.flatnonzero(flows > mainline * (1 + 1e-9))[:1] if mainline is not None else ()
         ):
-            with table.at(row, column):
+            with table.errors_at(row, column):
                 raise InputError(
                     "more vehicles leave here than have entered upstream in this interval"
                 )
@@ -63,11 +63,14 @@ class Counts:
     ) -> tuple[str, Floats] | None:
         """A ramp's name and flows: from the column that it names, or a constant."""
         text, constant = ramp
-        column, own = self.table.find(text) if plain(text) else None, f"{section} {side}"
+        column, own = (
+            self.table.find_column(text) if normalize_header(text) else None,
+            f"{section} {side}",
+        )
         if column is None and text.casefold() in _NO:
             return None
         if column is None and constant.casefold() in _YES:
-            column, text = self.table.need(own, f"{own} ramp", f"{side} {section}"), own
+            column, text = self.table.require_column(own, f"{own} ramp", f"{side} {section}"), own
         if column is not None:
             return text, self.flows(column, mainline if side == "off" else None)
         if not text[0].isdigit() and text[0] != ".":
@@ -82,7 +85,7 @@ class Counts:
         return own, flow
 
     def notes(self) -> list[str]:
-        """What was left out."""
+        """A note that lists the unused columns, if there are any."""
         unused = [
             title for k, title in enumerate(self.table.header) if title and k not in self._used
         ]

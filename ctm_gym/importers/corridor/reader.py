@@ -8,7 +8,7 @@ import numpy as np
 from ...errors import InputError
 from ...scenario.series import Floats
 from ...tables.sheets import is_workbook
-from ..interface import Imported, ImportOptions, triangle
+from ..interface import Imported, ImportOptions, triangular_diagram
 from .counts import Counts
 from .sections import open_sections, read_sections
 
@@ -20,21 +20,23 @@ _RAMP_NOTE = (
 )
 
 
-def read_corridor(path: Path, hints: ImportOptions) -> Imported:
-    """An on-ramp joins at the start of its section, and an off-ramp leaves at the end."""
-    hints.allow(
+def read_corridor(path: Path, options: ImportOptions) -> Imported:
+    """Read a corridor. On-ramps join at the start of a section, and off-ramps leave at its end."""
+    options.check_supported(
         "a corridor table", "counts", "counts_sheet", "count_unit", "length_unit", "speed_unit"
     )
     table = open_sections(path)
-    if hints.counts is None and not is_workbook(path):
+    if options.counts is None and not is_workbook(path):
         raise InputError(f"{path} is a corridor table. Name its table of counts with --counts.")
     road, counts = (
         Imported(),
-        Counts(Path(hints.counts or path), hints.counts_sheet, hints.count_unit),
+        Counts(Path(options.counts or path), options.counts_sheet, options.count_unit),
     )
-    sections = read_sections(table, hints, road.notes)
+    sections = read_sections(table, options, road.notes)
     road.origin, road.duration = counts.origin, counts.every * len(counts.table.lines)
-    entry = counts.table.need("mainline", "main", "upstream", "entry", sections[0].link["id"])
+    entry = counts.table.require_column(
+        "mainline", "main", "upstream", "entry", sections[0].link["id"]
+    )
     flow = counts.flows(entry)
     name = "mainline" + " entry" * any(each.link["id"] == "mainline" for each in sections)
     first = {key: value for key, value in sections[0].link.items() if key != "capacity_drop"}
@@ -44,9 +46,9 @@ def read_corridor(path: Path, hints: ImportOptions) -> Imported:
     for row, (link, on, off, storage) in enumerate(sections):
         onward = sections[row + 1].link["id"] if row + 1 < len(sections) else "end"
         road.links.append(link)
-        with table.at(row):
+        with table.errors_at(row):
             if clash := [
-                r.text for r in (on, off) if r.text in names and counts.table.find(r.text)
+                r.text for r in (on, off) if r.text in names and counts.table.find_column(r.text)
             ]:
                 raise InputError(f"a ramp and a section are both named {min(clash)!r}")
             if joining := counts.ramp(on, link["id"], "on", flow):
@@ -80,4 +82,4 @@ def read_corridor(path: Path, hints: ImportOptions) -> Imported:
 def _ramp(name: str, flow: Floats, start: str, end: str) -> dict[str, Any]:
     lanes = max(int(np.ceil(flow.max() / _RAMP_CAPACITY)), 1)
     place = {"id": name, "from": start, "to": end, "length": f"{_RAMP_LENGTH:g} m", "lanes": lanes}
-    return place | triangle(_RAMP_SPEED, _RAMP_CAPACITY)
+    return place | triangular_diagram(_RAMP_SPEED, _RAMP_CAPACITY)
