@@ -16,7 +16,7 @@ test: install  ## Lint, check the layers and the types, and run the tests
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 test-slow: install  ## The checks that take minutes
 	$(BIN)/pytest -m slow

@@ -35,7 +35,17 @@ def test_compiled_code_calls_into_other_files_only_where_the_compile_cache_looks
 
 def test_the_solution_cache_hashes_all_that_a_plan_is_computed_by(graph):
     # These produce the scenario, which is in the key itself, or have no say in a result.
-    harmless = ["storage", "tables", "importers", "envs", "drawing", "errors", "files", "progress", "provenance"]
+    harmless = [
+        "storage",
+        "tables",
+        "importers",
+        "envs",
+        "drawing",
+        "errors",
+        "files",
+        "progress",
+        "provenance",
+    ]
     needed = graph.find_upstream_modules("ctm_baselines.planning.plan") - {"ctm_gym"}
     files = {import_module(name).__file__ for name in needed if name.split(".")[1] not in harmless}
     assert {Path(file).resolve() for file in files} <= {path.resolve() for path in source_files()}

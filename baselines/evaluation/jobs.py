@@ -30,7 +30,7 @@ class Job(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What a job found."""
+    """The result of a job."""
 
     job: Job
     values: dict[str, Any]
@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Study:
-    """All that a worker needs."""
+    """Everything that a worker needs in order to do any job of a benchmark."""
 
     levels: list[Level]
     entrants: dict[int, Entrant]
@@ -48,7 +48,7 @@ class Study:
     cache: bool
 
     def representative(self, job: Job) -> Job:
-        """The job that gives this one's outcome: where nothing is random, all seeds are alike."""
+        """Return the job whose result stands for this one: if nothing is random, the first seed."""
         alike = not self.levels[job.level].is_random
         if alike and job.who != HINDSIGHT:
             entrant = self.entrants[job.who]
@@ -56,7 +56,7 @@ class Study:
         return job._replace(seed=self.seeds[0]) if alike else job
 
     def run(self, jobs: list[Job]) -> list[Outcome]:
-        """Do some jobs."""
+        """Run the jobs, and leave the global random generators as they were."""
         with _random_state_kept():
             return [self._run(job) for job in jobs]
 
@@ -95,7 +95,7 @@ class Study:
 
 
 def unpack_trace(packed: bytes) -> Trace:
-    """The trace that an outcome holds."""
+    """Read the trace that is stored with an outcome."""
     with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
         return Trace(*arrays.values())
 

@@ -130,7 +130,7 @@ def single_solve_controls(
     """
     if problem.task.operating_limits:
         problem = shaped(problem, shaping)
-        return fit(problem, SolverChain(problem).first(aim=gap), decisions)
+        return fit(problem, SolverChain(problem).first(target_gap=gap), decisions)
     solution = SolverChain(problem).first(progress_reward)
     if problem.task.has_independent_turns:
         return approximate(problem, solution, flow_tolerance)

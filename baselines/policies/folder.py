@@ -142,7 +142,7 @@ def read_record(folder: Path) -> _Record:
     """The content of policy.json."""
     path = folder / SETTINGS
     if not path.is_file():
-        raise InputError(f"{folder} is no policy folder: it has no {SETTINGS}")
+        raise InputError(f"{folder} is not a policy folder: it has no {SETTINGS}")
     try:
         data = json.loads(read_text(path))
     except (json.JSONDecodeError, RecursionError) as error:

@@ -70,16 +70,18 @@ class SolverChain:
         self._named = str(solver).lower() != "auto"
         self._failures: list[str] = []
 
-    def answers(self, progress_reward: float = 0.0, aim: float | None = None) -> Iterator[Solution]:
+    def answers(
+        self, progress_reward: float = 0.0, target_gap: float | None = None
+    ) -> Iterator[Solution]:
         """Try each solver in turn, and yield every answer that passes its checks.
 
-        `aim` is the target gap, at which the Riccati solver stops. By default it is `ACCURACY`, or
+        The Riccati solver stops at `target_gap`. By default it is `ACCURACY`, or
         far less on a small program, where further iterations are cheap.
         """
-        aim = aim or (ACCURACY if self.problem.size > _LARGE else 1e-9)
+        target_gap = target_gap or (ACCURACY if self.problem.size > _LARGE else 1e-9)
         for solver in list(self._order):
             try:
-                solution = self._run(solver, progress_reward, aim)
+                solution = self._run(solver, progress_reward, target_gap)
             except SolverError as error:
                 self._failures.append(f"{solver} {error}")
                 # The next program on this road is much the same, so this solver goes last.
@@ -88,9 +90,9 @@ class SolverChain:
             else:
                 yield solution
 
-    def first(self, progress_reward: float = 0.0, aim: float | None = None) -> Solution:
+    def first(self, progress_reward: float = 0.0, target_gap: float | None = None) -> Solution:
         """The first answer that passes the checks."""
-        for solution in self.answers(progress_reward, aim):
+        for solution in self.answers(progress_reward, target_gap):
             return solution
         raise self.error()
 

@@ -168,7 +168,7 @@ def notes(results: Results) -> list[str]:
         each = "; ".join(
             f"{join_names(names, 99)}: {text}" for (text, _), names in conditions.items()
         )
-        found = [f"The policies run under different conditions. {each}."]
+        found = [f"The contest is unequal. {each}."]
     if untuned := [name for name, facts in setup["entrants"].items() if facts.get("untuned")]:
         found.append(
             f"These policies are untuned for this task and may underperform: {join_names(untuned)}."

@@ -60,7 +60,7 @@ def check_control_interval(interval: float | None, time_step: float) -> None:
     steps = 1 if interval is None else interval / time_step
     if round(steps) < 1 or abs(steps - round(steps)) > 1e-6:
         raise LocatedError(
-            f"{interval:g} s is no whole number of {time_step:g} s steps", ("control_interval",)
+            f"{interval:g} s is not a whole number of {time_step:g} s steps", ("control_interval",)
         )
 
 

@@ -157,7 +157,7 @@ def test_a_roads_own_incidents_strike_its_listed_links_and_can_be_switched_off()
         ({"actuators": [{"junction": "b"}]}, "several ways out"),
         ({"actuators": "ramps"}, "expected 'all'"),
         ({"control_interval": 30}, "no unit"),
-        ({"control_interval": "15 s"}, "no whole number"),
+        ({"control_interval": "15 s"}, "not a whole number"),
         ({"detectors": {"links": ["far"]}}, "no link 'far'"),
     ],
 )
