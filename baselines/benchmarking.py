@@ -5,7 +5,6 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -56,7 +55,9 @@ def benchmark(
         policies: what `make_policy` takes; or a mapping from labels to those, to policies, or
             to functions from an environment to a policy. In place of any of these, a mapping
             with the key ``policy`` may add a ``method`` to pool it under, and its own
-            ``actuators``, ``control_interval``, ``detectors`` or ``observation``.
+            ``actuators``, ``control_interval``, ``detectors``, ``observation``, ``action``,
+            ``action_levels`` or Gymnasium ``wrappers``. A Stable-Baselines3 model that has no
+            environment may need ``vecnormalize`` or ``frame_stack``.
         perturbations: the levels to run through, each as for the environment.
         hindsight: whether to solve each episode's optimum, which gives the regret.
         workers: the number of local processes.
@@ -86,9 +87,7 @@ def benchmark(
                 f"{entrant.label} can route more traffic than the task allows, so hindsight is no "
                 "bound for it. Give all policies those actuators, or pass --no-hindsight."
             )
-    (no_control,) = build_entrants(
-        replace(task, observation=None), label_policies("uncontrolled"), cache
-    )
+    (no_control,) = build_entrants(task, label_policies("uncontrolled"), cache)
     study = Study(levels, entrants | {NO_CONTROL: no_control}, seeds, cache)
     setup = _setup(task, study, bool(hindsight))
 

@@ -20,7 +20,7 @@ from .evaluation.levels import build_levels
 from .evaluation.results import Results
 from .policies.built_in import BUILT_IN
 from .policies.folder import SETTINGS, read_record
-from .policies.lookup import PolicyFactory
+from .policies.lookup import SB3, PolicyFactory
 
 _Perturbation = dict[str, str | list[str]]
 
@@ -102,6 +102,8 @@ def run_experiment(
 
     def beside(name: Any) -> Any:
         """A path from the file, as one from here. Names of shipped things stay as they are."""
+        if isinstance(name, str) and name.startswith(SB3):
+            return re.sub(r"(?<=^sb3:)[^@]+|(?<=@vecnormalize=)[^@]+", lambda m: beside(m[0]), name)
         stem = name.partition("@")[0] if isinstance(name, str) else None
         if not stem or stem in (*shipped_scenarios(), *BUILT_IN):
             return name
@@ -187,11 +189,12 @@ def _tuned(task: Task, wanted: _Tune, home: Path, progress: bool) -> str:
 
 def _trained(task: Task, wanted: _Train, seed: int, home: Path, progress: bool) -> str:
     from .training.checkpoint import NAME
-    from .training.run import train
+    from .training.run import train, training_task
     from .training.settings import load_settings
 
     task = task.perturbed(wanted.perturbation)
-    settings = load_settings(wanted.config, base=wanted.base).model_dump()
+    loaded = load_settings(wanted.config, base=wanted.base)
+    task, settings = training_task(task, loaded), loaded.model_dump()
     settings["base"] = settings["base"] and PolicyFactory(task).resolved(settings["base"])
     if (home / NAME).exists() or not _is_made(home, task, seed=seed, settings=settings):
         train(task, home, config=settings, seed=seed, resume=True, progress=progress)

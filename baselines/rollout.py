@@ -1,19 +1,27 @@
 """The one loop that plays a batch of episodes under a controller."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
+import gymnasium
 import numpy as np
+from gymnasium.wrappers import NormalizeObservation
 from numpy.typing import ArrayLike
 
+from ctm_gym import CTMEnv, InputError
 from ctm_gym.scenario import Floats
-from ctm_gym.task import Action, Batch, Observation, Task
+from ctm_gym.task import Action, Batch, Observation, Task, as_seeds
+
+from .errors import PolicyError
 
 Controller = Callable[[Observation], ArrayLike]
 """Maps observations (B, entries) to actions (B, entries). It is called once for each decision."""
 
 Recorder = Callable[[Batch, ArrayLike], None]
 """Is called after each decision, with the episodes and the actions that they have just taken."""
+
+Wrapper = Callable[[gymnasium.Env[Any, Any]], gymnasium.Env[Any, Any]]
+Wrappers = Wrapper | Sequence[Wrapper]
 
 
 class Rollout(NamedTuple):
@@ -27,6 +35,27 @@ class Rollout(NamedTuple):
     final_volumes: Floats  # (B, N)
 
 
+class _Episodes(Batch):
+    """A batch that totals its own steps, whoever makes them."""
+
+    def __init__(self, task: Task, size: int, recorder: Recorder | None, history: bool) -> None:
+        super().__init__(task, size, record=history)
+        self._recorder, self._history = recorder, history
+        self.sums, self.congestion, self.decisions = np.zeros((3, size)), np.ones(size), 0
+
+    def step(self, actions: ArrayLike, single: bool = False) -> Observation:
+        if not self.decisions:
+            self.initial_volumes = self.volumes()
+        taken = self.standard_actions(actions, single) if self._history else actions
+        observations = super().step(actions, single)
+        self.sums += self.totals[:3]
+        np.minimum(self.congestion, self.totals[3], out=self.congestion)
+        self.decisions += 1
+        if self._recorder is not None:
+            self._recorder(self, taken)
+        return observations
+
+
 def rollout(
     task: Task,
     controller: Controller,
@@ -34,19 +63,66 @@ def rollout(
     recorder: Recorder | None = None,
     *,
     history: bool = False,
+    wrappers: Wrappers | None = None,
 ) -> Rollout:
-    """Play the episodes of `seeds`. With `history`, the recorder can read every model step."""
-    batch = Batch(task, len(seeds), record=history)
-    observations = batch.reset(seeds)
-    initial, sums, congestion = batch.volumes(), np.zeros((3, len(seeds))), np.ones(len(seeds))
+    """Play the episodes of `seeds`. With `history`, the recorder can read every model step.
+
+    With `wrappers` there is one seed, and the controller deals in single observations and actions.
+    """
+    batch = _Episodes(task, len(seeds), recorder, history)
+    if wrappers is None:
+        observations, step = batch.reset(seeds), batch.step
+    else:
+        observations, step = _through_wrappers(batch, wrappers, seeds[0])
     while not batch.ended:
-        actions = controller(observations)
-        observations = batch.step(actions)
-        sums += batch.totals[:3]
-        np.minimum(congestion, batch.totals[3], out=congestion)
-        if recorder is not None:
-            recorder(batch, actions)
-    return Rollout(sums[0], sums[1], sums[2], congestion, initial, batch.volumes())
+        observations = step(controller(observations))
+    cost, entered, exited = batch.sums
+    return Rollout(cost, entered, exited, batch.congestion, batch.initial_volumes, batch.volumes())
+
+
+def wrap(env: CTMEnv, wrappers: Wrappers | None) -> gymnasium.Env[Any, Any]:
+    """Apply a user's wrapper, or several from the inside out."""
+    wrapped: Any = env
+    for wrapper in wrappers if isinstance(wrappers, Sequence) else filter(None, [wrappers]):
+        try:
+            wrapped = wrapper(wrapped)
+        except Exception as error:
+            raise PolicyError(f"its wrappers raised {error!r}") from error
+        if getattr(wrapped, "unwrapped", None) is not env:
+            raise InputError(f"a wrapper must wrap its argument, but returned {wrapped!r}")
+    layer = wrapped
+    while layer is not env:
+        if isinstance(layer, NormalizeObservation) and layer.update_running_mean:
+            raise InputError(
+                "wrappers are made anew for each episode, so NormalizeObservation needs obs_rms "
+                "from training, and update_running_mean = False"
+            )
+        layer = layer.env
+    return cast(gymnasium.Env[Any, Any], wrapped)
+
+
+def _through_wrappers(batch: _Episodes, wrappers: Wrappers, seed: int) -> tuple[Any, Any]:
+    """Start an episode under wrappers. Return its first observation and a function that steps."""
+    env, expected = wrap(CTMEnv(batch), wrappers), as_seeds([seed])[0]
+
+    def call(method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+        try:
+            answer = method(*arguments, **keywords)
+        except InputError:
+            raise
+        except Exception as error:
+            raise PolicyError(f"its wrappers raised {error!r}") from error
+        if batch.seeds[0] != expected or batch.tasks or batch.actions_taken != batch.decisions:
+            raise PolicyError("its wrappers changed the episode's seed, options or state")
+        return answer
+
+    def step(action: Any) -> Any:
+        observation, _, terminated, truncated, _ = call(env.step, action)
+        if (terminated or truncated) and not batch.ended:
+            raise PolicyError("its wrappers ended the episode before the horizon")
+        return observation
+
+    return call(env.reset, seed=seed)[0], step
 
 
 class Replay(NamedTuple):

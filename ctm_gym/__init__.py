@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface; the modules below are internal.
 """
 
+from .envs.multi_agent import parallel_env
 from .envs.registration import register_environments as _register_environments
 from .envs.single import CTMEnv
 from .envs.vector import CTMVectorEnv
@@ -11,7 +12,7 @@ from .importers.convert import import_scenario
 from .scenario.network import Scenario
 from .storage.loading import load_scenario, shipped_scenarios
 from .storage.saving import save_scenario
-from .task.observations import State
+from .task.interface import State
 
 __all__ = [
     "CTMEnv",
@@ -21,6 +22,7 @@ __all__ = [
     "State",
     "import_scenario",
     "load_scenario",
+    "parallel_env",
     "save_scenario",
     "shipped_scenarios",
 ]

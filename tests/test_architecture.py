@@ -1,9 +1,10 @@
-"""What the import contracts cannot say: that both caches notice every change that affects them."""
+"""What the import contracts leave open: cycles through an __init__, and what the caches hash."""
 
 import os
 import shutil
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib import import_module
 from pathlib import Path
 
@@ -20,6 +21,11 @@ ROOT = Path(__file__).parents[1]
 @pytest.fixture(scope="module")
 def graph():
     return grimp.build_graph("ctm_gym", "ctm_baselines", cache_dir=None)
+
+
+def test_no_file_is_in_an_import_cycle_even_through_its_folders_init(graph):
+    imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
+    assert len(list(TopologicalSorter(imports).static_order())) == len(imports)
 
 
 def test_compiled_code_calls_into_other_files_only_where_the_compile_cache_looks(graph):
@@ -40,6 +46,7 @@ def test_the_solution_cache_hashes_all_that_a_plan_is_computed_by(graph):
         "tables",
         "importers",
         "envs",
+        "environments",
         "drawing",
         "errors",
         "files",
@@ -63,7 +70,8 @@ def test_the_contracts_catch_a_forbidden_import(tmp_path, file, line, contract):
         shutil.copytree(ROOT / folder, tmp_path / name, ignore=shutil.ignore_patterns("*.nb?"))
     with (tmp_path / file).open("a") as source:
         source.write(f"{line}\n")
-    command = [Path(sys.executable).with_name("lint-imports"), "--config", ROOT / ".importlinter"]
+    shutil.copy(ROOT / ".importlinter", tmp_path)
+    command = Path(sys.executable).with_name("lint-imports")
     wide = os.environ | {"COLUMNS": "200"}
     done = subprocess.run(command, cwd=tmp_path, env=wide, capture_output=True, text=True)
     assert [contract in row for row in done.stdout.splitlines() if row.endswith("BROKEN")] == [True]

@@ -95,7 +95,7 @@ def robustness_bounds(
             f"the bounds are for controls fixed in advance, not {policy!r}. "
             "Use uncontrolled, open-loop or open-loop-released."
         )
-    made = PolicyFactory(task).make(policy)
+    made = PolicyFactory(task).rule(policy)
     idle = no_control_actions(task)
     return RobustnessAnalysis(task, made.actions if isinstance(made, OpenLoop) else idle).bounds(
         perturbation, seed

@@ -44,7 +44,9 @@ def simulate(
     with working("Simulating"):
         (entrant,) = build_entrants(task, label_policies(policy), cache)
         seed_everything(entrant, seed)
-        episode = play(entrant.task(task), entrant.policy, seed, policy, traced=bool(plot or gif))
+        episode = play(
+            entrant.task(task), entrant.policy, seed, policy, bool(plot or gif), entrant.wrappers
+        )
         if episode.trace:
             from ..report.traces import save_pictures
 

@@ -2,24 +2,29 @@
 
 import json
 import os
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ctm_gym import CTMEnv, InputError
-from ctm_gym.envs import task_of
 from ctm_gym.errors import check_choice
 from ctm_gym.files import PathLike
-from ctm_gym.task import Task, identity_of
+from ctm_gym.task import OPERATION_KEYS, Task, identity_of
 
 from ..policies.built_in import built_in
 from ..policies.folder import read_record
 from ..policies.interface import Policy
-from ..policies.lookup import PolicyFactory, PolicyLike
+from ..policies.lookup import (
+    INTERFACE_KEYS,
+    POLICY_KEYS,
+    SB3_KEYS,
+    PolicyFactory,
+    PolicyLike,
+    split_keys,
+)
+from ..rollout import Wrappers, wrap
 
-OPERATION_KEYS = ("actuators", "control_interval", "detectors")
 Source = PolicyLike | Mapping[str, Any]
 Policies = Sequence[PathLike] | Mapping[str, Source]
 
@@ -29,25 +34,29 @@ class Entrant:
     """A policy under its label.
 
     Attributes:
-        env: the unperturbed environment for which the policy was made.
+        nominal_task: the unperturbed task, with this policy's actuators, observation and action.
         facts: what results record about it.
         training: the record in its policy folder, if it has one.
+        wrappers: a user's Gymnasium wrappers, through which it plays.
+        env: the environment that a user's factory was given, if there was one.
     """
 
     label: str
     policy: Policy
-    env: CTMEnv
+    nominal_task: Task
     facts: dict[str, Any]
     training: dict[str, Any] = field(default_factory=dict)
+    wrappers: Wrappers | None = None
+    env: Any = None
 
     @property
     def is_deterministic(self) -> bool:
-        """Whether it is built in or from a folder, and so known to draw no random numbers."""
+        """Whether it holds no user's code, and so is known to draw no random numbers."""
         return "settings" in self.facts
 
     def task(self, level: Task) -> Task:
         """Return this entrant's task under the perturbation of `level`."""
-        return replace(task_of(self.env), perturbation=level.perturbation)
+        return replace(self.nominal_task, perturbation=level.perturbation)
 
 
 def label_policies(policies: Policies) -> dict[str, dict[str, Any]]:
@@ -72,13 +81,13 @@ def _label(source: object) -> str:
 def _keys(source: Source) -> dict[str, Any]:
     keys: dict[str, Any] = dict(source) if isinstance(source, Mapping) else {"policy": source}
     for key in keys:
-        check_choice("key of a policy", key, ("policy", "method", "observation", *OPERATION_KEYS))
+        check_choice("key of a policy", key, ("policy", "method", *POLICY_KEYS))
+    keys = {key: value for key, value in keys.items() if value is not None or key in SB3_KEYS}
     if "policy" not in keys:
         raise InputError(f"the key 'policy' is missing from {source!r}")
     if isinstance(keys["policy"], str):
-        pattern = rf"@({'|'.join(OPERATION_KEYS)})=([^@]*)"
-        keys |= dict(re.findall(pattern, keys["policy"]))
-        keys["policy"] = re.sub(pattern, "", keys["policy"])
+        keys["policy"], written = split_keys(keys["policy"])
+        keys |= written
     return keys
 
 
@@ -88,10 +97,12 @@ def build_entrants(task: Task, sources: dict[str, dict[str, Any]], cache: bool) 
     for label in sorted(sources, key=lambda label: built_in(sources[label]["policy"]) is not None):
         keys, source = sources[label], sources[label]["policy"]
         own = task.with_operation(**{key: keys.get(key) for key in OPERATION_KEYS})
-        if "observation" in keys:
-            own = replace(own, observation=keys["observation"])
+        if changes := {key: keys[key] for key in INTERFACE_KEYS if key in keys}:
+            own = own.with_interface(**changes)
         factory = common if own is task else PolicyFactory(own, cache)
-        policy, facts, training = factory.make(source), _control_summary(own), {}
+        policy, own = factory.make(source, keys)
+        wrap(CTMEnv(own), keys.get("wrappers"))  # refuses bad ones before any episode
+        facts, training = _control_summary(own), {}
         if built_in(source):
             facts |= {"settings": factory.resolved(source), "untuned": factory.is_untuned(source)}
         elif folder := factory.folder(source):
@@ -99,7 +110,9 @@ def build_entrants(task: Task, sources: dict[str, dict[str, Any]], cache: bool) 
             facts |= {"settings": record.base, "weights_sha256": record.weights_sha256}
             training = record.training
         facts["method"] = keys.get("method")
-        made[label] = Entrant(label, policy, factory.env, facts, training)
+        made[label] = Entrant(
+            label, policy, own, facts, training, keys.get("wrappers"), factory.factory_env
+        )
     return _pool_seeds([made[label] for label in sources])
 
 
@@ -111,13 +124,19 @@ def _control_summary(task: Task) -> dict[str, Any]:
         "speed limit": kinds["speed"],
         "junction": len(task.actuator_map.first_weight) - 1,
     }
+    # The standard forms of observation and action all give the same knowledge and authority.
+    own_function = task.interface.own_observation
+    compared = task.standard().with_interface(observation=own_function or "plain")
     seen = task.scenario.detectors
     observes = f"{len(seen.links)} detectors" if seen else "the whole state"
     return {
         "actuators": ", ".join(f"{n} {kind}{'s' * (n > 1)}" for kind, n in counts.items() if n),
         "control_interval": task.steps_per_action * task.cells.time_step,
-        "observes": "its own function" if task.observation else observes,
-        "terms_sha256": identity_of(task).digest("actuators", "observation")[:16],
+        "observes": "its own function" if task.interface.own_observation else observes,
+        "observation": None if own_function else task.interface.observation,
+        "action": task.interface.action,
+        "action_levels": task.interface.action_levels,
+        "terms_sha256": identity_of(compared).digest("actuators", "observation")[:16],
     }
 
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from ctm_gym import InputError
 from ctm_gym.scenario import Floats
-from ctm_gym.task import Action, Batch, Observation, Task
+from ctm_gym.task import Action, Batch, Observation, Task, continuous_rows
 
 from ..errors import PolicyError
 from ..policies.interface import Policy
 from ..policies.readings import on_ramps
-from ..rollout import rollout
+from ..rollout import Wrappers, rollout
 
 _MOST_MOMENTS = 720
 
@@ -49,19 +49,26 @@ class Episode:
     trace: Trace | None
 
 
-def play(task: Task, policy: Policy, seed: int, name: str, traced: bool = False) -> Episode:
+def play(
+    task: Task,
+    policy: Policy,
+    seed: int,
+    name: str,
+    traced: bool = False,
+    wrappers: Wrappers | None = None,
+) -> Episode:
     """Run the episode of `seed`. `name` is what errors call the policy."""
     ramps, peak = on_ramps(task.cells), np.zeros(task.cells.count)
     stride = -(-task.cells.steps // _MOST_MOMENTS)
     moments: list[tuple[int, Floats, Action]] = []
     step, state, thinking = 0, None, 0.0
 
-    def act(observations: Observation) -> Action:
+    def act(observations: Observation) -> Any:
         nonlocal state, thinking
         started = time.perf_counter()
-        action, state = _decide(policy, observations[0], state, step)
+        action, state = _decide(policy, observations if wrappers else observations[0], state, step)
         thinking += time.perf_counter() - started
-        return task.check_actions(action, None)
+        return action if wrappers else _as_batch(task, action)
 
     def record(batch: Batch, actions: Any) -> None:
         nonlocal step
@@ -73,7 +80,7 @@ def play(task: Task, policy: Policy, seed: int, name: str, traced: bool = False)
         step = batch.step_count
 
     try:
-        played = rollout(task, act, [seed], record, history=True)
+        played = rollout(task, act, [seed], record, history=True, wrappers=wrappers)
     except (InputError, PolicyError) as error:
         raise PolicyError(f"policy {name}, seed {seed}, step {step}: {error}") from error.__cause__
     left = played.final_volumes[0]
@@ -101,3 +108,9 @@ def _decide(policy: Policy, observation: Observation, state: Any, step: int) -> 
     action, state = answer
     is_batch_of_one = len(getattr(action, "shape", ())) == 2 and len(action) == 1
     return (action[0] if is_batch_of_one else action), state
+
+
+def _as_batch(task: Task, action: Any) -> Any:
+    """Check one action, so that an error speaks of its own shape, and make a batch of it."""
+    continuous_rows(task, action, None)
+    return np.reshape(action, (1, -1))

@@ -52,7 +52,7 @@ class Study:
         alike = not self.levels[job.level].is_random
         if alike and job.who != HINDSIGHT:
             entrant = self.entrants[job.who]
-            alike = entrant.is_deterministic and entrant.env.scenario.detectors is None
+            alike = entrant.is_deterministic and entrant.nominal_task.scenario.detectors is None
         return job._replace(seed=self.seeds[0]) if alike else job
 
     def run(self, jobs: list[Job]) -> list[Outcome]:
@@ -80,7 +80,7 @@ class Study:
         task = entrant.task(self.levels[job.level].task)
         shown = job.who >= 0 and (job.level, job.seed) == (len(self.levels) - 1, self.seeds[0])
         try:
-            episode = play(task, entrant.policy, job.seed, entrant.label, traced=shown)
+            episode = play(task, entrant.policy, job.seed, entrant.label, shown, entrant.wrappers)
         except PolicyError as error:
             return {"error": str(error)}, None
         values = {
@@ -102,7 +102,8 @@ def unpack_trace(packed: bytes) -> Trace:
 
 def seed_everything(entrant: Entrant, seed: int) -> None:
     """Make a user's policy draw the same numbers on any worker."""
-    entrant.env.action_space.seed(seed)
+    if entrant.env is not None:
+        entrant.env.action_space.seed(seed)
     random.seed(seed)
     np.random.seed(seed % 2**32)  # noqa: NPY002 (the global generator is the one in question)
     if torch := sys.modules.get("torch"):

@@ -9,7 +9,7 @@ import sys
 import sysconfig
 import threading
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent import futures
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
@@ -23,7 +23,6 @@ import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from ctm_gym import InputError
-from ctm_gym.envs import task_of
 
 from ..provenance import versions
 from .jobs import HINDSIGHT, Job, Outcome, Study
@@ -109,7 +108,10 @@ def _user_modules(study: Study) -> list[ModuleType]:
     """The loaded modules in the same folders as a user's code, which workers may not have."""
     user_objects: list[object] = [study.levels[0].task.objective.own]
     for entrant in study.entrants.values():
-        user_objects += [type(entrant.policy), task_of(entrant.env).observation]
+        user_objects += [type(entrant.policy), entrant.nominal_task.interface.own_observation]
+        user_objects += (
+            entrant.wrappers if isinstance(entrant.wrappers, Sequence) else [entrant.wrappers]
+        )
     installed = [sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")]
 
     def user_folder(module: object) -> Path | None:

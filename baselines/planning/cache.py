@@ -72,10 +72,10 @@ def cached(problem: Problem, what: str, compute: Callable[[], Entry], use: bool)
 
 
 def _key(problem: Problem, what: str) -> str:
-    # The episode's own conditions stand in for the perturbation.
+    # The episode's conditions stand in for the perturbation. A shaped program has its own weights.
     task = identity_of(problem.task).digest("road", "traffic", "actuators", "cost")
     digest = hashlib.sha256(_code() + repr((what, task, problem.supply_margin)).encode())
-    for array in problem.conditions:
+    for array in (*problem.conditions, *problem.task.objective.weights):
         digest.update(array.tobytes())
     return digest.hexdigest()
 

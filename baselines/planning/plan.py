@@ -9,11 +9,12 @@ from typing import NamedTuple, Unpack
 import numpy as np
 
 from ctm_gym import InputError
-from ctm_gym.envs import task_of
+from ctm_gym.envs import batch_of
 from ctm_gym.scenario import Floats
 from ctm_gym.storage import ScenarioLike
-from ctm_gym.task import Action, Task, TaskOptions, build_task
+from ctm_gym.task import Action, ResetOptions, Task, TaskOptions, build_task, episode_task
 
+from ..environments import contents_of
 from ..program.solution import ACCURACY, Problem, Solution
 from ..program.solvers import SolverChain, choose
 from ..rollout import replay
@@ -82,9 +83,26 @@ def solve(
     return solve_task(build_task(scenario, **options), supply_margin, solver, cache)
 
 
-def hindsight_optimum(env: object, seed: int, *, cache: bool = True) -> float:
-    """The least cost possible in the episode that ``env.reset(seed=seed)`` starts."""
-    return hindsight(task_of(env), seed, cache).cost
+def hindsight_optimum(
+    env: object, seed: int, *, options: ResetOptions = None, cache: bool = True
+) -> float:
+    """Return the least cost possible in the episode that `env` starts from `seed`.
+
+    Args:
+        env: a ctm-gym environment, or a vector of them of any kind. Its first copy counts.
+        options: the episode's reset options. By default they are those with which `env` is now
+            running the episode of `seed`, if it is.
+        cache: whether to look for the optimum on disk, and to keep it there.
+    """
+    contents = contents_of(env)
+    task = episode_task(
+        contents.task("road", "traffic", "actuators", "cost", "perturbation"), options
+    )
+    for native in contents.natives if options is None else ():
+        batch = batch_of(native)
+        for own, running in zip(batch.tasks or (), batch.seeds.tolist(), strict=False):
+            task = own if running == seed else task
+    return hindsight(task, seed, cache).cost
 
 
 class Optimum(NamedTuple):
@@ -98,7 +116,7 @@ class Optimum(NamedTuple):
 def hindsight(task: Task, seed: int, cache: bool = True) -> Optimum:
     """The optimum for the inflows, capacities and initial vehicles that `seed` draws."""
     choose(task)  # refuses a program that is too large, before its draws are made
-    problem = Problem(task, task.conditions(seed))
+    problem = Problem(task.standard(), task.conditions(seed))
 
     def compute() -> Entry:
         solution = SolverChain(problem).first()
@@ -144,7 +162,7 @@ def solve_task(
     started = time.perf_counter()
     if not isinstance(supply_margin, int | float) or not 0 <= supply_margin < 1:
         raise InputError(f"the supply margin must be from 0 to below 1, not {supply_margin!r}")
-    task = task.nominal()
+    task = task.nominal().standard()
     choose(task, solver)
     problem = Problem(task, task.conditions(0), float(supply_margin))
     entry = cached(problem, f"plan by {solver}", partial(_plan, problem, solver), cache)

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pydantic
@@ -21,10 +21,12 @@ from ctm_gym.storage import Document
 from ctm_gym.task import Task, identity_of
 
 from ..provenance import versions
+from .adapters import adapt
 from .interface import BasePolicy
 from .learned import Layer, Learned
 
-FORMAT = 1
+FORMAT = 2
+READABLE_FORMATS = (1, 2)  # format 1 has no `observation`: its networks read the plain one
 SETTINGS, WEIGHTS = "policy.json", "weights.safetensors"
 
 # What gives the entries of observations and actions their meaning. Traffic is left out: a
@@ -52,6 +54,7 @@ class _Record(pydantic.BaseModel):
     steps_per_action: int
     actuators: dict[str, list[float]]  # each entry of an action, with its range or compliance
     detectors: list[str] | None
+    observation: Literal["plain", "centred"] = "plain"
     base: str | None = None
     weights_sha256: str | None = None
     training: dict[str, Any] = {}
@@ -59,8 +62,6 @@ class _Record(pydantic.BaseModel):
 
 def _describe(task: Task) -> _Record:
     """Pick from the task's identity what gives a policy's inputs and outputs their meaning."""
-    if task.observation is not None:
-        raise InputError("a policy folder reads the standard observation, and not one of your own")
     parts = identity_of(task).parts
     road, actuators = parts["road"], parts["actuators"]
     leaving = defaultdict(list)
@@ -88,6 +89,7 @@ def _describe(task: Task) -> _Record:
         steps_per_action=actuators["steps_per_action"],
         actuators=actuators["entries"],
         detectors=parts["observation"].get("detectors", {}).get("links"),
+        observation=parts["observation"].get("form", "plain"),
     )
 
 
@@ -119,7 +121,10 @@ def fits(folder: Path, task: Task) -> bool:
 
 
 def load_policy(folder: Path, task: Task, make_base: Callable[[str], BasePolicy]) -> BasePolicy:
-    """Read a policy folder, and refuse it if it does not fit `task`."""
+    """Read a policy folder, and refuse it if it does not fit `task`.
+
+    The policy reads the observation that it was trained on; its own `task` says which.
+    """
     trained, given = read_record(folder), _describe(task)
     if mismatch := _mismatch(trained, given):
         raise InputError(
@@ -134,8 +139,11 @@ def load_policy(folder: Path, task: Task, make_base: Callable[[str], BasePolicy]
             )
     if trained.weights_sha256 is None:
         return make_base(str(trained.base))
+    task = task.with_interface(observation=trained.observation)
     layers = _read_layers(folder / WEIGHTS, trained.weights_sha256, task, trained.base is not None)
-    return Learned(task, layers, None if trained.base is None else make_base(trained.base))
+    return Learned(
+        task, layers, None if trained.base is None else adapt(make_base(trained.base), task)
+    )
 
 
 def read_record(folder: Path) -> _Record:
@@ -148,8 +156,10 @@ def read_record(folder: Path) -> _Record:
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON: {error}") from None
     found = data.get("format") if isinstance(data, dict) else None
-    if found != FORMAT:
-        raise InputError(f"{path}: this version of ctm-gym reads format {FORMAT}, not {found!r}")
+    if found not in READABLE_FORMATS:
+        raise InputError(
+            f"{path}: this version of ctm-gym reads format {FORMAT} and earlier ones, not {found!r}"
+        )
     with Document(data, str(path)).located_errors():
         return _Record.model_validate(data)
 

@@ -27,6 +27,8 @@ class Policy(Protocol):
 class BasePolicy(ABC):
     """A deterministic policy for one task, with a memory of fixed size for each episode."""
 
+    reads_observations = True
+
     def __init__(self, task: Task, initial_memory: ArrayLike = ()) -> None:
         self.task = task
         self.initial_memory = np.asarray(initial_memory, dtype=np.float64)

@@ -1,21 +1,24 @@
-"""Find policies by name, folder or ``module:factory``."""
+"""Find policies by name, folder, model file or ``module:factory``."""
 
 import importlib
 import os
 import re
 import sys
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ctm_gym import CTMEnv, InputError, shipped_scenarios
-from ctm_gym.envs import task_of
 from ctm_gym.errors import join_names, suggestion
 from ctm_gym.files import PathLike
 from ctm_gym.storage import config_folder
-from ctm_gym.task import Task
+from ctm_gym.task import OPERATION_KEYS, Task
 
+from ..environments import contents_of
 from ..errors import PolicyError
+from ..rollout import wrap
+from .adapters import adapt
 from .built_in import BUILT_IN, FIXED_IN_ADVANCE, built_in, defaults, policy_text
 from .folder import fits, load_policy, read_record
 from .interface import BasePolicy, Policy
@@ -23,7 +26,12 @@ from .interface import BasePolicy, Policy
 if TYPE_CHECKING:
     from ..planning.plan import Plan
 
-PRETRAINED = "pretrained"
+PRETRAINED, SB3 = "pretrained", "sb3:"
+
+SB3_KEYS = ("vecnormalize", "frame_stack")
+INTERFACE_KEYS = ("observation", "action", "action_levels")
+POLICY_KEYS = (*OPERATION_KEYS, *INTERFACE_KEYS, *SB3_KEYS, "wrappers")
+"""What can be given with a policy in a benchmark."""
 
 UserFactory = Callable[[CTMEnv], Policy]
 PolicyLike = PathLike | Policy | UserFactory
@@ -34,8 +42,9 @@ class PolicyFactory:
 
     def __init__(self, task: Task, cache: bool = True) -> None:
         # Policies are made for the nominal task, so that none can look at an episode's draws.
-        self.task = task.nominal()
-        self.env = CTMEnv(self.task)
+        self._asked = task.nominal()
+        self.task = self._asked.standard()
+        self.factory_env: Any = None  # the one that a user's factory was last given
         self._cache = cache
         self._plans: dict[float, Plan] = {}
 
@@ -76,9 +85,7 @@ class PolicyFactory:
         return {}
 
     def rule(self, text: str) -> BasePolicy:
-        """A built-in policy."""
-        if self.task.observation is not None:
-            raise InputError(f"{text} reads the standard observation, and not one of your own")
+        """Make a built-in policy, which reads the plain observation."""
         name, settings = built_in(self.resolved(text)) or ("", {})
         return BUILT_IN[name].make(self, **settings)
 
@@ -96,54 +103,128 @@ class PolicyFactory:
         path = Path(source).expanduser()
         return path if os.path.exists(path) else None  # noqa: PTH110 (must accept any text)
 
-    def make(self, source: PolicyLike) -> Policy:
-        """The policy for `source`: a policy object, a name, a folder or a factory."""
-        if built_in(source):
-            return self.rule(str(source))
-        if folder := self.folder(source):
-            return load_policy(folder, self.task, self.rule)
+    def make(
+        self, source: PolicyLike, keys: Mapping[str, Any] | None = None
+    ) -> tuple[Policy, Task]:
+        """Make the policy that `source` is or names. Also return the task as that policy meets it.
+
+        Built-in policies, folders and Stable-Baselines3's models each choose their own observation
+        and action. `keys` are those of `POLICY_KEYS` that were given with `source`.
+        """
+        keys, name, self.factory_env = keys or {}, _name(source), None
+        if built_in(source) or self.folder(source):
+            if extra := sorted(keys.keys() & {"wrappers", *SB3_KEYS}):
+                raise InputError(f"{name} takes no {extra[0]}: that is for an agent of your own")
+            folder = None if built_in(source) else self.folder(source)
+            own = load_policy(folder, self.task, self.rule) if folder else self.rule(name)
+            if keys.keys() & set(INTERFACE_KEYS):
+                return adapt(own, self._asked, name), self._asked
+            return own, own.task
         if source == PRETRAINED:
-            pretrained_scenarios = sorted(
+            having = sorted(
                 f.parent.name for f in config_folder("policies").glob(f"*/{PRETRAINED}")
             )
             raise InputError(
                 f"{self.task.scenario.name} has no pretrained policy. Scenarios that have one: "
-                f"{join_names(pretrained_scenarios)}. Make one with 'ctm-gym train'."
+                f"{join_names(having)}. Make one with 'ctm-gym train'."
+            )
+        return self._outside_agent(source, name, keys)
+
+    def _outside_agent(
+        self, source: Any, name: str, keys: Mapping[str, Any]
+    ) -> tuple[Policy, Task]:
+        if isinstance(source, str) and source.startswith(SB3):
+            from . import sb3_models
+
+            return sb3_models.prepare(
+                sb3_models.saved_model(source.removeprefix(SB3)), self._asked, keys
             )
         if isinstance(source, str | os.PathLike):
-            return self._call(_import_factory(str(source)), str(source))
-        if _is_policy(source):
-            return source  # type: ignore[return-value]
-        return self._call(source, getattr(source, "__name__", repr(source)))
+            source = import_object(str(source))
+        if not _is_policy(source):
+            self.factory_env = wrap(CTMEnv(self._asked), keys.get("wrappers"))
+            source = _call(source, name, self.factory_env)
+        library = sys.modules.get("stable_baselines3.common.base_class")
+        if library and isinstance(source, library.BaseAlgorithm):
+            from . import sb3_models
 
-    def _call(self, factory: Any, name: str) -> Policy:
-        if not callable(factory):
-            raise InputError(f"policy {name} is neither a policy nor a function that makes one")
-        try:
-            policy: Policy = factory(self.env)
-        except Exception as error:
-            raise PolicyError(f"{name}(env) raised {error!r}") from error
-        if not _is_policy(policy):
-            raise InputError(f"{name}(env) returned {policy!r}, which has no predict method")
-        return policy
+            return sb3_models.prepare(sb3_models.live_model(source, name), self._asked, keys)
+        if extra := sorted(keys.keys() & set(SB3_KEYS)):
+            raise InputError(f"{name} takes no {extra[0]}: that is for a Stable-Baselines3 model")
+        return source, self._asked
+
+
+def _name(source: object) -> str:
+    if isinstance(source, str | os.PathLike):
+        return str(source)
+    return str(getattr(source, "__name__", f"the {type(source).__name__} given"))
+
+
+def _call(factory: Any, name: str, env: object) -> Policy:
+    if not callable(factory):
+        raise InputError(f"policy {name} is neither a policy nor a function that makes one")
+    try:
+        policy: Policy = factory(env)
+    except Exception as error:
+        raise PolicyError(f"{name}(env) raised {error!r}") from error
+    if not _is_policy(policy):
+        raise InputError(f"{name}(env) returned {policy!r}, which has no predict method")
+    return policy
+
+
+def split_keys(text: str, names: Collection[str] = POLICY_KEYS) -> tuple[str, dict[str, Any]]:
+    """Take settings such as ``@control_interval=60s`` off a policy's name, and read them."""
+    pattern = rf"@({'|'.join(names)})=([^@]*)"
+    keys: dict[str, Any] = dict(re.findall(pattern, text))
+    for key, value in keys.items():
+        if key in ("action_levels", "frame_stack") and value.isdecimal():
+            keys[key] = int(value)
+        elif key == "wrappers" or (key == "observation" and ":" in value):
+            keys[key] = import_object(value)
+    return re.sub(pattern, "", text), keys
 
 
 def make_policy(policy: PathLike, env: object) -> Policy:
-    """Make a policy for the task of `env`, a ctm-gym environment of any kind.
+    """Make a policy that plays in `env`: a ctm-gym environment, or a vector of them of any kind.
 
     Args:
         policy: a built-in name with any settings, such as ``"open-loop-released"`` or
-            ``"alinea@gain=0.3"``; ``"pretrained"``; a policy folder; or ``"module:factory"``, a
-            function from an environment to a policy.
+            ``"alinea@gain=0.3"``; ``"pretrained"``; a policy folder; ``"sb3:model.zip"``; or
+            ``"module:factory"``, a function from an environment to a policy.
+
+    Raises:
+        InputError: if the policy cannot read the observations of `env` or give its actions.
     """
-    return PolicyFactory(task_of(env)).make(policy)
+    contents, keys = contents_of(env), dict[str, Any]()
+    task = contents.task("road", "traffic", "actuators", "observation", "cost")
+    if isinstance(policy, str):
+        policy, keys = split_keys(policy, SB3_KEYS)
+    made, needs = PolicyFactory(task).make(policy, keys)
+    is_own = not isinstance(made, BasePolicy) and needs.interface is task.interface
+    if altering := contents.altering_wrapper():
+        message = (
+            f"The wrapper {altering} may change observations or actions, and {_name(policy)} is "
+            "made for those of the bare environment."
+        )
+        if not is_own:
+            raise InputError(f"{message} Leave the wrapper out.")
+        warnings.warn(message, stacklevel=2)
+    if isinstance(made, BasePolicy):
+        return adapt(made, task.nominal(), _name(policy))
+    for key in INTERFACE_KEYS:
+        if (wanted := getattr(needs.interface, key)) != getattr(task.interface, key):
+            raise InputError(
+                f"{_name(policy)} needs an environment that is made with {key}={wanted!r}"
+            )
+    return made
 
 
 def _is_policy(thing: object) -> bool:
     return not isinstance(thing, type) and callable(getattr(thing, "predict", None))
 
 
-def _import_factory(text: str) -> Any:
+def import_object(text: str) -> Any:
+    """Import what ``module:name`` names, also from the working folder."""
     match = re.fullmatch(r"(\w+(?:\.\w+)*):(\w+)", text)
     if not match:
         raise InputError(

@@ -1,6 +1,9 @@
 """Policies that ignore the traffic: no control, and the replay of a plan."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from ctm_gym.scenario import Floats
 from ctm_gym.task import Action, Observation, Task
@@ -11,9 +14,21 @@ from .interface import BasePolicy
 class Uncontrolled(BasePolicy):
     """Open meters, no speed limits, and the scenario's own turning ratios."""
 
+    reads_observations = False
+
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._action = task.actions.encode()
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: NDArray[np.bool_] | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Action, None]:
+        """Return no control for an observation of any width, or for each of a batch."""
+        return np.tile(self._action, (*np.shape(observation)[:-1], 1)), None
 
     def act(self, observations: Observation, memory: Floats) -> Action:
         return np.tile(self._action, (len(observations), 1))

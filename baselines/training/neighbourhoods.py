@@ -51,7 +51,9 @@ def _readings(task: Task, width: int) -> Floats:
     found = np.zeros((4, cells.count, width))
     for cell, name in enumerate(cells.names):
         link = task.scenario.links[road.link[cell]].id
-        criticals = road.jam_volume[cell] / road.critical[cell]
+        # A centred entry is already in critical densities, times three.
+        is_centred = task.interface.observation == "centred"
+        criticals = 1 / 3 if is_centred else road.jam_volume[cell] / road.critical[cell]
         wanted = {
             f"volume:{name}": (0, criticals),
             f"occupancy:{link}": (0, criticals),

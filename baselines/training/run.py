@@ -20,6 +20,7 @@ from ctm_gym.files import PathLike, check_output
 from ctm_gym.storage import ScenarioLike
 from ctm_gym.task import Task, TaskOptions, build_task, identity_of
 
+from ..policies.adapters import adapt
 from ..policies.folder import save_policy
 from ..policies.lookup import PolicyFactory
 from ..policies.open_loop import Uncontrolled
@@ -77,7 +78,8 @@ def train(
     """Train a policy, and write it to the policy folder `out`.
 
     Args:
-        scenario, options: as for the environment.
+        scenario, options: as for the environment, but by default the observation is centred and
+            the reward is the refund.
         algorithm: ``"ppo"``, the default; ``"sac"``; or ``"es"``, an evolution strategy.
         base: a built-in policy or a tuned one's folder, whose actions the network corrects.
         imitation_episodes: how many hindsight plans PPO or SAC imitates first.
@@ -92,12 +94,16 @@ def train(
         command: a note for the policy folder of how it was made.
     """
     task, folder = build_task(scenario, **options), Path(out)
-    if task.observation is not None:
+    if task.interface.own_observation is not None or not task.interface.has_standard_action:
         raise InputError(
-            "a policy folder cannot hold an observation function. Train on CTMVecEnv directly."
+            "a policy folder holds a network for a standard observation and the standard action. "
+            "Train on CTMVecEnv directly."
         )
     given = {"base": base and str(base), "imitation_episodes": imitation_episodes, "steps": steps}
-    settings = load_settings(config, algorithm=algorithm, **given)
+    forms = {
+        key: form for key in ("observation", "reward") if isinstance(form := options.get(key), str)
+    }
+    settings = load_settings(config, algorithm=algorithm, **given, **forms)
     if (seed := check_whole("the seed", seed, 0)) >= 2**32:
         raise InputError(f"the training seed must be below 2**32, not {seed}")
     earlier = (
@@ -116,6 +122,12 @@ def train(
         logs = [] if tensorboard is None else [TensorBoardOutputFormat(str(tensorboard))]
         with closing(Logger(None, list(logs))) as logger:
             return run.complete(logger, progress)
+
+
+def training_task(task: Task, settings: Settings) -> Task:
+    """Return `task` with the observation and the reward that the learner gets."""
+    reward = task.interface.own_reward or settings.reward
+    return task.with_interface(observation=settings.observation, reward=reward)
 
 
 @contextmanager
@@ -143,7 +155,7 @@ class TrainingRun:
         earlier: checkpoint.Checkpoint | None,
     ) -> None:
         self._started = time.perf_counter() - (earlier.facts["seconds"] if earlier else 0.0)
-        factory = PolicyFactory(task)
+        task, factory = training_task(task, settings), PolicyFactory(task)
         if settings.base is not None:
             settings = settings.model_copy(update={"base": factory.resolved(settings.base)})
         self._task, self._settings, self._seed, self._folder = task, settings, seed, folder
@@ -163,7 +175,7 @@ class TrainingRun:
         self._seeds = validation_seeds(settings.validation_episodes)
         self._uncontrolled = mean_cost(task, Uncontrolled(task), self._seeds)
 
-        base = None if settings.base is None else factory.rule(settings.base)
+        base = None if settings.base is None else adapt(factory.rule(settings.base), task)
         self._envs = TrainingEnv(
             task, base, settings.num_envs, getattr(settings, "reach", _UNCLIPPED)
         )

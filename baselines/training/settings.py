@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt
 
@@ -21,6 +21,8 @@ class Settings(Section):
 
     algorithm: str
     base: str | None = None
+    observation: Literal["plain", "centred"] = "centred"
+    reward: Literal["cost", "refund"] = "refund"
     steps: PositiveInt
     num_envs: Annotated[int, Field(ge=1, le=2**20)]
     learning_rate: PositiveFloat

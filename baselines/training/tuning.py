@@ -73,7 +73,7 @@ def tune(
         progress: whether to show a progress bar.
         command: a note for the policy folder of how it was made.
     """
-    task, started = build_task(scenario, **options), time.perf_counter()
+    task, started = build_task(scenario, **options).standard(), time.perf_counter()
     name, fixed = built_in(policy) or (policy, {})
     check_choice("policy to tune", name, [key for key in BUILT_IN if BUILT_IN[key].settings])
     free = {key: setting for key, setting in BUILT_IN[name].settings.items() if key not in fixed}

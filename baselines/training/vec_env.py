@@ -1,6 +1,9 @@
 """The batched environment as a Stable-Baselines3 `VecEnv`."""
 
+import pickle
+import time
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any, Unpack
 
 import gymnasium
@@ -8,21 +11,36 @@ import numpy as np
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from ctm_gym.envs import BatchView, refuse_options
+from ctm_gym import CTMEnv, InputError
+from ctm_gym.envs import VectorView, check_render_mode, frames, make_spaces, per_copy
 from ctm_gym.errors import check_whole
 from ctm_gym.storage import ScenarioLike
-from ctm_gym.task import Batch, Observation, Task, TaskOptions, build_task
+from ctm_gym.task import (
+    Batch,
+    Observation,
+    Task,
+    TaskOptions,
+    build_task,
+    continuous_rows,
+    episode_task,
+)
 
 from ..seeds import training_seeds
 
+_SEPARATE_COPIES = "For separate copies, use Stable-Baselines3's make_vec_env."
 
-class CTMVecEnv(BatchView, VecEnv):
+
+class CTMVecEnv(VectorView, VecEnv):
     """`num_envs` copies of `ctm_gym.CTMEnv`, with its arguments, in one compiled step.
+
+    `set_options` gives the reset options of each copy's next episode.
 
     Args:
         training: if true, a seed selects episodes that no evaluation seed gives. If false,
             copy ``i`` starts with the episode of ``CTMEnv.reset(seed=seed + i)``.
         threads: the number of cores that a large batch may use.
+        render_mode: ``"rgb_array"``, for `render` and `VecVideoRecorder`.
+        max_episode_steps: the actions after which an episode is truncated.
     """
 
     def __init__(
@@ -32,17 +50,25 @@ class CTMVecEnv(BatchView, VecEnv):
         num_envs: int = 1,
         training: bool = True,
         threads: int = 1,
+        render_mode: str | None = None,
+        max_episode_steps: int | None = None,
         **options: Unpack[TaskOptions],
     ) -> None:
+        if refused := sorted(options.keys() & {"autoreset_mode", "disable_env_checker"}):
+            raise InputError(
+                f"{refused[0]} is for Gymnasium's vector environments, such as "
+                "ctm_gym.CTMVectorEnv. Stable-Baselines3's always reset in the same step."
+            )
         task = build_task(scenario, **options)
         self._episodes = Batch(
             task, check_whole("num_envs", num_envs, 1), threads=check_whole("threads", threads, 1)
         )
-        BatchView.__init__(self, self._episodes)
-        self._training = training
+        VectorView.__init__(self, self._episodes, max_episode_steps)
+        self._training, self._created = training, time.time()
         self._returns = np.zeros(num_envs)
-        self.render_mode = None
-        VecEnv.__init__(self, num_envs, self._episodes.observation_space(), task.actions.space())
+        self.render_mode = check_render_mode(render_mode, {"render_modes": ["rgb_array"]})
+        VecEnv.__init__(self, num_envs, *make_spaces(self._episodes))
+        self.metadata = self.metadata | {"render_fps": CTMEnv.metadata["render_fps"]}
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Choose the episodes that the next `reset` starts, and return their seeds."""
@@ -53,42 +79,56 @@ class CTMVecEnv(BatchView, VecEnv):
 
     def reset(self) -> Observation:
         """Start new episodes."""
-        for options in self._options:
-            refuse_options(options)
-        observations = self._episodes.reset(self._seeds)
+        # Copies with equal options share a task, and so a block of the compiled step.
+        tasks: list[Task] = []
+        for _, group in groupby(self._options, key=pickle.dumps):
+            first, *others = group
+            tasks += [episode_task(self._episodes.task, first or None)] * (1 + len(others))
+        observations = self._episodes.reset(self._seeds, None, tasks)
         self._reset_seeds()
+        self._reset_options()
         self._returns[:] = 0.0
         self.reset_infos = self._infos()
         return observations
 
     def step_async(self, actions: np.ndarray) -> None:
         """Check and keep the actions for `step_wait`."""
-        self._actions = self._episodes.task.check_actions(actions, self.num_envs)
+        continuous_rows(self._episodes.task, actions, self.num_envs)
+        self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
         """Advance every copy; at the horizon, start the next episodes in the same call."""
         batch = self._episodes
         observations = batch.step(self._actions)
-        infos, rewards, ended = self._infos(), batch.rewards(), batch.ended
+        infos, rewards = self._infos(), batch.rewards()
         self._returns += rewards
-        if ended:
+        if ended := batch.ended or batch.has_taken(self.max_episode_steps):
+            length, seconds = batch.actions_taken, round(time.time() - self._created, 6)
             for info, last, total in zip(infos, observations, self._returns.tolist(), strict=True):
                 info["terminal_observation"] = last
-                info["TimeLimit.truncated"] = False
-                info["episode"] = {"r": total, "l": batch.task.decisions}
+                info["TimeLimit.truncated"] = not batch.ended
+                info["episode"] = {"r": total, "l": length, "t": seconds}
             observations = self.reset()
         return observations, rewards.astype(np.float32), np.full(self.num_envs, ended), infos
 
     def close(self) -> None:
         """There is nothing to release."""
 
+    def get_images(self) -> Sequence[np.ndarray | None]:
+        """Return a picture (height, width, 3) of each copy, if there is a render mode."""
+        return frames(self) if self.render_mode else [None] * self.num_envs
+
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        """An attribute, which all copies share."""
-        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+        """Return an attribute of each copy, such as `volumes` or `scenario`."""
+        values = per_copy(self, attr_name)
+        return [values[index] for index in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """Refused: the copies are no separate objects."""
-        raise AttributeError(f"cannot set {attr_name!r}: the copies share one fixed task")
+        """Refuse, as the copies share one fixed task."""
+        raise AttributeError(
+            f"cannot set {attr_name!r}: the copies share one fixed task. set_options can change an "
+            f"episode's perturbation or inflows. {_SEPARATE_COPIES}"
+        )
 
     def env_method(
         self,
@@ -97,8 +137,10 @@ class CTMVecEnv(BatchView, VecEnv):
         indices: VecEnvIndices = None,
         **method_kwargs: Any,
     ) -> list[Any]:
-        """Refused: the copies are no separate objects."""
-        raise AttributeError(f"cannot call {method_name!r} on one copy of a batch")
+        """Refuse, as the copies are not separate objects."""
+        raise AttributeError(
+            f"cannot call {method_name!r} on one copy of a batch. {_SEPARATE_COPIES}"
+        )
 
     def env_is_wrapped(
         self,

@@ -1,8 +1,30 @@
-"""The single and vector Gymnasium environments.
+"""The Gymnasium and PettingZoo environments, and their ids.
 
 The names below are what `ctm_baselines` may import from this folder. They are not public.
 """
 
-from .base import BatchView, refuse_options, task_of
+from .base import (
+    ORIGIN,
+    BatchView,
+    VectorView,
+    batch_of,
+    check_render_mode,
+    frames,
+    make_spaces,
+    per_copy,
+    space_origin,
+    task_of,
+)
 
-__all__ = ["BatchView", "refuse_options", "task_of"]
+__all__ = [
+    "ORIGIN",
+    "BatchView",
+    "VectorView",
+    "batch_of",
+    "check_render_mode",
+    "frames",
+    "make_spaces",
+    "per_copy",
+    "space_origin",
+    "task_of",
+]

@@ -3,12 +3,16 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from gymnasium.spaces import Space
 from numpy.typing import NDArray
 
-from ..errors import InputError, check_choice
+from ..errors import InputError, check_choice, check_whole
 from ..scenario.network import Scenario
+from ..scenario.series import Floats
+from ..task.action_forms import action_space
 from ..task.actions import ActionLayout
-from ..task.batch import Batch
+from ..task.batch import Batch, Snapshot
+from ..task.identity import identity_of
 from ..task.observations import ObservationLayout
 from ..task.task import Task
 
@@ -17,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class BatchView:
-    """Read-only facts about the task that an environment runs."""
+    """What every kind of environment tells about its task and its episodes."""
 
     def __init__(self, batch: Batch) -> None:
         self._batch = batch
@@ -45,8 +49,16 @@ class BatchView:
 
     @property
     def reward_scale(self) -> float:
-        """The constant in ``reward = -cost / reward_scale``."""
+        """What costs are divided by to give rewards."""
         return self._batch.task.reward_scale
+
+    def get_state(self) -> Snapshot:
+        """Return a snapshot of the episode. It includes the seed, and so the future's draws."""
+        return self._batch.snapshot()
+
+    def set_state(self, state: Snapshot) -> None:
+        """Go on from a snapshot of this environment, or of another with the same arguments."""
+        self._batch.restore(state)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_renderer": None}
@@ -62,6 +74,71 @@ class BatchView:
         )
 
 
+class VectorView(BatchView):
+    """What the native vector environments have in common."""
+
+    def __init__(self, batch: Batch, max_episode_steps: int | None) -> None:
+        super().__init__(batch)
+        # As in `gymnasium.make`, −1 means that there is no limit.
+        self.max_episode_steps = None
+        if max_episode_steps not in (None, -1):
+            self.max_episode_steps = check_whole("max_episode_steps", max_episode_steps, 1)
+
+    @property
+    def volumes(self) -> Floats:
+        """Vehicles in each cell, shape (num_envs, cells)."""
+        return self._batch.volumes()
+
+    @property
+    def outflows(self) -> Floats:
+        """Vehicles that left each cell in the last model step, shape (num_envs, cells)."""
+        return self._batch.outflows()
+
+
+def per_copy(env: VectorView, name: str) -> list[Any]:
+    """Return an attribute as each copy would have it."""
+    value = getattr(env, name)
+    return list(value) if name in ("volumes", "outflows") else [value] * env._batch.size
+
+
+def frames(env: VectorView) -> list[NDArray[np.uint8]]:
+    """Draw each copy."""
+    return [env._frame(copy) for copy in range(env._batch.size)]
+
+
+ORIGIN = "ctm_gym_origin"
+"""The attribute in which a space records the task that it is for."""
+
+
+def make_spaces(batch: Batch) -> tuple[Space[Any], Space[Any]]:
+    """Make one episode's observation and action spaces.
+
+    Libraries save these with a model, so each records its origin as plain data. A saved model can
+    then be given the observation and the action that it was trained on.
+    """
+    spaces = batch.observation_space(), action_space(batch.task)
+    origin = space_origin(batch.task)
+    for space in spaces:
+        setattr(space, ORIGIN, origin)
+    return spaces
+
+
+def space_origin(task: Task) -> dict[str, Any]:
+    """Describe what the entries of a task's observations and actions mean."""
+    interface, detectors = task.interface, task.scenario.detectors
+    return {
+        "scenario": task.scenario.name,
+        "observation": "own" if interface.own_observation else interface.observation,
+        "action": interface.action,
+        "action_levels": interface.action_levels,
+        "control_interval": task.steps_per_action * task.cells.time_step,
+        "duration": task.scenario.duration,
+        "detectors": detectors and list(detectors.links),
+        "actuators": identity_of(task).parts["actuators"]["entries"],
+        "road": identity_of(task).digest("road"),
+    }
+
+
 def check_render_mode(render_mode: str | None, metadata: dict[str, Any]) -> str | None:
     """Return `render_mode` after checking that it is None or a supported mode."""
     if render_mode is not None:
@@ -69,15 +146,14 @@ def check_render_mode(render_mode: str | None, metadata: dict[str, Any]) -> str 
     return render_mode
 
 
-def refuse_options(options: dict[str, Any] | None) -> None:
-    """Raise an error for reset options, which would otherwise be silently ignored."""
-    if options:
-        raise InputError(f"reset takes no options, but got {list(options)}")
-
-
-def task_of(env: object) -> Task:
-    """The task of any ctm-gym environment, single or vector, wrapped or not."""
+def batch_of(env: object) -> Batch:
+    """Return the episodes of a single or native vector environment, wrapped or not."""
     inner = getattr(env, "unwrapped", env)
     if not isinstance(inner, BatchView):
         raise InputError(f"expected a ctm-gym environment, not {env!r}")
-    return inner._batch.task
+    return inner._batch
+
+
+def task_of(env: object) -> Task:
+    """Return the task of a single or native vector environment, wrapped or not."""
+    return batch_of(env).task

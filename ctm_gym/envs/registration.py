@@ -1,16 +1,26 @@
 """The environment ids."""
 
+from copy import deepcopy
+from typing import Any
+
 import gymnasium
 
-TASKS: dict[str, dict[str, str]] = {
-    "CTM-v0": {},
-    "CTM-Como-v0": {"scenario": "como"},
-    "CTM-ComoDTA-v0": {"scenario": "como", "routing": "controlled"},
-    "CTM-ComoSteady-v0": {"scenario": "como-steady"},
-    "CTM-Spillback-v0": {"scenario": "spillback"},
-    "CTM-Merge-v0": {"scenario": "merge"},
-    "CTM-Corridor-v0": {"scenario": "corridor"},
-    "CTM-Detour-v0": {"scenario": "detour"},
+# Each id's arguments, and the inflow noise of its published results, which is the default of -v1.
+_IDS: dict[str, tuple[dict[str, Any], float | None]] = {
+    "CTM": ({}, None),
+    "CTM-Como": ({"scenario": "como"}, 0.2),
+    "CTM-ComoDTA": ({"scenario": "como", "routing": "controlled"}, 0.2),
+    "CTM-ComoSteady": ({"scenario": "como-steady"}, None),
+    "CTM-Spillback": ({"scenario": "spillback"}, None),
+    "CTM-Merge": ({"scenario": "merge"}, 0.1),
+    "CTM-Corridor": ({"scenario": "corridor"}, 0.1),
+    "CTM-Detour": ({"scenario": "detour"}, 0.1),
+}
+_FOR_LEARNING = {"observation": "centred", "reward": "refund"}
+
+TASKS: dict[str, dict[str, Any]] = {f"{name}-v0": given for name, (given, _) in _IDS.items()} | {
+    f"{name}-v1": given | _FOR_LEARNING | ({"perturbation": {"noise": noise}} if noise else {})
+    for name, (given, noise) in _IDS.items()
 }
 
 
@@ -21,5 +31,5 @@ def register_environments() -> None:
             env_id,
             entry_point="ctm_gym:CTMEnv",
             vector_entry_point="ctm_gym:CTMVectorEnv",
-            kwargs=dict(arguments),
+            kwargs=deepcopy(arguments),
         )

@@ -10,8 +10,9 @@ from ..scenario.series import Floats
 from ..storage.loading import ScenarioLike
 from ..task.batch import Batch
 from ..task.observations import Observation
+from ..task.reset_options import episode_task
 from ..task.task import Task, TaskOptions, build_task
-from .base import BatchView, check_render_mode, refuse_options
+from .base import BatchView, check_render_mode, make_spaces
 
 
 class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
@@ -22,6 +23,7 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         routing, a weight for each exit of each routable diverge. Unless the scenario lists its
         actuators, every source has a ramp meter and every other cell a speed limit.
         `actions` names the entries, and converts between actions and controls.
+        `action` and `action_levels` choose other forms.
 
     Observations:
         A float32 ``Box``: each cell's volume or queue, each link's current capacity, each
@@ -29,7 +31,8 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         `observations` names the entries.
 
     Reward:
-        Minus the step's cost, ``info["cost"]``, over `reward_scale`.
+        Minus the step's cost, ``info["cost"]``, over `reward_scale`. The refund reward adds a term
+        whose sum over an episode is the same for every policy.
 
     Start:
         The scenario's initial vehicles. The seed determines every random draw in the episode.
@@ -48,8 +51,14 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         perturbation: settings such as ``{"scale": (0.9, 1.1), "noise": 0.2}``.
         actuators, control_interval, detectors: replace the scenario's settings, and are written as
             in its file; ``"all"`` puts an actuator on, or observes, every cell.
-        observation: a function from a `State` to your own observations, shape (envs, entries).
-        reward: a function from a `State` to your own rewards, shape (envs,).
+        observation: ``"plain"``, the default; ``"centred"``, which suits learning; or a function
+            from a `State` to your own observations, shape (envs, entries).
+        observation_bounds: ``(low, high)`` for your own observation, as numbers or for each entry.
+        reward: ``"cost"``, the default; ``"refund"``, which suits learning; or a function from a
+            `State` to your own rewards, shape (envs,).
+        action: ``"absolute"``, the default; or ``"relative"``, where a meter's entry changes its
+            rate from the ramp's last flow by up to a tenth of the ramp's capacity.
+        action_levels: makes each entry a choice among this many evenly spaced values.
         render_mode: ``"rgb_array"``, or ``"human"`` for a window.
     """
 
@@ -60,16 +69,18 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
 
     def __init__(
         self,
-        scenario: ScenarioLike | Task = "como",
+        scenario: ScenarioLike | Task | Batch = "como",
         *,
         render_mode: str | None = None,
         **options: Unpack[TaskOptions],
     ) -> None:
         self.render_mode = check_render_mode(render_mode, self.metadata)
-        task = build_task(scenario, **options)
-        BatchView.__init__(self, Batch(task, 1))
-        self.action_space = task.actions.space()
-        self.observation_space = self._batch.observation_space()
+        BatchView.__init__(
+            self,
+            scenario if isinstance(scenario, Batch) else Batch(build_task(scenario, **options), 1),
+        )
+        self.observation_space, self.action_space = make_spaces(self._batch)
+        self._own_reward = self._batch.task.interface.own_reward is not None
 
     @property
     def volumes(self) -> Floats:
@@ -84,12 +95,16 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        """Start the episode of `seed`; without one, derive the seed from the last episode's."""
-        refuse_options(options)
+        """Start the episode of `seed`; without one, derive the seed from the last episode's.
+
+        `options` may give this one episode its own ``"perturbation"``, and its own ``"inflows"`` in
+        veh/h by source.
+        """
+        tasks = None if options is None else [episode_task(self._batch.task, options)]
         if seed is not None:
             seed = check_whole("a seed", seed, 0)
         super().reset(seed=seed)
-        observation = self._batch.reset(None if seed is None else [seed], self.np_random)[0]
+        observation = self._batch.reset(None if seed is None else [seed], self.np_random, tasks)[0]
         if self.render_mode == "human":
             self.render()
         return observation, self._info()
@@ -98,9 +113,10 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         """Advance by one control interval. A bad action raises, and leaves the state as it was."""
         batch, task = self._batch, self._batch.task
         observation, info = batch.step(action, True)[0], self._info()
-        reward = (
-            -info["cost"] / task.reward_scale if task.reward is None else batch.rewards().item()
-        )
+        if self._own_reward:
+            reward = batch.rewards().item()
+        else:
+            reward = -batch.totals.item(-1) / task.reward_scale
         if self.render_mode == "human":
             self.render()
         return observation, reward, batch.ended, False, info
@@ -123,8 +139,14 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
             self._renderer.close()
         self._renderer = None
 
+    def _pickled_task(self) -> bytes:
+        """Pack the task for the parent of a worker process, even if it holds a user's lambda."""
+        import cloudpickle
+
+        return bytes(cloudpickle.dumps(self._batch.task))
+
     def _info(self) -> dict[str, Any]:
-        cost, entered, exited, congestion = self._batch.totals.ravel().tolist()
+        cost, entered, exited, congestion, _, _ = self._batch.totals.ravel().tolist()
         return {
             "cost": cost,
             "entered": entered,

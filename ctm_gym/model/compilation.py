@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 from ..scenario.series import Floats
 
@@ -27,12 +28,12 @@ def compiled(function: _Function) -> _Function:
 
 
 def kernel(function: _Function) -> _Function:
-    """The same for a function that makes no array, which then need not count references."""
+    """Compile a function that makes no array, and so need not count references."""
     return _compile(function, _nrt=False)
 
 
 def inlined(function: _Function) -> _Function:
-    """The same for code that joins its caller's, to vectorise with it and use its constants."""
+    """Compile a kernel into its callers, so that it vectorises with them."""
     return _compile(function, _nrt=False, forceinline=True)
 
 
@@ -48,7 +49,11 @@ def _compile(function: _Function, **options: bool) -> _Function:
     # Numba notices a change only in the function's own file, but names its cache after the
     # function. With the model's hash in that name, code that calls into the model never goes stale.
     function.__qualname__ += f"_{_model_hash()}"
-    options |= {"nogil": True}
+    # Entry points for callers outside compiled code take much of the time to compile. A private
+    # kernel is only called from compiled code, so it gets none.
+    options |= {"nogil": True, "no_cfunc_wrapper": True}
+    if function.__name__.startswith("_") and "_nrt" in options:
+        return cast(_Function, register_jitable(error_model="numpy", **options)(function))
     try:
         return cast(_Function, numba.njit(cache=True, error_model="numpy", **options)(function))
     except RuntimeError:

@@ -3,28 +3,41 @@
 The names below are what `ctm_baselines` may import from this folder. They are not public.
 """
 
+from .action_forms import action_space, continuous_rows
 from .actions import Action, ActionLayout
 from .batch import Batch
+from .centring import centre, uncentre
 from .disturbances import DERIVED_SEEDS
 from .identity import identity_of
+from .interface import AgentInterface
 from .observations import Observation
 from .perturbation import NOMINAL, RULES, Perturbation, PerturbationLike
-from .task import ROUTINGS, Conditions, Task, TaskOptions, build_task
+from .reset_options import ResetOptions, episode_task
+from .task import OPERATION_KEYS, ROUTINGS, Conditions, Task, TaskOptions, as_seeds, build_task
 
 __all__ = [
     "DERIVED_SEEDS",
     "NOMINAL",
+    "OPERATION_KEYS",
     "ROUTINGS",
     "RULES",
     "Action",
     "ActionLayout",
+    "AgentInterface",
     "Batch",
     "Conditions",
     "Observation",
     "Perturbation",
     "PerturbationLike",
+    "ResetOptions",
     "Task",
     "TaskOptions",
+    "action_space",
+    "as_seeds",
     "build_task",
+    "centre",
+    "continuous_rows",
+    "episode_task",
     "identity_of",
+    "uncentre",
 ]

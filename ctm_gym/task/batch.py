@@ -1,18 +1,25 @@
 """The running episodes behind every kind of environment."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import cached_property
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
+from ..errors import InputError
 from ..model.costs import own_values
 from ..scenario.series import Floats
 from . import engine
-from .disturbances import DERIVED_SEEDS, successors
-from .observations import Observation, State, call_own
+from .action_forms import absolute_rows, continuous_rows
+from .actions import Action
+from .disturbances import DERIVED_SEEDS, Seeds, successors
+from .identity import identity_of
+from .interface import OwnObserver, State, call_own
+from .observations import Observation
 from .task import Task, as_seeds
 from .threads import for_each
 
@@ -20,35 +27,68 @@ _BLOCK_CELLS = 16384  # cells × episodes whose arrays stay in a core's own cach
 _LEAST_BLOCK = 32  # episodes; shorter loops gain little from vector instructions
 
 
+class Snapshot(NamedTuple):
+    """A copy of running episodes, from `get_state`. Its fields are internal."""
+
+    task_digest: str
+    tasks: tuple[Task, ...] | None
+    progress: tuple[Seeds, int, bool, int]
+    arrays: list[np.ndarray]
+
+
 class Batch:
     """B episodes of one task. They share a horizon, so they start and end together.
 
     Attributes:
         seeds: (B,) the seed that replays each episode.
+        tasks: each episode's own task, if reset options have changed any.
         step_count: the model steps taken in these episodes.
         ended: whether they have reached the horizon.
-        totals: (4, B) what the last action cost and moved, by `engine.TOTALS`.
+        totals: (6, B) what the last action cost and moved; see `engine.Block`.
     """
 
-    def __init__(self, task: Task, size: int, *, threads: int = 1, record: bool = False) -> None:
+    def __init__(
+        self,
+        task: Task,
+        size: int,
+        *,
+        threads: int = 1,
+        record: bool = False,
+        track_queues: bool = False,
+    ) -> None:
         self.task, self.size, self._threads = task, size, threads
         self.seeds = np.zeros(size, dtype=np.int64)
         self.step_count, self.ended = 0, False
-        self.totals = np.zeros((len(engine.TOTALS), size))
+        self.totals = np.zeros((engine.SHAPED_COST + 1, size))
         self._started, self._last_held = False, 0
-        width = max(_BLOCK_CELLS // task.cells.count // _LEAST_BLOCK, 1) * _LEAST_BLOCK
-        places = [range(size)[first : first + width] for first in range(0, size, width)]
-        disturbances, record = task.disturbances(), record or task.objective.own is not None
-        self._blocks = [engine.Block.of(task, disturbances, self.totals, p, record) for p in places]
-        self._handles = [engine.make_handle(block) for block in self._blocks]
+        self._recording = record or task.objective.own is not None, track_queues
+        self._build_blocks(None)
         # What every step needs, where it is quickest to reach.
-        self._steps_per_action, self._steps, self._own_cost = (
-            task.steps_per_action,
-            task.cells.steps,
-            task.objective.own,
-        )
+        self._steps_per_action, self._steps = task.steps_per_action, task.cells.steps
+        self._own_cost = task.objective.own
+        self._own_observer = OwnObserver(task.interface) if task.interface.own_observation else None
+        self._standard_action = task.interface.has_standard_action
         self._action_shape = size, len(task.actions.names)
         self._observation_shape = size, len(task.observations.names)
+
+    def _build_blocks(self, tasks: tuple[Task, ...] | None) -> None:
+        """Cut the batch into blocks that fit a core's cache, each with episodes of one task."""
+        width = max(_BLOCK_CELLS // self.task.cells.count // _LEAST_BLOCK, 1) * _LEAST_BLOCK
+        self.tasks, self._blocks, start = tasks, [], 0
+        for task, group in groupby(tasks or [self.task] * self.size):
+            run, disturbances = range(start, start + len(list(group))), task.disturbances()
+            self._blocks += [
+                engine.Block.of(
+                    self.task,
+                    disturbances,
+                    self.totals,
+                    run[first : first + width],
+                    *self._recording,
+                )
+                for first in range(0, len(run), width)
+            ]
+            start = run.stop
+        self._handles = [engine.make_handle(block) for block in self._blocks]
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_handles"}
@@ -58,9 +98,15 @@ class Batch:
         self._handles = [engine.make_handle(block) for block in self._blocks]
 
     def reset(
-        self, seeds: Sequence[int | None] | None = None, entropy: np.random.Generator | None = None
+        self,
+        seeds: Sequence[int | None] | None = None,
+        entropy: np.random.Generator | None = None,
+        tasks: Sequence[Task] | None = None,
     ) -> Observation:
-        """Start new episodes. One without a seed follows on from the last, or from `entropy`."""
+        """Start new episodes. One without a seed follows on from the last, or from `entropy`.
+
+        `tasks` may give each episode other inflows or another perturbation; see `episode_task`.
+        """
         if self._started:
             following = successors(self.seeds)
         else:
@@ -69,11 +115,16 @@ class Batch:
         if seeds is not None:
             pairs = zip(seeds, following.tolist(), strict=True)
             following = as_seeds([other if seed is None else seed for seed, other in pairs])
+        own = None if tasks is None or all(each is self.task for each in tasks) else tuple(tasks)
+        if own != self.tasks:
+            self._build_blocks(own)
         self.seeds, self.step_count, self.ended, self._started = following, 0, False, True
         rows = np.empty(self._observation_shape, dtype=np.float32)
         for handle in self._handles:
             engine.start(handle, following, rows)
-        return rows if self.task.observation is None else self._own_observation()
+        if self._own_cost is not None:
+            self._shape_own_cost(0.0)
+        return rows if self._own_observer is None else self._own_observer(self.state())
 
     def step(self, actions: ArrayLike, single: bool = False) -> Observation:
         """Hold actions (B, entries), or a `single` one, for a control interval, and observe."""
@@ -82,6 +133,9 @@ class Batch:
             raise ResetNeeded(f"The episode {state}: call reset() before step().")
         step, rows = self.step_count, np.empty(self._observation_shape, dtype=np.float32)
         end, handles = min(step + self._steps_per_action, self._steps), self._handles
+        potential = 0.0 if self._own_cost is None else self.totals[engine.POTENTIAL].copy()
+        if not self._standard_action:
+            actions, single = self.standard_actions(actions, single), False
         # The usual action needs no check but for NaN, which the compiled loop makes.
         if not (
             len(handles) == 1
@@ -100,24 +154,86 @@ class Batch:
             volume, outflow = (part.reshape(-1, part.shape[2]) for part in self.history())
             costs = own_values(self._own_cost, volume, outflow)
             self.totals[0] = costs.reshape(-1, self.size).sum(axis=0)
-        return rows if self.task.observation is None else self._own_observation()
+            self._shape_own_cost(potential)
+        return rows if self._own_observer is None else self._own_observer(self.state())
+
+    @property
+    def actions_taken(self) -> int:
+        """The actions that these episodes have had."""
+        return -(-self.step_count // self._steps_per_action)
+
+    def has_taken(self, limit: int | None) -> bool:
+        """Whether these episodes have reached a limit on their number of actions."""
+        return limit is not None and self.actions_taken >= limit
+
+    def standard_actions(self, actions: ArrayLike, single: bool) -> Action:
+        """Check the coming actions, and return them as absolute, continuous rows (B, entries)."""
+        rows = continuous_rows(self.task, actions, None if single else self.size)
+        if self.task.interface.action == "absolute":
+            return rows
+        flows = self.gather(lambda b: b.departures) / self._last_held if self.step_count else None
+        return absolute_rows(self.task, rows, flows)
+
+    def _shape_own_cost(self, earlier_potential: Floats | float) -> None:
+        """Do for a user's cost function what the compiled loop does for a named cost."""
+        assert self._own_cost is not None
+        totals, steps_left = self.totals, self._steps - self.step_count
+        if self.task.interface.reward == "refund":
+            volumes = self.volumes()
+            standing = own_values(self._own_cost, volumes, np.zeros_like(volumes))
+            totals[engine.POTENTIAL] = steps_left * standing
+        totals[engine.SHAPED_COST] = totals[0] + (totals[engine.POTENTIAL] - earlier_potential)
 
     def observation_space(self) -> Box[np.float32]:
         """Make the space of one episode's observations."""
-        if self.task.observation is None:
+        if self._own_observer is None:
             return self.task.observations.space()
-        largest = float(np.finfo(np.float32).max)
-        return Box(-largest, largest, Batch(self.task, 1).reset([0])[0].shape, np.float32)
+        if self._own_observer.width is None:  # only a call to the user's function shows it
+            probe = Batch(self.task, self.size)
+            self._own_observer.width = probe.reset([0] * self.size).shape[1]
+        return self._own_observer.space()
 
     def rewards(self) -> Floats:
         """New rewards (B,) for the last action."""
-        if self.task.reward is None:
-            return np.asarray(self.totals[0] / -self.task.reward_scale)
-        return call_own("reward", self.task.reward, self.state(), 1).copy()
+        if (own := self.task.interface.own_reward) is None:
+            return np.asarray(self.totals[engine.SHAPED_COST] / -self.task.reward_scale)
+        return call_own("reward", own, self.state(), 1).copy()
+
+    def snapshot(self) -> Snapshot:
+        """Copy all that the rest of the episodes depends on."""
+        if not self._started:
+            raise ResetNeeded("The episode has not begun: call reset() before get_state().")
+        progress = self.seeds, self.step_count, self.ended, self._last_held
+        arrays = [array.copy() for array in self._state_arrays()]
+        return Snapshot(self._digest, self.tasks, progress, arrays)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go on from a snapshot of this batch, or of another with the same task and size."""
+        if not isinstance(snapshot, Snapshot):
+            raise InputError(
+                f"set_state takes what get_state returns, not {type(snapshot).__name__}"
+            )
+        if snapshot.task_digest != self._digest or len(snapshot.progress[0]) != self.size:
+            raise InputError(
+                "the state is from an environment with other arguments or another number of copies"
+            )
+        if snapshot.tasks != self.tasks:
+            self._build_blocks(snapshot.tasks)
+        for array, saved in zip(self._state_arrays(), snapshot.arrays, strict=True):
+            array[...] = saved
+        self.seeds, self.step_count, self.ended, self._last_held = snapshot.progress
+        self._started = True
+
+    @cached_property
+    def _digest(self) -> str:
+        return identity_of(self.task).digest()
+
+    def _state_arrays(self) -> list[np.ndarray]:
+        return [self.totals, *(array for block in self._blocks for array in block.state_arrays())]
 
     def infos(self) -> dict[str, np.ndarray]:
         """New arrays, shape (B,), of what the last action cost and moved."""
-        return dict(zip(engine.TOTALS, self.totals.copy(), strict=True), seed=self.seeds.copy())
+        return dict(zip(engine.TOTALS, self.totals.copy(), strict=False), seed=self.seeds.copy())
 
     def gather(self, part: Callable[[engine.Block], Floats]) -> Floats:
         """A new array (B, K) of a part (K, episodes) of every block."""
@@ -146,7 +262,3 @@ class Batch:
             arrivals=self.gather(lambda block: block.arrivals),
             cost=self.totals[0].copy(),
         )
-
-    def _own_observation(self) -> Observation:
-        assert self.task.observation is not None
-        return call_own("observation", self.task.observation, self.state(), 2).astype(np.float32)

@@ -137,11 +137,11 @@ def unroll(disturbances: Disturbances, draws: Draws, inflow: Floats, capacity: F
 @inlined
 def normal(key: np.uint64, position: int) -> float:
     """The standard normal variate at `position` of the stream of `key`."""
-    return float(_QUANTILES[_hash(key, position) >> np.uint64(64 - _QUANTILE_BITS)])
+    return float(_QUANTILES[splitmix64(key, position) >> np.uint64(64 - _QUANTILE_BITS)])
 
 
 @inlined
-def _hash(key: np.uint64, position: int) -> np.uint64:
+def splitmix64(key: np.uint64, position: int) -> np.uint64:
     """The output at `position` of the SplitMix64 generator (Steele, Lea and Flood, 2014)."""
     bits = key + np.uint64(position + 1) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -151,12 +151,12 @@ def _hash(key: np.uint64, position: int) -> np.uint64:
 
 @compiled
 def _key(seed: int, purpose: int) -> np.uint64:
-    return _hash(_hash(np.uint64(seed), 0), purpose)
+    return splitmix64(splitmix64(np.uint64(seed), 0), purpose)
 
 
 @compiled
 def _uniform(seed: int, purpose: int, position: int) -> float:
-    return float(_hash(_key(seed, purpose), position) >> np.uint64(11)) / 2.0**53
+    return float(splitmix64(_key(seed, purpose), position) >> np.uint64(11)) / 2.0**53
 
 
 @compiled

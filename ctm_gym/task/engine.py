@@ -17,11 +17,22 @@ from ..model.junctions import JunctionRule
 from ..model.step import Traffic, advance
 from ..scenario.series import Floats
 from .actions import Action, ActuatorMap, has_nan, set_alpha, set_ratios
+from .centring import centre
 from .disturbances import Disturbances, Draws, Seeds, begin, draw_capacity, draw_inflow
-from .observations import Observation, Sensors, accumulate_counts, read_detectors, read_state
+from .observations import (
+    Observation,
+    Sensors,
+    accumulate_counts,
+    read_detectors,
+    read_outflows,
+    read_state,
+)
+from .rewards import standing_cost
 from .task import Task
 
 TOTALS = ("cost", "entered", "exited", "congestion_factor")
+POTENTIAL, SHAPED_COST = len(TOTALS), len(TOTALS) + 1
+"""Two further rows of the totals: Φ of the refund reward, and the cost plus its change."""
 
 
 class Block(NamedTuple):
@@ -38,14 +49,24 @@ class Block(NamedTuple):
     alpha: Floats  # (N, B)
     ratios: Floats  # (E, B)
     arrivals: Floats  # (S, B) vehicles that arrived during the last action
+    departures: Floats  # (S, B) vehicles that left the sources during the last action
     counts: Floats  # (2, D, B) the detectors' volumes and outflows, summed over the last action
     history: Floats  # (steps, 2, N, B) the last action's volumes and outflows, if recorded
-    totals: Floats  # (4, all episodes of the batch) in the order of `TOTALS`
+    longest_queues: Floats  # (S, B) at the start of any step so far; no rows if not tracked
+    penalty: Floats  # (B,) the cost of overflowing storage so far, if queues are tracked
+    totals: Floats  # (6, all episodes of the batch) `TOTALS`, `POTENTIAL` and `SHAPED_COST`
     first: int  # the index of this block's first episode in the batch
+    refunds: bool  # whether the reward is the refund
 
     @classmethod
     def of(
-        cls, task: Task, disturbances: Disturbances, totals: Floats, indices: range, record: bool
+        cls,
+        task: Task,
+        disturbances: Disturbances,
+        totals: Floats,
+        indices: range,
+        record: bool,
+        track_queues: bool,
     ) -> "Block":
         """A block for the batch's episodes at `indices`. With `record`, it keeps a history."""
         cells, sensors, size = task.cells, task.sensors, len(indices)
@@ -61,11 +82,21 @@ class Block(NamedTuple):
             alpha=aligned(cells.count, size, 1.0),
             ratios=aligned(len(cells.road.turn_to), size, cells.turning_ratios.base[:, None]),
             arrivals=aligned(len(cells.road.sources), size),
+            departures=aligned(len(cells.road.sources), size),
             counts=np.zeros((2, len(sensors.first_cell), size)),
             history=np.zeros((task.steps_per_action * record, 2, cells.count, size)),
+            longest_queues=aligned(len(cells.road.sources) * track_queues, size),
+            penalty=np.zeros(size),
             totals=totals,
             first=indices.start,
+            refunds=task.interface.reward == "refund",
         )
+
+    def state_arrays(self) -> tuple[np.ndarray, ...]:
+        """Return the arrays that an episode changes, apart from the totals and working space."""
+        controls = self.alpha, self.ratios
+        counts = self.arrivals, self.departures, self.counts, self.longest_queues, self.penalty
+        return self.traffic.volume, self.traffic.outflow, *self.draws, *controls, *counts
 
 
 @structref.register
@@ -94,9 +125,13 @@ def start(handle: Any, seeds: Seeds, rows: Observation) -> None:
     begin(block.disturbances, seeds[block_slice], block.draws, block.traffic.volume)
     block.traffic.outflow[:] = 0.0
     block.alpha[:] = 1.0
+    block.departures[:] = 0.0
+    block.longest_queues[:] = 0.0
+    block.penalty[:] = 0.0
     _clear(block)
     accumulate_counts(block.sensors, block.traffic, block.counts)
     _observe(block, 0, 1, rows[block_slice])
+    _shape_cost(block, 0)
 
 
 @compiled
@@ -118,11 +153,14 @@ def _run(block: Block, actions: Action, first_step: int, end: int, rows: Observa
     _clear(block)
     set_alpha(block.actuator_map, actions, block.alpha)
     recording = len(block.history) > 0
+    _note_queues(block)
     for step in range(first_step, end):
         set_ratios(block.actuator_map, actions, step, block.ratios)
         draw_inflow(block.disturbances, step, draws)
         if recording:
             _copy(traffic.volume, block.history[step - first_step, 0])
+        if len(block.longest_queues):
+            _track_queues(block)
         inputs = block.alpha, block.ratios, draws.capacity, draws.inflow
         advance(block.road, block.rule, block.cost, traffic, *inputs)
         if recording:
@@ -137,11 +175,53 @@ def _run(block: Block, actions: Action, first_step: int, end: int, rows: Observa
             totals[3, first + b] = min(totals[3, first + b], traffic.congestion[b])
         if step + 1 < len(block.disturbances.inflow):
             draw_capacity(block.disturbances, step + 1, draws)
-    for source in range(len(draws.inflow)):
-        for b in range(size):
-            totals[1, first + b] += block.arrivals[source, b]
+    _balance_sources(block)
+    _shape_cost(block, end)
     _observe(block, end, end - first_step, rows[first : first + size])
     return True
+
+
+@kernel
+def _note_queues(block: Block) -> None:
+    """Keep the queues from before an action in `departures`, for `_balance_sources`."""
+    for source, cell in enumerate(block.road.sources):
+        for b in range(block.alpha.shape[1]):
+            block.departures[source, b] = block.traffic.volume[cell, b]
+
+
+@kernel
+def _balance_sources(block: Block) -> None:
+    """Total the arrivals, and turn the queues that `departures` held into the departures."""
+    for source, cell in enumerate(block.road.sources):
+        for b in range(block.alpha.shape[1]):
+            arrived = block.arrivals[source, b]
+            block.totals[1, block.first + b] += arrived
+            left = block.departures[source, b] + arrived - block.traffic.volume[cell, b]
+            block.departures[source, b] = max(left, 0.0)
+
+
+@kernel
+def _shape_cost(block: Block, step: int) -> None:
+    """Add the change in the potential, which is zero without refunds, to the last action's cost."""
+    standing, steps_left = block.traffic.cost, len(block.disturbances.inflow) - step
+    totals, first = block.totals, block.first
+    if block.refunds:
+        standing_cost(block.cost, block.traffic.volume, standing)
+    for b in range(len(standing)):
+        potential = steps_left * standing[b] if block.refunds else 0.0
+        change = potential - totals[POTENTIAL, first + b] if step else 0.0
+        totals[SHAPED_COST, first + b] = totals[0, first + b] + change
+        totals[POTENTIAL, first + b] = potential
+
+
+@kernel
+def _track_queues(block: Block) -> None:
+    for source, cell in enumerate(block.road.sources):
+        weight, storage = block.cost.overflow[cell], block.cost.storage[cell]
+        for b in range(len(block.penalty)):
+            queue = block.traffic.volume[cell, b]
+            block.longest_queues[source, b] = max(block.longest_queues[source, b], queue)
+            block.penalty[b] += weight * max(queue - storage, 0.0) ** 2
 
 
 @kernel
@@ -167,5 +247,8 @@ def _observe(block: Block, step: int, steps_counted: int, rows: Observation) -> 
         read_detectors(sensors, road, volume, block.draws, block.counts, step, steps_counted, rows)
     else:
         read_state(sensors, road, volume, block.draws.capacity, block.arrivals, steps_counted, rows)
+        if len(sensors.centring.factor):
+            read_outflows(sensors, road, block.departures, steps_counted, rows)
     for b in range(len(rows)):
         rows[b, -1] = 1.0 - step / len(block.disturbances.inflow)
+    centre(sensors.centring, rows)

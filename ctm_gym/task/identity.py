@@ -85,11 +85,21 @@ def _describe(task: Task) -> dict[str, dict[str, Any]]:
     parts["actuators"] = _actuators(task)
     parts["cost"]["name"] = task.objective.name
     parts["perturbation"] |= _plain(task.perturbation)
-    own = {"cost": task.objective.own, "observation": task.observation, "reward": task.reward}
-    for part, function in own.items():
-        if function is not None:
-            parts[part]["function"] = getattr(function, "__qualname__", type(function).__name__)
+    parts["observation"] |= _form(task.interface.observation, "plain")
+    parts["reward"] |= _form(task.interface.reward, "cost")
+    parts["cost"] |= _form(task.objective.own, None)
+    if not task.interface.has_standard_action:
+        parts["actuators"] |= {
+            "form": task.interface.action,
+            "levels": task.interface.action_levels,
+        }
     return parts
+
+
+def _form(given: object, default: str | None) -> dict[str, str]:
+    if callable(given):
+        return {"function": getattr(given, "__qualname__", type(given).__name__)}
+    return {} if given == default else {"form": str(given)}
 
 
 def _actuators(task: Task) -> dict[str, Any]:
@@ -111,14 +121,15 @@ def _plain(value: Any) -> Any:
         defaults = {field.name: field.default for field in fields(value)}
     elif hasattr(value, "_fields"):
         defaults = dict.fromkeys(value._fields, MISSING) | value._field_defaults
-    elif isinstance(value, tuple):
+    elif isinstance(value, tuple | list | np.ndarray):
         return [_plain(each) for each in value]
     else:
         return value if value is None or isinstance(value, str | bool) else float(value)
+    settings = {name: _plain(getattr(value, name)) for name in defaults}
     return {
-        name: _plain(getattr(value, name))
-        for name, default in defaults.items()
-        if getattr(value, name) != default
+        name: setting
+        for name, setting in settings.items()
+        if defaults[name] is MISSING or setting != _plain(defaults[name])
     }
 
 

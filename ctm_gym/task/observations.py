@@ -1,44 +1,21 @@
 """What each entry of an observation means, and how it is scaled."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import InputError
 from ..model.cells import Cells, Indices, Road
 from ..model.compilation import kernel
 from ..model.step import Traffic
 from ..scenario.network import Scenario
 from ..scenario.series import Floats
+from .centring import Centring
 from .disturbances import Draws, normal
 
 Observation = NDArray[np.float32]
-
-
-class State(NamedTuple):
-    """The input to a custom observation or reward function, with a row for each environment.
-
-    Attributes:
-        time: seconds since the start of the episode.
-        volumes: (envs, cells) vehicles, queues included.
-        outflows: (envs, cells) vehicles that left each cell in the last model step.
-        capacities: (envs, links) vehicles that each link can pass in the coming model step.
-        arrivals: (envs, sources) vehicles that arrived during the last action.
-        cost: (envs,) the cost of the last action.
-    """
-
-    time: float
-    volumes: Floats
-    outflows: Floats
-    capacities: Floats
-    arrivals: Floats
-    cost: Floats
-
-
-OwnFunction = Callable[[State], ArrayLike]
 
 
 class Sensors(NamedTuple):
@@ -49,6 +26,7 @@ class Sensors(NamedTuple):
     end_cell: Indices  # (D,) one past the link's last cell
     flow_scale: Floats  # (D,) the link's peak capacity, in vehicles per step
     noise: float
+    centring: Centring
 
 
 class ObservationLayout:
@@ -58,58 +36,67 @@ class ObservationLayout:
         names: one for each entry, such as ``queue:c1``, ``volume:c2`` or ``capacity:c4``.
     """
 
-    def __init__(self, scenario: Scenario, cells: Cells) -> None:
+    def __init__(self, scenario: Scenario, cells: Cells, centred: bool = False) -> None:
         road, capacity = cells.road, cells.capacity
         index = {link.id: k for k, link in enumerate(scenario.links)}
         detector_links = scenario.detectors.links if scenario.detectors else ()
         links = np.array([index[name] for name in detector_links], dtype=np.int64)
+        first_cell = np.searchsorted(road.link, links)
         peak = capacity.base.copy()
         peak[capacity.varying] = np.maximum(capacity.values.max(axis=0), peak[capacity.varying])
-        self._steps = cells.steps
-        self._sensors = Sensors(
-            base_capacity=capacity.base,
-            first_cell=np.searchsorted(road.link, links),
-            end_cell=np.searchsorted(road.link, links, "right"),
-            flow_scale=peak[links],
-            noise=scenario.detectors.noise if scenario.detectors else 0.0,
-        )
+
+        # Each group of entries: its kinds, its labels, and the cell at which each is measured.
+        groups: list[tuple[ArrayLike, Sequence[str], Indices]]
         if detector_links:
-            kinds = np.where(road.is_source[self._sensors.first_cell], "queue", "occupancy")
-            names = [f"{kind}:{name}" for kind, name in zip(kinds, detector_links, strict=True)]
-            names += [f"flow:{name}" for name in detector_links]
+            held = np.where(road.is_source[first_cell], "queue", "occupancy")
+            groups = [(kind, detector_links, first_cell) for kind in (held, "flow")]
         else:
-            kinds = np.where(road.is_source, "queue", "volume")
-            names = [f"{kind}:{name}" for kind, name in zip(kinds, cells.names, strict=True)]
-            names += [f"capacity:{name}" for name in index]
-            names += [f"inflow:{cells.names[cell]}" for cell in road.sources]
+            sources = [cells.names[cell] for cell in road.sources], road.sources
+            groups = [
+                (np.where(road.is_source, "queue", "volume"), cells.names, np.arange(cells.count)),
+                ("capacity", tuple(index), np.searchsorted(road.link, np.arange(len(index)))),
+                *((kind, *sources) for kind in ("inflow", "outflow")[: 1 + centred]),
+            ]
+        names = [
+            f"{kind}:{label}"
+            for kinds, labels, _ in groups
+            for kind, label in zip(np.broadcast_to(kinds, len(labels)), labels, strict=True)
+        ]
         self.names = (*names, "time_remaining")
+        self._cells = np.concatenate([at for *_, at in groups])
+        self._steps, self._centred = cells.steps, centred
         self._high = np.ones(len(self.names), dtype=np.float32)
         if not detector_links:
             self._high[cells.count : cells.count + len(peak)] = peak / capacity.base
 
+        # A queue's reference is its storage, and that of any other volume is the critical one.
+        storage = np.where(cells.storage > 0, cells.storage, road.jam_volume)
+        factors, at = np.ones(len(self.names)), groups[0][2]
+        factors[: len(at)] = (road.jam_volume / np.where(road.is_source, storage, road.critical))[
+            at
+        ]
+        self._sensors = Sensors(
+            base_capacity=capacity.base,
+            first_cell=first_cell,
+            end_cell=np.searchsorted(road.link, links, "right"),
+            flow_scale=peak[links],
+            noise=scenario.detectors.noise if scenario.detectors else 0.0,
+            centring=Centring.of(self.names, factors) if centred else Centring.of((), factors[:0]),
+        )
+
     def space(self) -> Box[np.float32]:
-        """A new observation space. Only a capacity that the scenario raises goes above 1."""
+        """Make a new observation space."""
+        if self._centred:
+            _, _, offset, gain = self._sensors.centring
+            return Box(offset - gain, offset + gain, dtype=np.float32)
         return Box(np.zeros_like(self._high), self._high.copy(), dtype=np.float32)
 
     def step_of(self, observation: Observation) -> Indices:
         """The number of model steps that preceded an observation, or each of a batch."""
-        elapsed = 1.0 - np.asarray(observation)[..., -1].astype(np.float64)
+        remaining = np.asarray(observation)[..., -1].astype(np.float64)
+        elapsed = (1.0 - remaining) / (2 if self._centred else 1)
         steps: Indices = np.rint(elapsed * self._steps).astype(np.int64)
         return steps
-
-
-def call_own(what: str, function: OwnFunction, state: State, dimensions: int) -> Floats:
-    """Call a user's function and check its observations (envs, entries) or rewards (envs,)."""
-    values, rows = np.asarray(function(state), dtype=np.float64), len(state.cost)
-    if values.ndim != dimensions or len(values) != rows:
-        wanted = f"({rows}, entries)" if dimensions == 2 else f"({rows},)"
-        raise InputError(
-            f"the {what} function must return shape {wanted}, a row for each environment, "
-            f"not {values.shape}"
-        )
-    if not (np.abs(values) <= np.finfo(np.float32).max).all():
-        raise InputError(f"the {what} function returned a value that is not finite")
-    return values
 
 
 @kernel
@@ -183,3 +170,15 @@ def read_state(
             arrived = arrivals[source, b] / steps_counted
             rows[b, i] = volume[i, b] / (jam + volume[i, b])
             rows[b, cells + links + source] = arrived / (arrived + source_capacity)
+
+
+@kernel
+def read_outflows(
+    sensors: Sensors, road: Road, departures: Floats, steps_counted: int, rows: Observation
+) -> None:
+    """Write each source's mean outflow over its capacity into `rows`, just before the time."""
+    first = rows.shape[1] - 1 - len(road.sources)
+    for source, i in enumerate(road.sources):
+        scale = 1.0 / (steps_counted * sensors.base_capacity[road.link[i]])
+        for b in range(len(rows)):
+            rows[b, first + source] = departures[source, b] * scale

@@ -41,7 +41,8 @@ RULES = {
 class Perturbation(NamedTuple):
     """The range from which each episode draws each setting, in the units of `RULES`.
 
-    The order of the fields is part of what a seed means: add new ones at the end.
+    The order of the fields is part of what a seed means: add new ones at the end, with a
+    default that has no effect.
     """
 
     scale: Range
@@ -76,6 +77,7 @@ def parse_perturbation(settings: PerturbationLike | None, scenario: Scenario) ->
         "incident_duration": passing,
     }
     ranges = {name: (value, value) for name, value in defaults.items()}
+    ranges |= Perturbation._field_defaults
     if own := scenario.incidents:
         ranges |= {"incident": own.loss, "incident_duration": own.duration}
     for name, value in settings.items():

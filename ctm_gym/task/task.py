@@ -19,10 +19,13 @@ from ..scenario.series import Floats
 from ..storage.loading import ScenarioLike, load_scenario, with_operation
 from .actions import Action, ActionLayout, ActuatorMap
 from .disturbances import DERIVED_SEEDS, Disturbances, Draws, Seeds, begin, unroll
-from .observations import ObservationLayout, OwnFunction, Sensors
+from .interface import AgentInterface, OwnFunction
+from .observations import ObservationLayout, Sensors
 from .perturbation import NOMINAL, Perturbation, PerturbationLike, parse_perturbation
+from .rewards import refund_scale
 
 ROUTINGS = ("fixed", "controlled")
+OPERATION_KEYS = ("actuators", "control_interval", "detectors")
 
 
 class Conditions(NamedTuple):
@@ -50,8 +53,11 @@ class TaskOptions(TypedDict, total=False):
     actuators: str | Sequence[Mapping[str, Any]] | None
     control_interval: str | None
     detectors: str | Mapping[str, Any] | None
-    observation: OwnFunction | None
-    reward: OwnFunction | None
+    observation: str | OwnFunction | None
+    observation_bounds: tuple[ArrayLike, ArrayLike] | None
+    reward: str | OwnFunction | None
+    action: str | None
+    action_levels: int | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +71,12 @@ class Task:
     cells: Cells
     objective: Objective
     actions: ActionLayout
-    observations: ObservationLayout
-    observation: OwnFunction | None = None
-    reward: OwnFunction | None = None
+    interface: AgentInterface
+
+    @cached_property
+    def observations(self) -> ObservationLayout:
+        """The entries of the observation; under a user's own function, those of the plain one."""
+        return ObservationLayout(self.scenario, self.cells, self.interface.observation == "centred")
 
     @property
     def actuator_map(self) -> ActuatorMap:
@@ -91,7 +100,9 @@ class Task:
 
     @cached_property
     def reward_scale(self) -> float:
-        """The constant in ``reward = -cost / reward_scale``."""
+        """What costs are divided by to give rewards."""
+        if self.interface.reward == "refund":
+            return refund_scale(self.objective, self.cells, self.steps_per_action)
         return self.objective.scale * self.steps_per_action
 
     @property
@@ -152,8 +163,19 @@ class Task:
         scenario = with_operation(self.scenario, **keys)
         if scenario is self.scenario:
             return self
-        actions, observations = _layouts(scenario, self.cells, self.routing)
-        return replace(self, scenario=scenario, actions=actions, observations=observations)
+        return replace(
+            self, scenario=scenario, actions=_actions(scenario, self.cells, self.routing)
+        )
+
+    def with_interface(self, **changes: Any) -> "Task":
+        """The same task with other fields of `AgentInterface`."""
+        if "observation" in changes:
+            changes.setdefault("observation_bounds", None)
+        return replace(self, interface=replace(self.interface, **changes))
+
+    def standard(self) -> "Task":
+        """The same task with the plain observation, the cost reward and the standard action."""
+        return replace(self, interface=AgentInterface())
 
     def disturbances(self) -> Disturbances:
         """The distributions from which episodes draw their disturbances."""
@@ -181,29 +203,26 @@ def build_task(
     junctions: str = "fifo",
     cost: CostLike = "travel_time",
     perturbation: PerturbationLike | None = None,
-    *,
-    actuators: str | Sequence[Mapping[str, Any]] | None = None,
-    control_interval: str | None = None,
-    detectors: str | Mapping[str, Any] | None = None,
-    observation: OwnFunction | None = None,
-    reward: OwnFunction | None = None,
+    **options: Any,
 ) -> Task:
     """Check the options against the scenario, and prepare its arrays.
 
     A task that is already prepared passes through, with the options that it has.
     """
+    for name in options:
+        check_choice("argument", name, TaskOptions.__annotations__)
     if isinstance(scenario, Task):
         return scenario
     own = load_scenario(scenario)
-    keys = {"actuators": actuators, "control_interval": control_interval, "detectors": detectors}
+    keys = {name: options.pop(name, None) for name in OPERATION_KEYS}
     loaded = with_operation(own, **keys)
     if routing is None:
         routable = _names_junctions(own if loaded.actuators is None else loaded)
         routing = "controlled" if routable else "fixed"
     check_choice("routing", routing, ROUTINGS)
-    for what, function in (("observation", observation), ("reward", reward)):
-        if not (function is None or callable(function)):
-            raise InputError(f"{what} must be a function of the state, not {function!r}")
+    interface = AgentInterface(
+        **{key: value for key, value in options.items() if value is not None}
+    )
     cells = build_cells(loaded)
     return Task(
         loaded,
@@ -212,9 +231,8 @@ def build_task(
         parse_perturbation(perturbation, loaded),
         cells,
         build_objective(cost, cells),
-        *_layouts(loaded, cells, routing),
-        observation,
-        reward,
+        _actions(loaded, cells, routing),
+        interface,
     )
 
 
@@ -222,13 +240,10 @@ def _names_junctions(scenario: Scenario) -> bool:
     return any(isinstance(actuator, Junction) for actuator in scenario.actuators or ())
 
 
-def _layouts(
-    scenario: Scenario, cells: Cells, routing: str
-) -> tuple[ActionLayout, ObservationLayout]:
+def _actions(scenario: Scenario, cells: Cells, routing: str) -> ActionLayout:
     if routing == "controlled" and not _names_junctions(scenario):
         _check_one_destination(scenario)
-    actions = ActionLayout(scenario, cells, controlled=routing == "controlled")
-    return actions, ObservationLayout(scenario, cells)
+    return ActionLayout(scenario, cells, controlled=routing == "controlled")
 
 
 def _check_one_destination(scenario: Scenario) -> None:

@@ -34,6 +34,32 @@ def test_both_checkers_pass_without_a_warning(env_id, perturbation):
     assert env.action_space.dtype == env.observation_space.dtype == np.float32
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"action_levels": 5},
+        {"action": "relative"},
+        {"action": "relative", "action_levels": 3},
+        {"detectors": {"links": ["ramp", "merge_area"], "noise": 0.1}},
+        {"observation": lambda state: np.tanh(state.volumes), "observation_bounds": (0, 1)},
+    ],
+)
+@pytest.mark.parametrize("env_id", ["CTM-Merge-v1", "CTM-Merge-v0", "CTM-v1"])
+def test_both_checkers_pass_with_every_option(env_id, options):
+    more = {"scenario": "merge", "actuators": "all"} if env_id == "CTM-v1" else {}
+    env = gymnasium.make(env_id, **options, **more)
+    check_env(env.unwrapped)
+    check_sb3(env)
+
+
+def test_a_v1_id_has_the_noise_of_its_published_results_unless_told_otherwise():
+    def costs(env_id, **options):
+        return drive(gymnasium.make(env_id, **options), seed=1)
+
+    assert costs("CTM-Merge-v1") == costs("CTM-Merge-v0", perturbation={"noise": 0.1})
+    assert costs("CTM-Merge-v1", perturbation=None) == costs("CTM-Merge-v0")
+
+
 def test_importing_the_environment_loads_no_heavy_library():
     code = "import sys, ctm_gym; print({'cvxpy', 'torch', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

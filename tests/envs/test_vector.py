@@ -5,6 +5,8 @@ from concurrent.futures import ProcessPoolExecutor
 import gymnasium
 import numpy as np
 import pytest
+from gymnasium.utils.env_checker import data_equivalence
+from gymnasium.vector import AutoresetMode
 from roads import random_action, random_road
 
 from ctm_gym import CTMEnv, CTMVectorEnv, InputError
@@ -87,3 +89,40 @@ def test_a_spawned_worker_goes_on_with_a_threaded_episode():
     ours = envs.step(actions)
     assert np.array_equal(theirs[0], ours[0])
     assert np.array_equal(theirs[1], ours[1])
+
+
+@pytest.mark.parametrize("mode", list(AutoresetMode))
+@pytest.mark.parametrize("limit", [None, 7])
+def test_every_autoreset_mode_and_time_limit_matches_gymnasiums_own_vector(mode, limit):
+    given = {
+        "num_envs": 3,
+        "max_episode_steps": limit,
+        "disable_env_checker": True,
+        "action_levels": 5,
+    }
+    ours = gymnasium.make_vec("CTM-Como-v1", autoreset_mode=mode, **given)
+    theirs = gymnasium.make_vec(
+        "CTM-Como-v1", vectorization_mode="sync", vector_kwargs={"autoreset_mode": mode}, **given
+    )
+    assert ours.metadata["autoreset_mode"] is mode
+    ours.reset(seed=2), theirs.reset(seed=2), ours.action_space.seed(0)
+    for _ in range(30):
+        actions = ours.action_space.sample()
+        found, expected = ours.step(actions), theirs.step(actions)
+        assert data_equivalence(found, expected, exact=True)
+        if mode is AutoresetMode.DISABLED and (found[2] | found[3]).any():
+            mask = {"reset_mask": found[2] | found[3]}
+            assert np.array_equal(ours.reset(options=dict(mask))[0], theirs.reset(options=mask)[0])
+    for name in ("volumes", "cell_names", "action_space"):
+        assert data_equivalence(ours.get_attr(name), theirs.get_attr(name))
+
+
+def test_what_needs_separate_copies_says_how_to_get_them():
+    envs = gymnasium.make_vec("CTM-Como-v1", num_envs=2)
+    for attempt in (
+        lambda: envs.call("reset"),
+        lambda: envs.set_attr("scenario", 1),
+        lambda: envs.reset(options={"reset_mask": np.array([True, False])}),
+    ):
+        with pytest.raises(InputError, match="vectorization_mode='sync'"):
+            attempt()

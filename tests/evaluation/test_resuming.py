@@ -2,9 +2,11 @@
 
 import json
 import resource
+import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -57,7 +59,9 @@ def same_rows(home, name):
 @pytest.mark.parametrize("fate", ["SIGKILL", "SIGINT"])
 def test_a_killed_run_resumes_to_the_same_rows(home, fate):
     (home / "fate").write_text(fate)
-    stopped = run(home, "--out", fate)
+    # A shell makes its background jobs ignore SIGINT, and their children inherit that.
+    hear = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    stopped = run(home, "--out", fate, preexec_fn=hear)
     assert stopped.returncode != 0
     assert "Traceback" not in stopped.stderr
     assert not (home / fate / "episodes.csv").exists()

@@ -32,6 +32,7 @@ def test_a_plan_comes_back_whole_without_a_solve(monkeypatch):
 def test_all_that_changes_the_answer_changes_the_key():
     scenarios = [busy(), busy("2501 veh/h"), busy(storage=5), busy(lanes=2), busy(cost_weight=2)]
     options = [{"cost": "delay"}, {"supply_margin": 0.1}, {"solver": "piqp"}]
+    options += [{"control_interval": "20 s"}, {"actuators": [{"meter": "in"}]}]
     for scenario in scenarios:
         solve(scenario)
     for changes in options:
@@ -39,6 +40,17 @@ def test_all_that_changes_the_answer_changes_the_key():
     env = CTMEnv(busy(), perturbation={"noise": 0.1})
     assert hindsight_optimum(env, 0) == hindsight_optimum(env, 0) != hindsight_optimum(env, 1)
     assert len(cache.entries()) == len(scenarios) + len(options) + 2
+
+
+def test_turning_ratios_and_routing_are_in_the_key():
+    links = link("in", "a", "b"), link("near", "b", "c"), link("far", "b", "c", length="1 km")
+
+    def optimum(share, routing):
+        ratios = {"in": {"near": share, "far": 1 - share}}
+        fork = road(*links, inflows={"in": "900 veh/h"}, turning_ratios=ratios)
+        return hindsight_optimum(CTMEnv(fork, routing=routing), 0)
+
+    assert optimum(0.25, "fixed") > optimum(0.5, "fixed") > optimum(0.5, "controlled")
 
 
 def test_a_damaged_entry_is_solved_again():

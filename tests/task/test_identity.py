@@ -65,3 +65,24 @@ def test_a_setting_that_is_added_later_counts_only_when_it_is_used():
         return identity_of(build_task(replace(scenario, links=links))).digest()
 
     assert digest() == identity_of(build_task(road())).digest() != digest(toll=1.0)
+
+
+def test_ratios_are_traffic_and_an_actuators_range_is_part_of_it():
+    def fork(ratio=0.5, least="0 veh/h", compliance=1):
+        links = link("in", "a", "b"), link("left", "b", "c"), link("right", "b", "c")
+        actuators = [
+            {"meter": "in", "min_rate": least},
+            {"junction": "b", "compliance": compliance},
+        ]
+        ratios = {"in": {"left": ratio, "right": 1 - ratio}}
+        return identity_of(build_task(road(*links, turning_ratios=ratios, actuators=actuators)))
+
+    changed = fork(ratio=0.25), fork(least="90 veh/h"), fork(compliance=0.5)
+    parts = [each.differing_part(fork().digests()) for each in changed]
+    assert parts == ["traffic", "actuators", "actuators"]
+
+
+def test_a_scenario_may_hold_lists_in_place_of_tuples():
+    scenario = load_scenario("como")
+    listed = replace(scenario, links=list(scenario.links))
+    assert identity_of(build_task(listed)).digest() == identity_of(build_task(scenario)).digest()

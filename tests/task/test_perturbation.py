@@ -3,7 +3,7 @@ import pytest
 from roads import drive, link, random_action, road
 
 from ctm_gym import CTMEnv, InputError
-from ctm_gym.task.disturbances import _hash
+from ctm_gym.task.disturbances import splitmix64
 from ctm_gym.task.task import build_task
 
 MERGE = link("a", "x", "m"), link("b", "y", "m"), link("main", "m", "z", length="600 m")
@@ -18,7 +18,7 @@ def conditions(scenario, seed=0, **perturbation):
 def test_the_generator_is_splitmix64():
     # The reference implementation's first outputs for the seed 1234567.
     expected = [6457827717110365317, 3203168211198807973, 9817491932198370423]
-    assert [_hash(np.uint64(1234567), position) for position in range(3)] == expected
+    assert [splitmix64(np.uint64(1234567), position) for position in range(3)] == expected
 
 
 def test_scale_and_offset_combine_and_never_go_below_zero():
@@ -101,7 +101,7 @@ def test_neither_the_policy_nor_other_perturbations_change_a_draw():
         ({"incident": 1.5}, "at most 1"),
         ({"scale": (1.2, 0.8)}, "low to high"),
         ({"scale": [1, 2, 3]}, "two ends"),
-        ({"shift": "5 km"}, "no unit of time"),
+        ({"shift": "5 km"}, "not a unit of time"),
         ({"noise_time": 5}, "without noise"),
         (0.2, "a mapping"),
     ],

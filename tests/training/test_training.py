@@ -192,3 +192,18 @@ def test_bad_settings_are_refused_and_nothing_is_written(tmp_path, config, messa
     with pytest.raises(InputError, match=message):
         train("como", tmp_path / "policy", config=config)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_vec_env_truncates_renders_and_reports_as_a_monitored_one_does():
+    ours = CTMVecEnv("como", num_envs=2, max_episode_steps=3, render_mode="rgb_array")
+    theirs = make_vec_env("CTM-v0", 2, env_kwargs={"max_episode_steps": 3})
+    ours.reset(), theirs.reset()
+    actions = np.outer([0, 1], np.ones(10))
+    for _ in range(4):
+        (*_, done, (info, _)), (*_, expected, (other, _)) = ours.step(actions), theirs.step(actions)
+        assert done.tolist() == expected.tolist()
+        assert info.get("TimeLimit.truncated", False) == other["TimeLimit.truncated"]
+        assert info.get("episode", {}).keys() == other.get("episode", {}).keys()
+    assert np.array_equal(ours.volumes, theirs.get_attr("volumes"))
+    assert np.array_equal(ours.get_attr("volumes", [1]), theirs.get_attr("volumes", [1]))
+    assert np.array_equal(ours.render(), theirs.render())

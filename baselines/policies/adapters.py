@@ -1,0 +1,65 @@
+"""Let a built-in or learned policy read the other of the two standard observations."""
+
+import numpy as np
+
+from ctm_gym import InputError
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Action, Observation, Task, centre, uncentre
+
+from .interface import BasePolicy
+from .readings import ObservationReader
+
+
+def adapt(policy: BasePolicy, task: Task, name: str = "this policy") -> BasePolicy:
+    """Return a policy that acts as `policy` does, under the interface of `task`."""
+    wanted, given = policy.task.interface.observation, task.interface.observation
+    if not task.interface.has_standard_action:
+        raise InputError(
+            f"{name} gives absolute, continuous actions. Make its environment without action and "
+            "action_levels, or compare it with your agent in a benchmark."
+        )
+    if wanted == given or not policy.reads_observations:
+        return policy
+    if task.interface.own_observation is not None:
+        raise InputError(f"{name} reads the standard observation, and not one of your own")
+    return FromCentred(policy, task) if given == "centred" else FromPlain(policy, task)
+
+
+class FromCentred(BasePolicy):
+    """Gives a policy the plain observation, which the centred one holds in full."""
+
+    def __init__(self, inner: BasePolicy, task: Task) -> None:
+        super().__init__(task, inner.initial_memory)
+        self.inner = inner
+        self._kept = np.r_[: len(inner.task.observations.names) - 1, -1]
+
+    def act(self, observations: Observation, memory: Floats) -> Action:
+        plain = uncentre(self.task.sensors.centring, observations)
+        return self.inner.act(plain[:, self._kept], memory)
+
+
+class FromPlain(BasePolicy):
+    """Gives a policy the centred observation.
+
+    That also has each source's last outflow, which follows from its arrivals and the change in its
+    queue. So the queues of the last observation are kept at the end of the memory.
+    """
+
+    def __init__(self, inner: BasePolicy, task: Task) -> None:
+        self._outflows = len(inner.task.observations.names) - len(task.observations.names)
+        super().__init__(task, [*inner.initial_memory, *[np.nan] * self._outflows])
+        self.inner, self._reader = inner, ObservationReader(task)
+
+    def act(self, observations: Observation, memory: Floats) -> Action:
+        cells, own = self.task.cells, len(self.inner.initial_memory)
+        rows = observations.copy()
+        if self._outflows:
+            seen, sources = self._reader.read(observations), cells.road.sources
+            shortening = np.nan_to_num(memory[:, own:] - seen.volume[:, sources])
+            memory[:, own:] = seen.volume[:, sources]
+            outflow = np.maximum(seen.inflow + shortening / self.task.steps_per_action, 0.0)
+            shares = outflow / cells.capacity.base[cells.road.link[sources]]
+            rows = np.hstack([rows[:, :-1], shares, rows[:, -1:]], dtype=np.float32)
+        rows = np.ascontiguousarray(rows)
+        centre(self.inner.task.sensors.centring, rows)
+        return self.inner.act(rows, memory[:, :own])

@@ -1,0 +1,143 @@
+"""The PettingZoo environment, with an agent for each actuator. Only `parallel_env` loads this."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium.error import ResetNeeded
+from gymnasium.spaces import Box, Space
+from pettingzoo import ParallelEnv
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from ..errors import InputError, error_context, join_names
+from ..model.cells import Indices
+from ..task.action_forms import action_space_of
+from ..task.observations import Observation
+from ..task.task import Task
+from .base import task_of
+from .single import CTMEnv
+
+
+class CTMParallelEnv(ParallelEnv):  # type: ignore[misc]
+    """Agents that share the reward of one `CTMEnv`, and each see the road around their actuator.
+
+    Attributes:
+        env: the whole environment. `state()` is its observation.
+        observation_names: for each agent, the names of its observation's entries.
+    """
+
+    metadata: dict[str, Any] = {  # noqa: RUF012 (PettingZoo reads it from the class)
+        **CTMEnv.metadata,
+        "name": "ctm_v1",
+        "is_parallelizable": True,
+    }
+
+    def __init__(self, env: CTMEnv, reach: float) -> None:
+        task = task_of(env)
+        if task.interface.own_observation is not None:
+            raise InputError(
+                "agents see parts of the plain or centred observation, not of your own"
+            )
+        self.env, self.render_mode = env, env.render_mode
+        whole = self.state_space = task.observations.space()
+        self._state = np.zeros(whole.shape, dtype=np.float32)
+        self._widths, self._seen = {}, {}
+        for agent, width, cells in _actuators(task):
+            self._widths[agent], self._seen[agent] = width, _entries_near(task, cells, reach)
+        self.possible_agents = list(self._seen)
+        self.agents: list[str] = []
+        names = task.observations.names
+        self.observation_names = {
+            a: tuple(names[k] for k in seen) for a, seen in self._seen.items()
+        }
+        self.observation_spaces = {
+            agent: Box(whole.low[seen], whole.high[seen]) for agent, seen in self._seen.items()
+        }
+        self.action_spaces = {
+            agent: action_space_of(width, task.interface.action_levels)
+            for agent, width in self._widths.items()
+        }
+
+    def observation_space(self, agent: str) -> Space[Any]:
+        """Return the space of an agent's local observation."""
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Space[Any]:
+        """Return the space of an agent's part of the action."""
+        return self.action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Observation], dict[str, dict[str, Any]]]:
+        """Start an episode, with the seed and options of `CTMEnv.reset`."""
+        # PettingZoo's own test passes this made-up option, and expects it to be ignored.
+        known = options and {key: value for key, value in options.items() if key != "options"}
+        self._state, info = self.env.reset(seed=seed, options=known)
+        self.agents = list(self.possible_agents)
+        return self._observations(), {agent: dict(info) for agent in self.agents}
+
+    def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
+        """Advance by one control interval, with an action from every agent."""
+        agents = self.possible_agents
+        if self.agents and set(actions) != set(agents):
+            odd = join_names(sorted(map(str, set(actions) ^ set(agents))))
+            raise InputError(f"give one action for each agent. Missing or unknown: {odd}")
+        if not self.agents:
+            raise ResetNeeded("No episode is running: call reset() before step().")
+        parts = []
+        for agent, width in self._widths.items():
+            parts.append(np.ravel(actions[agent]))
+            with error_context(f"agent {agent}"):
+                if len(parts[-1]) != width:
+                    raise InputError(f"the action must have {width} entries, not {len(parts[-1])}")
+        self._state, reward, ended, truncated, info = self.env.step(np.concatenate(parts))
+        self.agents = [] if ended else self.agents
+        shared = (dict.fromkeys(agents, value) for value in (reward, ended, truncated))
+        return self._observations(), *shared, {agent: dict(info) for agent in agents}
+
+    def state(self) -> Observation:
+        """Return the whole observation, for a centralised critic."""
+        return self._state.copy()
+
+    def render(self) -> Any:
+        """Draw the network, as `CTMEnv` does."""
+        return self.env.render()
+
+    def close(self) -> None:
+        """Close the window, if there is one."""
+        self.env.close()
+
+    def _observations(self) -> dict[str, Observation]:
+        return {agent: self._state[seen] for agent, seen in self._seen.items()}
+
+
+def _actuators(task: Task) -> list[tuple[str, int, Indices]]:
+    """List each actuator's name, its number of action entries, and its cells, in action order."""
+    driven, road = task.actuator_map, task.cells.road
+    names = task.actions.names[: len(driven.low)]
+    found = [(name, 1, driven.cells[driven.entry == entry]) for entry, name in enumerate(names)]
+    for turns in np.split(driven.turns, driven.first_weight[1:])[:-1]:
+        link = task.scenario.links[road.link[road.turn_from[turns[0]]]]
+        found.append((f"route:{link.id}", len(turns), road.turn_to[turns]))
+    return found
+
+
+def _entries_near(task: Task, cells: Indices, reach: float) -> Indices:
+    """Select the entries that are measured within `reach` metres of `cells`, and the time.
+
+    Distance runs along the road in either direction. With no detector in reach, the nearest counts.
+    """
+    road, length = task.cells.road, task.cells.length
+    between = (length[road.turn_from] + length[road.turn_to]) / 2
+    graph = sparse.csr_matrix((between, (road.turn_from, road.turn_to)), (len(length),) * 2)
+    distance = (
+        dijkstra(graph, directed=False, indices=cells, min_only=True) - length[cells].max() / 2
+    )
+    # A link's entry counts from its nearest cell, and a cell's entry from the cell itself.
+    by_link = np.full(len(task.scenario.links), np.inf)
+    np.minimum.at(by_link, road.link, distance)
+    at = task.observations._cells
+    of_cell = [name.startswith("volume:") for name in task.observations.names[:-1]]
+    away = np.where(of_cell, distance[at], by_link[road.link[at]])
+    return np.append(np.flatnonzero(away <= max(reach, away.min())), len(at))

@@ -1,0 +1,67 @@
+"""Discrete and relative actions, and their conversion to absolute, continuous ones."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..scenario.series import Floats
+from .actions import Action
+from .task import Task
+
+LARGEST_CHANGE = 0.1
+"""The share of a ramp's capacity by which a relative action of ±1 moves its meter's rate."""
+
+
+def action_space(task: Task) -> Space[Any]:
+    """Make the space of one episode's actions."""
+    return action_space_of(len(task.actions.names), task.interface.action_levels)
+
+
+def action_space_of(entries: int, levels: int | None) -> Space[Any]:
+    """Make the space of some action entries, which are continuous or have `levels`."""
+    if levels is None:
+        return Box(-1.0, 1.0, (entries,), np.float32)
+    return Discrete(levels) if entries == 1 else MultiDiscrete([levels] * entries)
+
+
+def continuous_rows(task: Task, actions: ArrayLike, batch: int | None) -> Action:
+    """Check one action or a `batch` of them, and return them as float32 rows from −1 to 1."""
+    levels, entries = task.interface.action_levels, len(task.actions.names)
+    if levels is None:
+        return task.check_actions(actions, batch)
+    rows = () if batch is None else (batch,)
+    try:
+        given = np.asarray(actions)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the action is not an array of numbers: {error}") from None
+    if given.shape != (*rows, entries) and not (entries == 1 and given.shape == rows):
+        wanted = rows if entries == 1 else (*rows, entries)
+        raise InputError(f"the action must have shape {wanted}, not {given.shape}")
+    if given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= levels:
+        raise InputError(
+            f"with action_levels={levels}, an action holds integers from 0 to {levels - 1}, "
+            f"not {given.ravel()[:8]}"
+        )
+    return (given.reshape(-1, entries) / (levels - 1) * 2 - 1).astype(np.float32)
+
+
+def absolute_rows(task: Task, rows: Action, flows: Floats | None) -> Action:
+    """Turn the meters' entries of `rows` from changes into rates. Other entries stay as they are.
+
+    `flows` (B, S) is what each source released in a step of the last interval. Before the first
+    interval it is None, and a meter starts from its greatest rate.
+    """
+    road, driven = task.cells.road, task.actuator_map
+    meters = np.flatnonzero(road.is_source[driven.first_cells])
+    cells, low, span = driven.first_cells[meters], driven.low[meters], driven.span[meters]
+    last = low + span
+    if flows is not None:
+        capacity = task.cells.capacity.base[road.link[cells]]
+        last = flows[:, np.searchsorted(road.sources, cells)] / capacity
+    alpha = last + LARGEST_CHANGE * rows[:, meters].clip(-1, 1).astype(np.float64)
+    absolute = rows.copy()
+    absolute[:, meters] = (2 * (alpha - low) / span - 1).clip(-1, 1)
+    return absolute

@@ -1,0 +1,149 @@
+"""How an agent meets a task: the forms of its observation, its reward and its action.
+
+None of these changes the traffic, the cost or the optimum.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike, NDArray
+
+from ..errors import InputError, check_choice, check_whole
+from ..scenario.series import Floats
+
+OBSERVATIONS = ("plain", "centred")
+REWARDS = ("cost", "refund")
+ACTIONS = ("absolute", "relative")
+
+LARGEST = float(np.finfo(np.float32).max)
+
+
+class State(NamedTuple):
+    """The input to a custom observation or reward function, with a row for each environment.
+
+    Attributes:
+        time: seconds since the start of the episode.
+        volumes: (envs, cells) vehicles, queues included.
+        outflows: (envs, cells) vehicles that left each cell in the last model step.
+        capacities: (envs, links) vehicles that each link can pass in the coming model step.
+        arrivals: (envs, sources) vehicles that arrived during the last action.
+        cost: (envs,) the cost of the last action.
+    """
+
+    time: float
+    volumes: Floats
+    outflows: Floats
+    capacities: Floats
+    arrivals: Floats
+    cost: Floats
+
+
+OwnFunction = Callable[[State], ArrayLike]
+
+
+@dataclass(frozen=True, eq=False)
+class AgentInterface:
+    """The environment's arguments of these names, checked. `CTMEnv` explains them."""
+
+    observation: str | OwnFunction = "plain"
+    observation_bounds: tuple[ArrayLike, ArrayLike] | None = None
+    reward: str | OwnFunction = "cost"
+    action: str = "absolute"
+    action_levels: int | None = None
+
+    def __post_init__(self) -> None:
+        for what, names in (("observation", OBSERVATIONS), ("reward", REWARDS)):
+            if isinstance(given := getattr(self, what), str):
+                check_choice(what, given, names)
+            elif not callable(given):
+                raise InputError(
+                    f"{what} must be a function of the state, {names[0]!r} or {names[1]!r}, "
+                    f"not {given!r}"
+                )
+        check_choice("action", self.action, ACTIONS)
+        if self.action_levels is not None:
+            object.__setattr__(
+                self, "action_levels", check_whole("action_levels", self.action_levels, 2)
+            )
+        if self.observation_bounds is not None:
+            if self.own_observation is None:
+                raise InputError("observation_bounds are for an observation function of your own")
+            self.bounds()
+
+    @property
+    def own_observation(self) -> OwnFunction | None:
+        """The user's observation function, if there is one."""
+        return None if isinstance(self.observation, str) else self.observation
+
+    @property
+    def own_reward(self) -> OwnFunction | None:
+        """The user's reward function, if there is one."""
+        return None if isinstance(self.reward, str) else self.reward
+
+    @property
+    def has_standard_action(self) -> bool:
+        """Whether actions are absolute and continuous, as those of built-in policies are."""
+        return self.action == "absolute" and self.action_levels is None
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the least and greatest values of a user's observation, each () or (entries,)."""
+        given = (-LARGEST, LARGEST) if self.observation_bounds is None else self.observation_bounds
+        try:
+            low, high = np.broadcast_arrays(*(np.asarray(end, dtype=np.float32) for end in given))
+        except (TypeError, ValueError):
+            low = high = np.array(np.nan)
+        if low.ndim > 1 or not (low <= high).all():
+            raise InputError(
+                "observation_bounds must be (low, high), each a number or one for each entry, "
+                f"with low at most high, not {given!r}"
+            )
+        return low, high
+
+
+def call_own(what: str, function: OwnFunction, state: State, dimensions: int) -> Floats:
+    """Call a user's function and check its observations (envs, entries) or rewards (envs,)."""
+    values, rows = np.asarray(function(state), dtype=np.float64), len(state.cost)
+    if values.ndim != dimensions or len(values) != rows:
+        wanted = f"({rows}, entries)" if dimensions == 2 else f"({rows},)"
+        raise InputError(
+            f"the {what} function must return shape {wanted}, a row for each environment, "
+            f"not {values.shape}"
+        )
+    if not (np.abs(values) <= LARGEST).all():
+        raise InputError(f"the {what} function returned a value that is not finite")
+    return values
+
+
+class OwnObserver:
+    """Calls a user's observation function, and holds it to one width and to its bounds."""
+
+    def __init__(self, interface: AgentInterface) -> None:
+        assert interface.own_observation is not None
+        self._function = interface.own_observation
+        self._low, self._high = interface.bounds()
+        self.width = len(self._low) if self._low.ndim else None
+
+    def space(self) -> Box[np.float32]:
+        """Make the space of one episode's observations, once their width is known."""
+        low, high = (
+            np.broadcast_to(end, self.width or 0).copy() for end in (self._low, self._high)
+        )
+        return Box(low, high, dtype=np.float32)
+
+    def __call__(self, state: State) -> NDArray[np.float32]:
+        rows = call_own("observation", self._function, state, 2).astype(np.float32)
+        self.width = self.width or rows.shape[1]
+        if rows.shape[1] != self.width:
+            raise InputError(
+                f"the observation function returned {rows.shape[1]} entries, but its space has "
+                f"{self.width}. The number must never change."
+            )
+        for row, entry in np.argwhere((rows < self._low) | (rows > self._high))[:1]:
+            raise InputError(
+                f"the observation function returned {rows[row, entry]:g} at entry {entry}, which "
+                "is outside observation_bounds. Clip the values, or widen the bounds."
+            )
+        return rows
