@@ -1,10 +1,8 @@
 """The benchmark: every policy meets the same episodes, beside each episode's optimum."""
 
-import math
 import warnings
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -14,17 +12,16 @@ from ctm_gym.files import PathLike, check_output
 from ctm_gym.storage import ScenarioLike
 from ctm_gym.task import PerturbationLike, Task, TaskOptions, build_task, identity_of
 
-from .errors import SolverError
 from .evaluation import store as stores
-from .evaluation.entrants import Policies, build_entrants, label_policies
-from .evaluation.jobs import HINDSIGHT, NO_CONTROL, Job, Study
+from .evaluation.entrants import Entrant, Policies, build_entrants, label_policies
+from .evaluation.jobs import NO_CONTROL, Study
 from .evaluation.levels import build_levels
-from .evaluation.results import FORMAT, Results, Row
-from .evaluation.workers import run_jobs
+from .evaluation.results import FORMAT, Results
+from .evaluation.runner import Runner
 from .program.solvers import choose
-from .progress import progress_bar
 from .provenance import versions
 from .report import folder as report
+from .report.notes import notes
 from .seeds import evaluation_seeds
 
 DEFAULT_POLICIES = ("uncontrolled", "open-loop", "open-loop-released")
@@ -40,6 +37,8 @@ def benchmark(
     episodes: int = 100,
     seed: int = 0,
     hindsight: bool = True,
+    hindsight_episodes: int | None = None,
+    hindsight_gap: float | None = None,
     workers: int = 1,
     scheduler: str | None = None,
     cache: bool = True,
@@ -57,9 +56,12 @@ def benchmark(
             with the key ``policy`` may add a ``method`` to pool it under, and its own
             ``actuators``, ``control_interval``, ``detectors``, ``observation``, ``action``,
             ``action_levels`` or Gymnasium ``wrappers``. A Stable-Baselines3 model that has no
-            environment may need ``vecnormalize`` or ``frame_stack``.
+            environment may need ``vecnormalize`` or ``frame_stack``. A slow policy can play only
+            the first ``episodes``, and ``batched`` says that one of your own takes batches.
         perturbations: the levels to run through, each as for the environment.
         hindsight: whether to solve each episode's optimum, which gives the regret.
+        hindsight_episodes: solve it for only this many episodes, the first ones.
+        hindsight_gap: the relative gap at which a solve may stop. The value is then a proven bound.
         workers: the number of local processes.
         scheduler: the address of a Dask scheduler, to use in their place.
         cache: whether to look for plans and optima on disk, and to keep them there.
@@ -78,29 +80,33 @@ def benchmark(
     folder = None if out is None else Path(out)
     if folder:
         check_output(folder, folder=True, overwrite=overwrite or (folder / stores.NAME).exists())
-    if hindsight:
+    if folder and not overwrite:
+        stores.check_version(folder)
+    solved = _hindsight_episodes(hindsight, hindsight_episodes, hindsight_gap, len(seeds))
+    if solved:
         choose(task)  # refuses a program that is too large, before any episode
     entrants = dict(enumerate(build_entrants(task, sources, cache)))
-    for entrant in entrants.values() if hindsight else ():
-        if (entrant.task(task).actuator_map.compliance > task.actuator_map.compliance).any():
-            raise InputError(
-                f"{entrant.label} can route more traffic than the task allows, so hindsight is no "
-                "bound for it. Give all policies those actuators, or pass --no-hindsight."
-            )
-    (no_control,) = build_entrants(task, label_policies("uncontrolled"), cache)
-    study = Study(levels, entrants | {NO_CONTROL: no_control}, seeds, cache)
-    setup = _setup(task, study, bool(hindsight))
+    for entrant in entrants.values() if solved else ():
+        _check_bounded(entrant, task)
+    (entrants[NO_CONTROL],) = build_entrants(task, label_policies("uncontrolled"), cache)
+    study = Study(levels, entrants, seeds, cache, solved, hindsight_gap)
+    setup = _setup(task, study)
 
     with stores.open_store(folder) as store:
-        if other := store.claim(setup, anew=overwrite) or _changed_policy(study, store):
+        runner = Runner(study, store, workers, scheduler, progress)
+        if (
+            other := store.claim(_identity(task, study, setup), anew=overwrite)
+            or runner.changed_code()
+        ):
             raise InputError(
                 f"{folder} holds a different experiment: its {other} differs. Choose another "
                 "folder, or pass --overwrite."
             )
         if folder and overwrite:
             report.remove_report(folder)
-        _work(study, store, hindsight, workers, scheduler, progress)
-        results = _collect(study, store, setup)
+        runner.finish()
+        results = runner.results(setup)
+        results.setup["notes"] = notes(results)
         if folder:
             report.save_report(folder, results, study, store)
     for label in sources:
@@ -110,9 +116,23 @@ def benchmark(
     return results
 
 
-def _setup(task: Task, study: Study, hindsight: bool) -> dict[str, Any]:
-    entrants = [entrant for who, entrant in study.entrants.items() if who >= 0]
-    identity = identity_of(task)
+def _hindsight_episodes(wanted: bool, first: int | None, gap: float | None, episodes: int) -> int:
+    """Check the hindsight options, and return the number of episodes whose optimum is solved."""
+    if not wanted and (first is not None or gap is not None):
+        raise InputError("hindsight_episodes and hindsight_gap do nothing without hindsight")
+    if gap is not None and not (isinstance(gap, Real) and 0 < gap <= 0.1):
+        raise InputError(f"hindsight_gap must be above 0 and at most 0.1, not {gap!r}")
+    if first is not None:
+        return min(check_whole("hindsight_episodes", first, 0), episodes)
+    return episodes if wanted else 0
+
+
+def _setup(task: Task, study: Study) -> dict[str, Any]:
+    """Describe the benchmark for its summary."""
+    entrants, identity = (
+        [each for who, each in study.entrants.items() if who >= 0],
+        identity_of(task),
+    )
     return task.options() | {
         "format": FORMAT,
         "task": identity.digests(*_TASK_PARTS),
@@ -120,90 +140,29 @@ def _setup(task: Task, study: Study, hindsight: bool) -> dict[str, Any]:
         "policies": [entrant.label for entrant in entrants],
         "entrants": {entrant.label: entrant.facts for entrant in entrants},
         "perturbations": {each.label: each.task.perturbation._asdict() for each in study.levels},
-        "perturbations_sha256": [
-            identity_of(each.task).digest("perturbation") for each in study.levels
-        ],
         "seed": study.seeds[0],
         "episodes": len(study.seeds),
-        "hindsight": hindsight,
+        "hindsight": study.hindsight_episodes > 0,
+        "hindsight_episodes": study.hindsight_episodes,
+        "hindsight_target_gap": study.hindsight_gap,
         "hindsight_is_reachable": task.optimum_is_reachable,
         "hindsight_is_a_bound_because": task.lower_bound_reasons,
         "versions": versions(),
     }
 
 
-def _jobs(study: Study, who: int) -> Iterator[Job]:
-    """The distinct jobs of one entrant or reference."""
-    every = (Job(who, level, seed) for level in range(len(study.levels)) for seed in study.seeds)
-    return (job for job in every if study.representative(job) == job)
+def _identity(task: Task, study: Study, setup: dict[str, Any]) -> dict[str, Any]:
+    """Pick out all that the stored rows depend on, under the names that an error should give."""
+    levels = {each.label: identity_of(each.task).digest("perturbation") for each in study.levels}
+    policies = {f"policy {label}": facts for label, facts in setup["entrants"].items()}
+    keys = "policies seed episodes hindsight hindsight_episodes hindsight_target_gap versions"
+    parts = identity_of(task).digests(*_TASK_PARTS)
+    return parts | {"perturbations": levels} | {key: setup[key] for key in keys.split()} | policies
 
 
-def _changed_policy(study: Study, store: stores.Store) -> str | None:
-    """Users' code has no hash, so one stored episode of each is played again and compared."""
-    for who, entrant in study.entrants.items():
-        if who != NO_CONTROL and entrant.is_deterministic:
-            continue
-        if job := next(filter(store.is_done, _jobs(study, who)), None):
-            again = study.run([job])[0].values.get("cost", math.nan)
-            if not math.isclose(again, store.values(job)["cost"], rel_tol=1e-7):
-                return "cost" if who == NO_CONTROL else f"policy {entrant.label}"
-    return None
-
-
-def _work(
-    study: Study,
-    store: stores.Store,
-    hindsight: bool,
-    workers: int,
-    scheduler: str | None,
-    progress: bool,
-) -> None:
-    order = [*study.entrants, *[HINDSIGHT] * hindsight]
-
-    def to_do() -> Iterator[Job]:
-        return (job for who in order for job in _jobs(study, who) if not store.is_done(job))
-
-    total, left = sum(1 for who in order for _ in _jobs(study, who)), sum(1 for _ in to_do())
-    with progress_bar("Episodes and optima", total, progress) as advance:
-        advance(total - left)
-        with closing(run_jobs(study, to_do(), workers, scheduler)) as results:
-            for outcomes in results if left else ():
-                store.add(outcomes)
-                advance(len(outcomes))
-
-
-def _collect(study: Study, store: stores.Store, setup: dict[str, Any]) -> Results:
-    rows, gap, seconds = [], None, defaultdict(list)
-    for number, level in enumerate(study.levels):
-        for who, label in enumerate(setup["policies"]):
-            for seed in study.seeds:
-                jobs = (Job(each, number, seed) for each in (who, HINDSIGHT, NO_CONTROL))
-                own, best, no_control = (store.values(study.representative(job)) for job in jobs)
-                rows.append(_row(label, level.label, seed, own, best, no_control["cost"]))
-                gap = max(gap or 0.0, best["gap"]) if best else None
-                if "cost" in own:
-                    seconds[label, level.label].append(own["seconds_per_decision"])
-    means = {key: sum(values) / len(values) for key, values in seconds.items()}
-    return Results(setup | {"hindsight_gap": gap}, tuple(rows), means)
-
-
-def _row(
-    policy: str, level: str, seed: int, own: dict[str, Any], best: dict[str, Any], no_control: float
-) -> Row:
-    regret = own["cost"] - best["cost"] if best and "cost" in own else None
-    if regret is not None and regret < -10 * best["tolerance"]:
-        raise SolverError(
-            f"{policy} cost {own['cost']:.9g} under {level}, seed {seed}, which is below the "
-            f"solver's optimum of {best['cost']:.9g}. That optimum is wrong; please report this."
+def _check_bounded(entrant: Entrant, task: Task) -> None:
+    if (entrant.nominal_task.actuator_map.compliance > task.actuator_map.compliance).any():
+        raise InputError(
+            f"{entrant.label} can route more traffic than the task allows, so hindsight is no "
+            "bound for it. Give all policies those actuators, or pass --no-hindsight."
         )
-    figures = ("cost", "remaining", "congestion_factor", "queued", "longest_queue", "error")
-    found: dict[str, Any] = {name: own.get(name) for name in figures}
-    return Row(
-        policy,
-        level,
-        seed,
-        hindsight=best.get("cost"),
-        regret=regret,
-        uncontrolled=no_control,
-        **found,
-    )

@@ -44,6 +44,7 @@ class _Entry(Section):
     tune: _Tune | None = None
     train: _Train | None = None
     method: str | None = None
+    episodes: PositiveInt | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -71,6 +72,8 @@ class _Experiment(Section):
     episodes: PositiveInt = 100
     seed: NonNegativeInt = 0
     hindsight: bool = True
+    hindsight_episodes: NonNegativeInt | None = None
+    hindsight_gap: float | None = None
     policies: dict[str, _Entry] = Field(min_length=1)
 
 
@@ -120,12 +123,15 @@ def run_experiment(
     task = build_task(scenario or beside(study.scenario), **study.model_dump(include=names))
     build_levels(task, study.perturbations)  # a bad one is refused before any training
     check_output(folder, folder=True, overwrite=overwrite or (folder / store.NAME).exists())
+    if not overwrite:
+        store.check_version(folder)
 
     policies: dict[str, Any] = {}
     for label, entry in study.policies.items():
+        keys = entry.model_dump(include={"method", "episodes"}, exclude_none=True)
         if entry.tune:
             home = _home(folder, label, overwrite)
-            policies[label] = {"policy": _tuned(task, entry.tune, home, progress)}
+            policies[label] = {"policy": _tuned(task, entry.tune, home, progress), **keys}
         elif entry.train:
             base = policies.get(entry.train.base or "", {}).get("policy", beside(entry.train.base))
             wanted = entry.train.model_copy(
@@ -134,9 +140,9 @@ def run_experiment(
             for seed in wanted.seeds:
                 name = f"{label}-{seed}" if len(wanted.seeds) > 1 else label
                 made = _trained(task, wanted, seed, _home(folder, name, overwrite), progress)
-                policies[name] = {"policy": made, "method": entry.method or label}
+                policies[name] = {"policy": made, "method": label, **keys}
         else:
-            policies[label] = {"policy": beside(entry.policy), "method": entry.method}
+            policies[label] = {"policy": beside(entry.policy), **keys}
     return benchmark(
         task,
         policies,
@@ -144,6 +150,8 @@ def run_experiment(
         episodes=study.episodes,
         seed=study.seed,
         hindsight=study.hindsight,
+        hindsight_episodes=study.hindsight_episodes,
+        hindsight_gap=study.hindsight_gap,
         workers=workers,
         scheduler=scheduler,
         cache=cache,
@@ -166,6 +174,11 @@ def _is_made(home: Path, task: Task, **wanted: Any) -> bool:
     if not (home / SETTINGS).exists():
         return False
     record = read_record(home).training
+    if "task" not in record:
+        raise InputError(
+            f"{home} was made by ctm-gym 0.1, whose record of the task cannot be compared with "
+            "this one. Name that folder as a policy, or choose another output folder."
+        )
     changed = (key for key in wanted if record.get(key) != json.loads(json.dumps(wanted[key])))
     if other := identity_of(task).differing_part(record.get("task", {})) or next(changed, None):
         raise InputError(
@@ -176,14 +189,12 @@ def _is_made(home: Path, task: Task, **wanted: Any) -> bool:
 
 
 def _tuned(task: Task, wanted: _Tune, home: Path, progress: bool) -> str:
-    from .training.tuning import tune
+    from .training.tuning import search_size, tune
 
-    task, given = (
-        task.perturbed(wanted.perturbation),
-        wanted.model_dump(include={"trials", "episodes"}, exclude_none=True),
-    )
-    if not _is_made(home, task, tuned=wanted.policy, **given):
-        tune(task, wanted.policy, out=home, progress=progress, **given)
+    task = task.perturbed(wanted.perturbation)
+    trials, episodes = search_size(wanted.policy, wanted.trials, wanted.episodes)
+    if not _is_made(home, task, tuned=wanted.policy, trials=trials, episodes=episodes, seed=0):
+        tune(task, wanted.policy, out=home, trials=trials, episodes=episodes, progress=progress)
     return str(home)
 
 

@@ -33,13 +33,15 @@ class Rollout(NamedTuple):
     congestion_factor: Floats  # (B,) the least of any step
     initial_volumes: Floats  # (B, N)
     final_volumes: Floats  # (B, N)
+    penalty: Floats  # (B,) the part of the cost that is for overflowing storage
+    longest_queues: Floats  # (B, S) at any time
 
 
 class _Episodes(Batch):
     """A batch that totals its own steps, whoever makes them."""
 
     def __init__(self, task: Task, size: int, recorder: Recorder | None, history: bool) -> None:
-        super().__init__(task, size, record=history)
+        super().__init__(task, size, record=history, track_queues=True)
         self._recorder, self._history = recorder, history
         self.sums, self.congestion, self.decisions = np.zeros((3, size)), np.ones(size), 0
 
@@ -77,7 +79,13 @@ def rollout(
     while not batch.ended:
         observations = step(controller(observations))
     cost, entered, exited = batch.sums
-    return Rollout(cost, entered, exited, batch.congestion, batch.initial_volumes, batch.volumes())
+    final, penalty = batch.volumes(), batch.gather(lambda block: block.penalty)
+    longest = np.maximum(
+        batch.gather(lambda block: block.longest_queues), final[:, task.cells.road.sources]
+    )
+    return Rollout(
+        cost, entered, exited, batch.congestion, batch.initial_volumes, final, penalty, longest
+    )
 
 
 def wrap(env: CTMEnv, wrappers: Wrappers | None) -> gymnasium.Env[Any, Any]:

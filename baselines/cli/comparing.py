@@ -29,6 +29,13 @@ def benchmark(
     episodes: Annotated[int, Option(help="Episodes for each policy and perturbation.")] = 100,
     seed: Annotated[int, Option(help="The first episode's seed.")] = 0,
     hindsight: Annotated[bool, Option(help="Solve each episode's optimum, for regret.")] = True,
+    hindsight_episodes: Annotated[
+        int | None, Option(metavar="N", help="Solve it for only the first N episodes.")
+    ] = None,
+    hindsight_gap: Annotated[
+        float | None,
+        Option(help="Stop a solve at this relative gap, such as 1e-3. It stays a bound."),
+    ] = None,
     workers: Workers = 1,
     scheduler: Scheduler = None,
     cache: options.Cache = True,
@@ -56,6 +63,8 @@ def benchmark(
             episodes=episodes,
             seed=seed,
             hindsight=hindsight,
+            hindsight_episodes=hindsight_episodes,
+            hindsight_gap=hindsight_gap,
             workers=workers,
             scheduler=scheduler,
             cache=cache,

@@ -60,8 +60,8 @@ def train(
         )
     if result.best_step == 0:
         warnings.warn(
-            "Training never improved on the initial policy, so the initial policy was saved. Ramp "
-            "metering is best learned on top of a rule: try --base pi-alinea --algorithm es.",
+            "Training never improved on the initial policy, so the initial policy was saved. Try "
+            "more --steps, or start from a tuned rule with --base.",
             stacklevel=1,
         )
     if as_json:
@@ -70,6 +70,7 @@ def train(
         print_facts(
             {
                 "policy": f"{out}, from step {result.best_step:,} of {result.steps:,}",
+                "cost": task.cost_label,
                 "validation cost": f"{result.validation_cost:z,.6g} {task.objective.unit}",
                 "with no control": f"{result.uncontrolled_cost:z,.6g} {task.objective.unit}",
             }
@@ -117,6 +118,7 @@ def tune(
         print_facts(
             {
                 "policy": result.policy,
+                "cost": task.cost_label,
                 "tuning cost": f"{result.cost:z,.6g} {task.objective.unit}",
                 "with default settings": f"{result.default_cost:z,.6g} {task.objective.unit}",
             }

@@ -65,5 +65,5 @@ def print_results(results: "Results") -> None:
         if table.groups:
             print_table(*table)
             print()
-    for note in tables.notes(results):
+    for note in results.setup["notes"]:
         print(textwrap.fill(note, 100, break_on_hyphens=False))

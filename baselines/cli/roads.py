@@ -1,5 +1,6 @@
 """The commands that simulate and solve scenarios."""
 
+import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated
@@ -43,6 +44,8 @@ def simulate(
     options.check_picture(gif, ".gif", overwrite)
     with working("Simulating"):
         (entrant,) = build_entrants(task, label_policies(policy), cache)
+        if entrant.facts.get("untuned"):
+            warnings.warn(f"{policy} is untuned for this task, and may underperform.", stacklevel=1)
         seed_everything(entrant, seed)
         episode = play(
             entrant.task(task), entrant.policy, seed, policy, bool(plot or gif), entrant.wrappers
@@ -56,9 +59,13 @@ def simulate(
         del found["trace"], found["seconds_per_decision"]
         print_json({**task.options(), "policy": policy, "seed": seed, **found})
     else:
+        costs = {task.cost_label: episode.cost}
+        if task.objective.weights.overflow.any():
+            costs["of which penalty"] = episode.penalty
         counts = {f"vehicles {key}": f"{n:,.2f}" for key, n in asdict(episode.vehicles).items()}
         print_facts(
-            {cost: f"{episode.cost:z,.7g} {task.objective.unit}", **counts}
+            {name: f"{value:z,.7g} {task.objective.unit}" for name, value in costs.items()}
+            | counts
             | {"congestion factor": f"{episode.congestion_factor:.3f}"}
         )
 
@@ -111,7 +118,11 @@ def solve(
         print_json({**task.options(), "supply_margin": supply_margin, **costs, **details})
     else:
         print_facts(
-            {key.replace("_", " "): f"{n:z,.7g} {task.objective.unit}" for key, n in costs.items()}
+            {"cost": task.cost_label}
+            | {
+                key.replace("_", " "): f"{n:z,.7g} {task.objective.unit}"
+                for key, n in costs.items()
+            }
             | {"gap": f"{plan.gap:.0e}"}
             | {"tight": "yes" if plan.tight else f"no: {_why_not_tight(task)}"}
             | {"solver": f"{plan.solver}, {plan.seconds:.1f} s"}

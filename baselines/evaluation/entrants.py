@@ -2,13 +2,14 @@
 
 import json
 import os
+import sys
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ctm_gym import CTMEnv, InputError
-from ctm_gym.errors import check_choice
+from ctm_gym.errors import check_choice, check_whole
 from ctm_gym.files import PathLike
 from ctm_gym.task import OPERATION_KEYS, Task, identity_of
 
@@ -25,6 +26,8 @@ from ..policies.lookup import (
 )
 from ..rollout import Wrappers, wrap
 
+_KEYS = (*POLICY_KEYS, "episodes", "batched")
+
 Source = PolicyLike | Mapping[str, Any]
 Policies = Sequence[PathLike] | Mapping[str, Source]
 
@@ -39,6 +42,7 @@ class Entrant:
         training: the record in its policy folder, if it has one.
         wrappers: a user's Gymnasium wrappers, through which it plays.
         env: the environment that a user's factory was given, if there was one.
+        takes_batches: whether its episodes are played many at a time.
     """
 
     label: str
@@ -48,6 +52,7 @@ class Entrant:
     training: dict[str, Any] = field(default_factory=dict)
     wrappers: Wrappers | None = None
     env: Any = None
+    takes_batches: bool = False
 
     @property
     def is_deterministic(self) -> bool:
@@ -81,12 +86,12 @@ def _label(source: object) -> str:
 def _keys(source: Source) -> dict[str, Any]:
     keys: dict[str, Any] = dict(source) if isinstance(source, Mapping) else {"policy": source}
     for key in keys:
-        check_choice("key of a policy", key, ("policy", "method", *POLICY_KEYS))
+        check_choice("key of a policy", key, ("policy", "method", *_KEYS))
     keys = {key: value for key, value in keys.items() if value is not None or key in SB3_KEYS}
     if "policy" not in keys:
         raise InputError(f"the key 'policy' is missing from {source!r}")
     if isinstance(keys["policy"], str):
-        keys["policy"], written = split_keys(keys["policy"])
+        keys["policy"], written = split_keys(keys["policy"], _KEYS)
         keys |= written
     return keys
 
@@ -102,18 +107,62 @@ def build_entrants(task: Task, sources: dict[str, dict[str, Any]], cache: bool) 
         factory = common if own is task else PolicyFactory(own, cache)
         policy, own = factory.make(source, keys)
         wrap(CTMEnv(own), keys.get("wrappers"))  # refuses bad ones before any episode
-        facts, training = _control_summary(own), {}
-        if built_in(source):
-            facts |= {"settings": factory.resolved(source), "untuned": factory.is_untuned(source)}
-        elif folder := factory.folder(source):
-            record = read_record(folder)
-            facts |= {"settings": record.base, "weights_sha256": record.weights_sha256}
-            training = record.training
+        facts = _control_summary(own) | _provenance(factory, source, policy, own, keys)
+        if "episodes" in keys:
+            facts["episodes"] = check_whole(f"the episodes of {label}", keys["episodes"], 1)
         facts["method"] = keys.get("method")
+        training = dict(factory.origin(source)) if factory.folder(source) else {}
         made[label] = Entrant(
-            label, policy, own, facts, training, keys.get("wrappers"), factory.factory_env
+            label,
+            policy,
+            own,
+            facts,
+            training,
+            keys.get("wrappers"),
+            factory.factory_env,
+            _takes_batches(label, policy, facts, keys),
         )
     return _pool_seeds([made[label] for label in sources])
+
+
+def _provenance(
+    factory: PolicyFactory, source: Any, policy: Any, task: Task, keys: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Record what identifies a policy. It has `settings` only if that is known to be everything."""
+    facts: dict[str, Any] = {}
+    if built_in(source):
+        facts["settings"] = factory.resolved(source)
+    elif folder := factory.folder(source):
+        record = read_record(folder)
+        facts = {"settings": record.base, "weights_sha256": record.weights_sha256}
+    elif _is_stock_model(policy) and not (keys.get("wrappers") or task.interface.own_observation):
+        return {"settings": None, "weights_sha256": policy.sha256()}
+    else:
+        return facts
+    tuned_under = factory.origin(source).get("perturbation")
+    return facts | {"untuned": factory.is_untuned(source), "tuned_under": tuned_under}
+
+
+def _is_stock_model(policy: Any) -> bool:
+    module = sys.modules.get("ctm_baselines.policies.sb3_policy")
+    return module is not None and isinstance(policy, module.Sb3Policy) and policy.is_stock
+
+
+def _takes_batches(
+    label: str, policy: Any, facts: Mapping[str, Any], keys: Mapping[str, Any]
+) -> bool:
+    """Whether a policy is known to take batches, and gains by them. MPC solves for each row."""
+    if "batched" not in keys:
+        known = "settings" in facts or (_is_stock_model(policy) and not keys.get("wrappers"))
+        return known and not str(facts.get("settings")).startswith("mpc")
+    check_choice(
+        f"value of batched for {label}", given := str(keys["batched"]).lower(), ("true", "false")
+    )
+    if given == "true" and keys.get("wrappers"):
+        raise InputError(
+            f"{label} has wrappers, which play one episode at a time, so it cannot be batched"
+        )
+    return given == "true"
 
 
 def _control_summary(task: Task) -> dict[str, Any]:
@@ -141,12 +190,13 @@ def _control_summary(task: Task) -> dict[str, Any]:
 
 
 def _pool_seeds(entrants: list[Entrant]) -> list[Entrant]:
-    """Name one method for the folders that were trained alike but for the seed."""
+    """Name one method for the folders that were trained alike, on one task, but for the seed."""
     groups: dict[str, list[Entrant]] = {}
     for entrant in entrants:
         record, facts = entrant.training, entrant.facts
-        if "settings" in record and facts["method"] is None:
-            alike = json.dumps([record["settings"], record["perturbation"], facts["terms_sha256"]])
+        if "settings" in record and facts["method"] is None and not record.get("own_code"):
+            task = record.get("task") or record.get("task_sha256")  # format 1 has only the latter
+            alike = json.dumps([record["settings"], task, facts["terms_sha256"]])
             groups.setdefault(alike, []).append(entrant)
     for group in groups.values():
         if len({each.training["seed"] for each in group}) == len(group) > 1:

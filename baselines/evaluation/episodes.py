@@ -1,7 +1,8 @@
-"""Play one episode under a policy."""
+"""Play a policy's episodes, alone or in batches, and measure them."""
 
 import time
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ctm_gym.task import Action, Batch, Observation, Task, continuous_rows
 from ..errors import PolicyError
 from ..policies.interface import Policy
 from ..policies.readings import on_ramps
-from ..rollout import Wrappers, rollout
+from ..rollout import Rollout, Wrappers, rollout
 
 _MOST_MOMENTS = 720
 
@@ -41,12 +42,13 @@ class Episode:
     """The outcome of one episode."""
 
     cost: float
+    penalty: float  # the part of the cost that is for overflowing a ramp's storage
     vehicles: Vehicles
     congestion_factor: float  # the least of any step
     queued: float  # the vehicles that still wait at sources at the end
     longest_queue: float | None  # on any on-ramp at any step, if the road has one
-    seconds_per_decision: float
-    trace: Trace | None
+    seconds_per_decision: float | None = None  # known only for an episode that is played alone
+    trace: Trace | None = None
 
 
 def play(
@@ -57,60 +59,88 @@ def play(
     traced: bool = False,
     wrappers: Wrappers | None = None,
 ) -> Episode:
-    """Run the episode of `seed`. `name` is what errors call the policy."""
-    ramps, peak = on_ramps(task.cells), np.zeros(task.cells.count)
+    """Run the episode of `seed` alone. `name` is what errors call the policy."""
     stride = -(-task.cells.steps // _MOST_MOMENTS)
     moments: list[tuple[int, Floats, Action]] = []
-    step, state, thinking = 0, None, 0.0
+    step, state, thinking, decisions = 0, None, 0.0, 0
 
     def act(observations: Observation) -> Any:
-        nonlocal state, thinking
+        nonlocal state, thinking, decisions
         started = time.perf_counter()
-        action, state = _decide(policy, observations if wrappers else observations[0], state, step)
-        thinking += time.perf_counter() - started
-        return action if wrappers else _as_batch(task, action)
+        action, state = _decide(
+            policy, observations if wrappers else observations[0], state, [not decisions]
+        )
+        thinking, decisions = thinking + time.perf_counter() - started, decisions + 1
+        if wrappers:
+            return action
+        if len(getattr(action, "shape", ())) == 2 and len(action) == 1:
+            action = action[0]
+        continuous_rows(task, action, None)  # so that an error speaks of a single action's shape
+        return np.reshape(action, (1, -1))
 
     def record(batch: Batch, actions: Any) -> None:
         nonlocal step
-        volumes = batch.history()[0][:, 0]
-        np.maximum(peak, volumes.max(axis=0), out=peak)
         if traced:
+            volumes = batch.history()[0][:, 0]
             kept = range(-step % stride, len(volumes), stride)
             moments.extend((step + k, volumes[k], actions[0].clip(-1, 1)) for k in kept)
         step = batch.step_count
 
     try:
-        played = rollout(task, act, [seed], record, history=True, wrappers=wrappers)
+        played = rollout(task, act, [seed], record, history=traced, wrappers=wrappers)
     except (InputError, PolicyError) as error:
         raise PolicyError(f"policy {name}, seed {seed}, step {step}: {error}") from error.__cause__
-    left = played.final_volumes[0]
-    counts = played.initial_volumes.sum(), played.entered[0], played.exited[0], left.sum()
-    return Episode(
-        float(played.cost[0]),
-        Vehicles(*map(float, counts)),
-        float(played.congestion_factor[0]),
-        float(left[task.cells.road.sources].sum()),
-        float(np.maximum(peak, left)[ramps].max()) if ramps else None,
-        thinking / task.decisions,
-        Trace(*map(np.array, zip(*moments, strict=True))) if traced else None,
+    trace = Trace(*map(np.array, zip(*moments, strict=True))) if traced else None
+    return replace(
+        _episodes(task, played)[0], seconds_per_decision=thinking / decisions, trace=trace
     )
 
 
-def _decide(policy: Policy, observation: Observation, state: Any, step: int) -> tuple[Any, Any]:
+def play_batch(task: Task, policy: Policy, seeds: Sequence[int]) -> list[Episode]:
+    """Run the episodes of `seeds` together, under a policy that takes batches."""
+    state, is_start = None, True
+
+    def act(observations: Observation) -> Any:
+        nonlocal state, is_start
+        actions, state = _decide(policy, observations, state, [is_start] * len(seeds))
+        is_start = False
+        return actions
+
+    return _episodes(task, rollout(task, act, seeds))
+
+
+def _episodes(task: Task, played: Rollout) -> list[Episode]:
+    sources = task.cells.road.sources
+    ramps = np.isin(sources, on_ramps(task.cells))
+    longest = (
+        played.longest_queues[:, ramps].max(axis=1).tolist()
+        if ramps.any()
+        else [None] * len(played.cost)
+    )
+    # Each row is summed alone, so that its last bits do not depend on the batch.
+    initial, final = played.initial_volumes.copy("C"), played.final_volumes.copy("C")
+    return [
+        Episode(
+            float(played.cost[b]),
+            float(played.penalty[b]),
+            Vehicles(
+                *map(float, (initial[b].sum(), played.entered[b], played.exited[b], final[b].sum()))
+            ),
+            float(played.congestion_factor[b]),
+            float(final[b, sources].sum()),
+            longest[b],
+        )
+        for b in range(len(played.cost))
+    ]
+
+
+def _decide(policy: Policy, observation: Any, state: Any, starts: list[bool]) -> tuple[Any, Any]:
     try:
         answer = policy.predict(
-            observation, state=state, episode_start=np.array([step == 0]), deterministic=True
+            observation, state=state, episode_start=np.array(starts), deterministic=True
         )
     except Exception as error:
         raise PolicyError(f"predict raised {error!r}") from error
     if not isinstance(answer, tuple) or len(answer) != 2:
         raise PolicyError("predict must return a pair, (action, state)")
-    action, state = answer
-    is_batch_of_one = len(getattr(action, "shape", ())) == 2 and len(action) == 1
-    return (action[0] if is_batch_of_one else action), state
-
-
-def _as_batch(task: Task, action: Any) -> Any:
-    """Check one action, so that an error speaks of its own shape, and make a batch of it."""
-    continuous_rows(task, action, None)
-    return np.reshape(action, (1, -1))
+    return answer

@@ -7,18 +7,23 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctm_gym import InputError
+
 from ..errors import PolicyError, SolverError
 from ..planning.plan import hindsight
 from .entrants import Entrant
-from .episodes import Trace, play
+from .episodes import Episode, Trace, play, play_batch
 from .levels import Level
 
 HINDSIGHT, NO_CONTROL = -1, -2
 """The numbers of the two references. Entrants count from 0."""
+
+_LARGEST_BATCH, _BATCH_CELLS = 512, 1_000_000  # episodes, and cells × episodes
 
 
 class Job(NamedTuple):
@@ -46,25 +51,79 @@ class Study:
     entrants: dict[int, Entrant]
     seeds: range
     cache: bool
+    hindsight_episodes: int
+    hindsight_gap: float | None
+
+    def seeds_of(self, who: int) -> range:
+        """Return the seeds that an entrant or a reference plays."""
+        if who == HINDSIGHT:
+            return self.seeds[: self.hindsight_episodes]
+        return self.seeds[: self.entrants[who].facts.get("episodes")]
+
+    def jobs(self) -> Iterator[Job]:
+        """Yield every distinct job."""
+        for who in (*self.entrants, HINDSIGHT):
+            for level in range(len(self.levels)):
+                seeds = self.seeds_of(who)
+                yield from (
+                    Job(who, level, seed)
+                    for seed in seeds[: 1 if self._all_alike(who, level) else None]
+                )
 
     def representative(self, job: Job) -> Job:
         """Return the job whose result stands for this one: if nothing is random, the first seed."""
-        alike = not self.levels[job.level].is_random
-        if alike and job.who != HINDSIGHT:
-            entrant = self.entrants[job.who]
-            alike = entrant.is_deterministic and entrant.nominal_task.scenario.detectors is None
-        return job._replace(seed=self.seeds[0]) if alike else job
+        return job._replace(seed=self.seeds[0]) if self._all_alike(job.who, job.level) else job
+
+    def _all_alike(self, who: int, level: int) -> bool:
+        if self.levels[level].is_random or who == HINDSIGHT:
+            return not self.levels[level].is_random
+        entrant = self.entrants[who]
+        return entrant.is_deterministic and entrant.nominal_task.scenario.detectors is None
+
+    def runs_user_code(self, job: Job) -> bool:
+        """Whether a job's result depends on code that can change without showing it."""
+        has_own_cost = self.levels[0].task.objective.own is not None
+        return has_own_cost or (job.who >= 0 and not self.entrants[job.who].is_deterministic)
+
+    def batch_key(self, job: Job) -> tuple[int, int, int] | None:
+        """Name the batch that a job is played in, which depends on nothing but the study.
+
+        The first seed is played alone, which gives the time of a single decision.
+        """
+        place = job.seed - self.seeds[0]
+        if job.who == HINDSIGHT or not self.entrants[job.who].takes_batches or place == 0:
+            return None
+        size = min(_LARGEST_BATCH, 1 + _BATCH_CELLS // self.levels[0].task.cells.count)
+        return job.who, job.level, place // size
 
     def run(self, jobs: list[Job]) -> list[Outcome]:
         """Run the jobs, and leave the global random generators as they were."""
+        outcomes: list[Outcome] = []
         with _random_state_kept():
+            for key, group in groupby(jobs, self.batch_key):
+                members = list(group)
+                outcomes += map(self._run, members) if key is None else self._run_batch(members)
+        return outcomes
+
+    def _run_batch(self, jobs: list[Job]) -> list[Outcome]:
+        entrant, started = self.entrants[jobs[0].who], time.perf_counter()
+        seed_everything(entrant, jobs[0].seed)
+        task = entrant.task(self.levels[jobs[0].level].task)
+        try:
+            episodes = play_batch(task, entrant.policy, [job.seed for job in jobs])
+        except (InputError, PolicyError):  # played alone, only the episodes at fault fail
             return [self._run(job) for job in jobs]
+        seconds = (time.perf_counter() - started) / len(jobs)
+        return [
+            Outcome(job, _values(each), None, seconds)
+            for job, each in zip(jobs, episodes, strict=True)
+        ]
 
     def _run(self, job: Job) -> Outcome:
         level, started, trace = self.levels[job.level], time.perf_counter(), None
         if job.who == HINDSIGHT:
             try:
-                values = hindsight(level.task, job.seed, self.cache)._asdict()
+                values = hindsight(level.task, job.seed, self.cache, self.hindsight_gap)._asdict()
             except SolverError as error:
                 raise SolverError(
                     f"hindsight for {level.label}, seed {job.seed}: {error}"
@@ -83,15 +142,18 @@ class Study:
             episode = play(task, entrant.policy, job.seed, entrant.label, shown, entrant.wrappers)
         except PolicyError as error:
             return {"error": str(error)}, None
-        values = {
-            key: value for key, value in vars(episode).items() if key not in ("vehicles", "trace")
-        }
-        values["remaining"] = episode.vehicles.remaining
         if episode.trace is None:
-            return values, None
+            return _values(episode), None
         packed = io.BytesIO()
         np.savez_compressed(packed, *(part.astype(np.float32) for part in episode.trace))
-        return values, packed.getvalue()
+        return _values(episode), packed.getvalue()
+
+
+def _values(episode: Episode) -> dict[str, Any]:
+    values = {
+        key: value for key, value in vars(episode).items() if key not in ("vehicles", "trace")
+    }
+    return values | {"remaining": episode.vehicles.remaining}
 
 
 def unpack_trace(packed: bytes) -> Trace:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ctm_gym import InputError
-from ctm_gym.task import PerturbationLike, Task
+from ctm_gym.task import PerturbationLike, Task, plain_values
 
 
 class Level(NamedTuple):
@@ -21,7 +21,10 @@ def build_levels(task: Task, perturbations: Sequence[PerturbationLike | None]) -
     levels: dict[str, Level] = {}
     for perturbation in perturbations:
         perturbed = task.perturbed(perturbation)
-        settings = {name: _format_value(value) for name, value in (perturbation or {}).items()}
+        settings = {
+            name: _format_value(value)
+            for name, value in plain_values(dict(perturbation or {})).items()
+        }
         label = " ".join(f"{name}={value}" for name, value in settings.items()) or "none"
         if label in levels:
             raise InputError(f"the perturbation {label} is given twice")

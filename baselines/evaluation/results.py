@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from itertools import permutations
 from typing import Any
@@ -13,10 +13,9 @@ from ctm_gym.scenario import Floats
 
 from .statistics import (
     Estimate,
-    bootstrapped,
+    episodes_carrying,
     estimate,
     interquartile_mean,
-    resampled_means,
     worst_decile,
 )
 
@@ -33,6 +32,7 @@ class Row:
         queued: those of them that are still at a source.
         longest_queue: the most vehicles that any on-ramp ever held.
         uncontrolled: what the episode costs with no control.
+        penalty: the part of `cost` that is for overflowing a ramp's storage.
     """
 
     policy: str
@@ -47,14 +47,19 @@ class Row:
     longest_queue: float | None
     uncontrolled: float
     error: str | None
+    penalty: float | None = None
 
 
 @dataclass(frozen=True)
 class Summary:
-    """One policy under one perturbation, over the episodes that it finished.
+    """One policy under one perturbation.
+
+    A policy that failed in any episode has no figures of its own, as the episodes that it finished
+    may well be the easy ones.
 
     Attributes:
         score: 0 for no control and 1 for the hindsight optimum; None where the two coincide.
+        hindsight_episodes: the episodes behind `hindsight`, `regret` and `score`.
     """
 
     policy: str
@@ -73,15 +78,19 @@ class Summary:
     worst_decile: float | None
     score: float | None
     seconds_per_decision: float | None
+    penalty: Estimate | None
+    hindsight_episodes: int
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Two policies on the same episodes.
+    """Two policies on the episodes that both have played.
 
     Attributes:
-        difference: the cost of `policy` minus that of `other`, with a bootstrap interval.
+        difference: the cost of `policy` minus that of `other`.
         win_probability: the share of episodes in which `policy` costs less; a tie counts half.
+        episodes: the number of those episodes.
+        carried_by: the fewest of them that make up half of the differences' total size.
     """
 
     perturbation: str
@@ -89,6 +98,8 @@ class Comparison:
     other: str
     difference: Estimate
     win_probability: float
+    episodes: int
+    carried_by: int
 
 
 @dataclass(frozen=True)
@@ -145,15 +156,16 @@ class Results:
         """One for each perturbation and each ordered pair of policies that never failed."""
         found = []
         for level in self.setup["perturbations"]:
-            if len(costs := self._costs(level)) < 2:
-                continue
-            resampled = resampled_means(np.column_stack(list(costs.values())))
-            means = dict(zip(costs, resampled.T, strict=True))
+            costs = self._costs(level)
             for one, other in permutations(costs, 2):
-                gap = costs[one] - costs[other]
-                sign = np.sign(gap) * (np.abs(gap) > _TIE * np.abs(costs[other]))
-                difference = bootstrapped(gap, means[one] - means[other])
-                found.append(Comparison(level, one, other, difference, float(1 - sign.mean()) / 2))
+                gap = _paired(costs[one], costs[other])
+                gap[np.abs(gap) <= _TIE * np.abs(costs[other][: len(gap)])] = 0.0
+                wins = float(1 - np.sign(gap).mean()) / 2
+                found.append(
+                    Comparison(
+                        level, one, other, estimate(gap), wins, len(gap), episodes_carrying(gap)
+                    )
+                )
         return tuple(found)
 
     @cached_property
@@ -166,16 +178,35 @@ class Results:
             costs = self._costs(level)
             for method, names in members.items():
                 if method is not None and len(names) > 1 and set(names) <= set(costs):
-                    table = np.array([costs[name] for name in names])
+                    shared = min(len(costs[name]) for name in names)
+                    table = np.array([costs[name][:shared] for name in names])
                     found.append(Method(level, method, tuple(names), *_pooled(table)))
         return tuple(found)
 
     def ranking(self, perturbation: str) -> list[Summary]:
-        """The summaries of one perturbation, cheapest first. Policies that failed come last."""
-        summaries = (each for each in self.summaries if each.perturbation == perturbation)
-        return sorted(
-            summaries, key=lambda each: (each.failed, each.cost.mean if each.cost else 0.0)
-        )
+        """The summaries of one perturbation, cheapest first. Policies that failed come last.
+
+        One with fewer episodes goes before the first that it beats on the episodes of both.
+        """
+        summaries = [each for each in self.summaries if each.perturbation == perturbation]
+        costs, ranked = self._costs(perturbation), list[Summary]()
+        for each in sorted((s for s in summaries if not s.failed), key=lambda s: -s.episodes):
+            beaten = (
+                _paired(costs[each.policy], costs[other.policy]).mean() < 0 for other in ranked
+            )
+            ranked.insert(next((k for k, wins in enumerate(beaten) if wins), len(ranked)), each)
+        return ranked + sorted((each for each in summaries if each.failed), key=lambda s: s.failed)
+
+    def hindsight(self, perturbation: str) -> Summary:
+        """Return the summary whose `hindsight` has the most episodes under one perturbation."""
+        return max(self.ranking(perturbation), key=lambda each: each.hindsight_episodes)
+
+    def on_shared_episodes(self) -> "Results":
+        """Return the results of the first episodes, which every policy and hindsight have."""
+        counts = [each.episodes for each in self.summaries]
+        count = min(counts + [self.setup["hindsight_episodes"]] * self.setup["hindsight"])
+        rows = tuple(row for row in self.rows if row.seed < self.setup["seed"] + count)
+        return replace(self, setup=self.setup | {"episodes": count}, rows=rows)
 
     @property
     def hindsight_label(self) -> str:
@@ -193,35 +224,38 @@ class Results:
         return {"format": FORMAT, **self.setup, **listed}
 
 
-def _summary(rows: list[Row], seconds: float | None) -> Summary:
-    finished = [row for row in rows if row.error is None]
+def _paired(one: Floats, other: Floats) -> Floats:
+    """Subtract costs on the episodes that both have, which are the first ones."""
+    return one[: len(other)] - other[: len(one)]
 
-    def column(name: str) -> Estimate | None:
-        known = [value for row in finished if (value := getattr(row, name)) is not None]
-        return estimate(known) if known else None
+
+def _summary(rows: list[Row], seconds: float | None) -> Summary:
+    failed = sum(row.error is not None for row in rows)
+
+    def column(name: str, among: list[Row] = rows) -> Estimate | None:
+        known = [value for row in among if (value := getattr(row, name)) is not None]
+        is_reference = name in ("hindsight", "uncontrolled")
+        return estimate(known) if known and (is_reference or not failed) else None
 
     names = "cost hindsight regret remaining congestion_factor queued longest_queue uncontrolled"
-    means = {name: column(name) for name in names.split()}
-    cost, hindsight, uncontrolled = means["cost"], means["hindsight"], means["uncontrolled"]
-    costs, score = np.array([row.cost for row in finished]), None
+    means = {name: column(name) for name in (*names.split(), "penalty")}
+    solved = [row for row in rows if row.hindsight is not None]
+    cost, best, idle = (column(name, solved) for name in ("cost", "hindsight", "uncontrolled"))
+    costs, score = np.array([row.cost for row in rows]), None
     # There is no score if the uncontrolled cost is within 10 × the solver's accuracy of hindsight.
-    if (
-        cost
-        and hindsight
-        and uncontrolled
-        and uncontrolled.mean - hindsight.mean > 1e-5 * abs(uncontrolled.mean) + 1e-6
-    ):
-        score = (uncontrolled.mean - cost.mean) / (uncontrolled.mean - hindsight.mean)
+    if cost and best and idle and idle.mean - best.mean > 1e-5 * abs(idle.mean) + 1e-6:
+        score = (idle.mean - cost.mean) / (idle.mean - best.mean)
     return Summary(
         rows[0].policy,
         rows[0].perturbation,
         episodes=len(rows),
-        failed=len(rows) - len(finished),
+        failed=failed,
         **means,
-        interquartile_mean=interquartile_mean(costs) if finished else None,
-        worst_decile=worst_decile(costs) if finished else None,
+        interquartile_mean=None if failed else interquartile_mean(costs),
+        worst_decile=None if failed else worst_decile(costs),
         score=score,
         seconds_per_decision=seconds,
+        hindsight_episodes=len(solved),
     )
 
 
@@ -229,6 +263,9 @@ def _pooled(table: Floats) -> tuple[Estimate, float, float, float]:
     """Pool costs (runs, episodes), treating the errors from runs and episodes as independent."""
     runs = table.mean(axis=1)
     parts = estimate(runs), estimate(table.mean(axis=0))
-    half_width = math.hypot(*((part.high or part.mean) - part.mean for part in parts))
-    cost = Estimate(parts[0].mean, parts[0].mean - half_width, parts[0].mean + half_width)
+    below, above = (
+        math.hypot(*(0.0 if (end := getattr(p, side)) is None else end - p.mean for p in parts))
+        for side in ("low", "high")
+    )
+    cost = Estimate(parts[0].mean, parts[0].mean - below, parts[0].mean + above)
     return cost, float(runs.min()), float(runs.max()), float(runs.std(ddof=1))

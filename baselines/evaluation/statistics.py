@@ -9,8 +9,7 @@ from scipy.special import stdtrit
 
 from ctm_gym.scenario import Floats
 
-_RESAMPLES = 4000
-_SMALL_SAMPLE = 30  # with fewer episodes, the bootstrap interval alone is too narrow
+_FEWEST_FOR_SKEWNESS = 10  # values; with fewer, their skewness says nothing
 
 
 @dataclass(frozen=True)
@@ -23,17 +22,26 @@ class Estimate:
 
 
 def estimate(values: Sequence[float] | Floats) -> Estimate:
-    """The mean of independent values, with Student's t interval."""
-    first = float(values[0])
-    if len(values) < 2:
+    """Return the mean of independent values, with a 95% interval that allows for skewness.
+
+    Rare breakdowns give costs a long tail, on whose side Student's t interval is too short. This
+    interval joins Student's to the one from Hall's transformation, which removes the skewness of
+    the t statistic (P. Hall, Journal of the Royal Statistical Society B 54, 1992).
+    """
+    sample, count, first = np.asarray(values, dtype=np.float64), len(values), float(values[0])
+    if count < 2:
         return Estimate(first, None, None)
-    if np.ptp(values) == 0:
+    if np.ptp(sample) == 0:
         return Estimate(first, first, first)
-    mean = float(np.mean(values))
-    half_width = float(
-        stdtrit(len(values) - 1, 0.975) * np.std(values, ddof=1) / np.sqrt(len(values))
+    mean, deviation = float(sample.mean()), float(sample.std(ddof=1))
+    ends = stdtrit(count - 1, 0.975) / math.sqrt(count) * np.array([-1.0, 1.0])
+    skewness = float(np.mean(((sample - mean) / deviation) ** 3))
+    if count >= _FEWEST_FOR_SKEWNESS and abs(skewness) > 1e-6:
+        halls = 3 / skewness * (np.cbrt(1 + skewness * (ends - skewness / (6 * count))) - 1)
+        ends = np.concatenate([ends, halls])
+    return Estimate(
+        mean, mean - deviation * float(ends.max()), mean - deviation * float(ends.min())
     )
-    return Estimate(mean, mean - half_width, mean + half_width)
 
 
 def interquartile_mean(values: Floats) -> float:
@@ -51,29 +59,7 @@ def _mean_between(values: Floats, low: float, high: float) -> float:
     return float(np.sort(values) @ weights / (high - low))
 
 
-def resampled_means(table: Floats) -> Floats:
-    """Bootstrap means (resamples, columns) of a table (episodes, columns), by whole rows.
-
-    The seed is fixed, so the same rows always give the same intervals.
-    """
-    generator, count = np.random.default_rng(0), len(table)
-    batch = math.ceil(100_000 / count)
-    means = []
-    for _ in range(math.ceil(_RESAMPLES / batch)):
-        chosen = generator.integers(count, size=(min(batch, _RESAMPLES), count))
-        means.append(table[chosen].mean(axis=1))
-    return np.concatenate(means)
-
-
-def bootstrapped(values: Floats, resampled: Floats) -> Estimate:
-    """The mean with its percentile bootstrap interval.
-
-    For a small sample, the interval is widened to cover Student's t interval.
-    """
-    student = estimate(values)
-    if student.low is None or student.high is None or student.low == student.high:
-        return student
-    low, high = np.quantile(resampled, [0.025, 0.975]).tolist()
-    if len(values) < _SMALL_SAMPLE:
-        low, high = min(low, student.low), max(high, student.high)
-    return Estimate(student.mean, low, high)
+def episodes_carrying(values: Floats) -> int:
+    """Count the fewest values that make up half of the sum of all their sizes."""
+    sizes = np.sort(np.abs(values))[::-1].cumsum()
+    return int(np.searchsorted(sizes, sizes[-1] / 2)) + 1 if sizes[-1] else len(values)

@@ -9,6 +9,7 @@ from typing import Any
 
 from ctm_gym import InputError
 
+from ..provenance import versions
 from .jobs import Job, Outcome
 
 NAME = "progress.sqlite"
@@ -20,6 +21,15 @@ class Store:
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
+        self._values: dict[Job, dict[str, Any]] = {}
+
+    def identity(self) -> dict[str, Any] | None:
+        """Return the experiment that the store is for, if it has been claimed."""
+        exists = self._connection.execute(
+            "SELECT * FROM sqlite_master WHERE name = 'identity'"
+        ).fetchone()
+        found = exists and self._connection.execute("SELECT * FROM identity").fetchone()
+        return dict(json.loads(found[0])) if found else None
 
     def claim(self, identity: Mapping[str, Any], anew: bool) -> str | None:
         """Assign the store to the experiment `identity`; with `anew`, empty it first.
@@ -36,30 +46,28 @@ class Store:
                 "CREATE TABLE IF NOT EXISTS outcomes (who INT, level INT, seed INT, content TEXT, "
                 "trace BLOB, PRIMARY KEY (who, level, seed))"
             )
-            text, found = (
-                json.dumps(identity),
-                database.execute("SELECT * FROM identity").fetchone(),
-            )
-            if found is None:
-                database.execute("INSERT INTO identity VALUES (?)", (text,))
+            if (earlier := self.identity()) is None:
+                database.execute("INSERT INTO identity VALUES (?)", (json.dumps(identity),))
                 return None
+        stored = self._connection.execute("SELECT who, level, seed, content FROM outcomes")
+        self._values = {Job(*job): json.loads(content) for *job, content in stored}
         # Compare as text, because order matters: jobs are stored by index, and mappings in a
         # different order would compare equal.
-        earlier, now = json.loads(found[0]), json.loads(text)
-        # A difference in the task is named by its part.
-        earlier, now = (each.get("task", {}) | each for each in (earlier, now))
-        return next((key for key in now if repr(earlier.get(key)) != repr(now[key])), None)
+        changed = (
+            key for key in identity if json.dumps(earlier.get(key)) != json.dumps(identity[key])
+        )
+        return next(changed, None)
 
     def add(self, outcomes: list[Outcome]) -> None:
         """Store outcomes in one transaction."""
         rows = [(*each.job, json.dumps(each.values), each.trace) for each in outcomes]
         with self._connection as database:
             database.executemany("INSERT OR REPLACE INTO outcomes VALUES (?, ?, ?, ?, ?)", rows)
+        self._values |= {each.job: each.values for each in outcomes}
 
-    def values(self, job: Job) -> dict[str, Any]:
+    def values(self, job: Job) -> Mapping[str, Any]:
         """A job's stored results, or an empty dict if it has not run."""
-        found = self._connection.execute(f"SELECT content FROM outcomes {_WHERE}", job).fetchone()
-        return dict(json.loads(found[0])) if found else {}
+        return self._values.get(job, {})
 
     def is_done(self, job: Job) -> bool:
         """Whether a job has finished without an error."""
@@ -91,3 +99,17 @@ def open_store(folder: Path | None) -> Iterator[Store]:
                 "the same command resumes from there."
             ) from None
         raise InputError(f"{path} is damaged ({error}). Delete it to start again.") from None
+
+
+def check_version(folder: Path) -> None:
+    """Refuse a folder whose rows another version of ctm-gym has written, and leave it as it is."""
+    if not (folder / NAME).exists():
+        return
+    with open_store(folder) as store:
+        earlier = (store.identity() or {}).get("versions", {}).get("ctm-gym")
+    if earlier not in (None, now := versions().get("ctm-gym")):
+        raise InputError(
+            f"{folder} was written by ctm-gym {earlier}, and this is {now}. Plans, MPC and other "
+            "results differ between versions, so their rows must not mix. The folder is unchanged: "
+            "choose another one, or pass --overwrite."
+        )

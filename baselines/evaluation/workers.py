@@ -14,7 +14,7 @@ from concurrent import futures
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import groupby, islice
+from itertools import groupby
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -37,7 +37,7 @@ def run_jobs(
 ) -> Generator[list[Outcome], None, None]:
     """Yield outcomes as they come. Only a few jobs are in flight, however many there are."""
     seconds_per_job: dict[int, float] = {}
-    chunks = _chunks(jobs, seconds_per_job)
+    chunks = _chunks(study, jobs, seconds_per_job)
     if workers == 1 and scheduler is None:
         results = (study.run(chunk) for chunk in chunks)
     else:
@@ -48,12 +48,16 @@ def run_jobs(
             yield outcomes
 
 
-def _chunks(jobs: Iterable[Job], seconds_per_job: dict[int, float]) -> Iterator[list[Job]]:
-    for who, group in groupby(jobs, key=lambda job: job.who):
-        while chunk := list(
-            islice(group, 1 + int(_CHUNK_SECONDS / (seconds_per_job.get(who, 1.0) + 1e-3)))
-        ):
-            yield chunk
+def _chunks(
+    study: Study, jobs: Iterable[Job], seconds_per_job: dict[int, float]
+) -> Iterator[list[Job]]:
+    for (who, batch), group in groupby(jobs, key=lambda job: (job.who, study.batch_key(job))):
+        waiting = list(group)[::-1]
+        while waiting:
+            paced = 1 + int(_CHUNK_SECONDS / (seconds_per_job.get(who, 1.0) + 1e-3))
+            yield [
+                waiting.pop() for _ in range(len(waiting) if batch else min(paced, len(waiting)))
+            ]
 
 
 def _run_on_workers(

@@ -2,8 +2,8 @@
 
 The plain relaxation holds traffic in any cell, and lets queues stand upstream of bottlenecks. So
 its cost is shaped: delay weighs more in cells without a meter, and the cell upstream of a capacity
-drop is penalised for overfilling. The solution is then averaged over each control interval and
-clipped to the actuators' ranges.
+drop is penalised for overfilling. Meters keep to their least and greatest rates. The solution is
+then averaged over each control interval and clipped to the actuators' ranges.
 """
 
 from dataclasses import replace
@@ -11,13 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctm_gym.model import demand_and_supply, waiting_cost
-from ctm_gym.task import Task
+from ctm_gym.model import demand_and_supply, own_values
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Action, Conditions, Task
 
-from ..program.solution import Problem, Solution, quotient
+from ..program.solution import MeterLimits, Problem, Solution, quotient, simulate_flows
+from ..rollout import replay
 from .recovery import Controls
 
-_BUFFER_DISCOUNT, _OVERFILL_PENALTY = 0.1, 3.0  # as multiples of one vehicle's waiting cost
+# As multiples of one vehicle's waiting cost.
+_BUFFER_DISCOUNT, _OVERFILL_PENALTY, _RATE_PENALTY = 0.1, 3.0, 300.0
+_NUDGE = 1e-3  # vehicles, for the slope of a user's cost function
 # A planned flow within this many vehicles per step of the demand counts as unrestricted.
 _FLOW_TOLERANCE = 0.02
 
@@ -39,22 +43,98 @@ def shapings(task: Task) -> list[Shaping]:
     return [Shaping(weight, set_point) for weight in weights for set_point in set_points]
 
 
+def correction_shapings(task: Task) -> list[Shaping]:
+    """The shapings with which a plan is corrected, in the order in which they are tried."""
+    if task.cells.road.drop.any():
+        return [Shaping(5.0, 0.95), Shaping(5.0, 0.8)]
+    return [USUAL_SHAPING if task.scenario.actuators is not None else shapings(task)[0]]
+
+
 def shaped(problem: Problem, shaping: Shaping) -> Problem:
-    """The problem with a shaped cost. Its optimum is not a bound on the task's cost."""
+    """The problem with a shaped cost and the meters' limits. Its optimum is not a bound."""
     task = problem.task
     cells, road, weights = task.cells, task.cells.road, task.objective.weights
-    all_cells, waiting = np.arange(cells.count), waiting_cost(weights, cells)
+    all_cells = np.arange(cells.count)
     metered = np.isin(all_cells, task.actuator_map.cells) & road.is_source
     buffer = np.isin(all_cells, road.turn_from[road.drop[road.turn_to] > 0]) & ~road.is_source
+    # A wait on the mainline must cost more than one on a full ramp, or the plan will queue there.
+    room = np.where(cells.storage > 0, cells.storage, road.jam_volume)
+    own = waiting_cost_at(task, road.critical)
+    on_ramps = waiting_cost_at(
+        task, np.where(metered, np.maximum(room, problem.conditions.initial), road.critical)
+    )
+    waiting = np.maximum(own, on_ramps[metered].max(initial=0.0))
     # The cell before a bottleneck is the first to fill: its vehicles keep the bottleneck busy.
-    extra = waiting * np.where(buffer, -_BUFFER_DISCOUNT, shaping.delay_weight * ~metered)
+    extra = np.where(buffer, -_BUFFER_DISCOUNT * own, shaping.delay_weight * waiting * ~metered)
     weights = weights._replace(
         volume=weights.volume + extra,
         outflow=weights.outflow - extra.clip(min=0) / road.free_rate,
         overflow=np.where(buffer, _OVERFILL_PENALTY * waiting, weights.overflow),
         storage=np.where(buffer, shaping.set_point * road.critical, weights.storage),
     )
-    return problem._replace(task=replace(task, objective=task.objective._replace(weights=weights)))
+    return problem._replace(
+        task=replace(task, objective=task.objective._replace(weights=weights)),
+        meter_limits=_meter_limits(problem, _RATE_PENALTY * float(waiting.max())),
+    )
+
+
+def waiting_cost_at(task: Task, volume: Floats) -> Floats:
+    """Return what one more vehicle's wait of one step costs in each cell, at `volume` (N,).
+
+    Under a cost that rewards movement, that is the reward forgone. Overflow is left out.
+    """
+    cells, objective = task.cells, task.objective
+    by_volume = objective.weights.volume + 2 * objective.weights.squared_volume * volume
+    by_outflow = objective.weights.outflow
+    if objective.own is not None:
+        flow, nudges = (
+            cells.capacity.base[cells.road.link] / 2,
+            _NUDGE * np.eye(cells.count + 1, cells.count, -1),
+        )
+        more_volume = own_values(objective.own, volume + nudges, flow + 0 * nudges)
+        more_outflow = own_values(objective.own, volume + 0 * nudges, flow + nudges)
+        by_volume, by_outflow = (
+            (each[1:] - each[0]) / _NUDGE for each in (more_volume, more_outflow)
+        )
+    return np.maximum(by_volume, -by_outflow * cells.speed * cells.time_step / cells.length).clip(
+        min=0
+    )
+
+
+def _meter_limits(problem: Problem, weight: float) -> MeterLimits | None:
+    """Bound each meter's flow by its rates. No more is asked of a ramp than it sends when open."""
+    road, driven = problem.task.cells.road, problem.task.actuator_map
+    limited = road.is_source[driven.first_cells] & (driven.span < 1)
+    if not (limited.any() and weight):
+        return None
+    cells, low, span = driven.first_cells[limited], driven.low[limited], driven.span[limited]
+    capacity = problem.conditions.capacity[:, road.link[cells]]
+    when_open = simulate_flows(problem, None).outflow[:, cells]
+    return MeterLimits(
+        cells, np.minimum(low * capacity, when_open), (low + span) * capacity, weight
+    )
+
+
+def literal_form(task: Task, conditions: Conditions, released: Action) -> Action:
+    """Close each meter of a plan down to the most that it passes in each interval of its replay.
+
+    The two forms then give the same nominal episode, and differ only when more traffic comes.
+    """
+    road, driven = task.cells.road, task.actuator_map
+    meters = np.flatnonzero(road.is_source[driven.first_cells])
+    cells, played = driven.first_cells[meters], replay(task, released)
+    capacity = conditions.capacity[:, road.link[cells]]
+    # What a ramp tries to send decides its share of a full merge, so that is what must stay.
+    states = zip(played.volumes, conditions.capacity, strict=True)
+    demand = np.array([demand_and_supply(road, *state)[0][cells] for state in states])
+    starts = np.arange(0, task.cells.steps, task.steps_per_action)
+    alpha = np.maximum.reduceat(quotient(demand, capacity, 0.0), starts)
+    entries = (2 * (alpha - driven.low[meters]) / driven.span[meters] - 1).astype(np.float32)
+    literal = released.copy()
+    literal[:, meters] = np.minimum(
+        released[:, meters], np.nextafter(entries, np.float32(1)).clip(-1, 1)
+    )
+    return literal
 
 
 def fit(problem: Problem, solution: Solution, decisions: int | None = None) -> Controls:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ctm_gym import InputError
 from ctm_gym.envs import batch_of
+from ctm_gym.errors import check_whole
 from ctm_gym.scenario import Floats
 from ctm_gym.storage import ScenarioLike
 from ctm_gym.task import Action, ResetOptions, Task, TaskOptions, build_task, episode_task
@@ -19,12 +20,22 @@ from ..program.solution import ACCURACY, Problem, Solution
 from ..program.solvers import SolverChain, choose
 from ..rollout import replay
 from .cache import Entry, cached
-from .operating_limits import USUAL_SHAPING, Shaping, fit, shaped, shapings
+from .correction import corrected_plan
+from .operating_limits import (
+    USUAL_SHAPING,
+    Shaping,
+    correction_shapings,
+    fit,
+    literal_form,
+    shaped,
+    shapings,
+)
 from .recovery import Controls, approximate, recover
 
 # Both are tried from large to small, and the first value that leaves the cost unchanged is kept.
 _PROGRESS_REWARD = (1e-4, 1e-5, 1e-6, 1e-7)
-_IMITATION_GAP = 1e-5  # accurate enough for plans that a learner imitates
+_SHAPED_GAP = 1e-5  # accurate enough for a program whose optimum is no bound
+_CLOSE_ENOUGH = 0.018  # the share above the bound at which a replay needs no correction
 _FLOW_TOLERANCE = (1e-2, 1e-3, 1e-4, 1e-6, 1e-9)
 
 
@@ -89,7 +100,8 @@ def hindsight_optimum(
     """Return the least cost possible in the episode that `env` starts from `seed`.
 
     Args:
-        env: a ctm-gym environment, or a vector of them of any kind. Its first copy counts.
+        env: a ctm-gym environment, or a vector of them of any kind. Its first copy counts. Under
+            a time limit, the optimum is that of the shortened episode.
         options: the episode's reset options. By default they are those with which `env` is now
             running the episode of `seed`, if it is.
         cache: whether to look for the optimum on disk, and to keep it there.
@@ -98,11 +110,14 @@ def hindsight_optimum(
     task = episode_task(
         contents.task("road", "traffic", "actuators", "cost", "perturbation"), options
     )
-    for native in contents.natives if options is None else ():
-        batch = batch_of(native)
+    for native in contents.natives:
+        seed, batch = (
+            getattr(native, "episode_seed", int)(check_whole("a seed", seed, 0)),
+            batch_of(native),
+        )
         for own, running in zip(batch.tasks or (), batch.seeds.tolist(), strict=False):
-            task = own if running == seed else task
-    return hindsight(task, seed, cache).cost
+            task = own if running == seed and options is None else task
+    return hindsight(task, seed, cache, decisions=min(contents.time_limits, default=None)).cost
 
 
 class Optimum(NamedTuple):
@@ -113,23 +128,36 @@ class Optimum(NamedTuple):
     gap: float
 
 
-def hindsight(task: Task, seed: int, cache: bool = True) -> Optimum:
-    """The optimum for the inflows, capacities and initial vehicles that `seed` draws."""
+def hindsight(
+    task: Task,
+    seed: int,
+    cache: bool = True,
+    gap: float | None = None,
+    decisions: int | None = None,
+) -> Optimum:
+    """Find the optimum for the inflows, capacities and initial vehicles that `seed` draws.
+
+    With `gap` the solver may stop early, and the value is the bound that its duals prove.
+    `decisions` ends the episode after that many actions.
+    """
     choose(task)  # refuses a program that is too large, before its draws are made
     problem = Problem(task.standard(), task.conditions(seed))
+    if decisions is not None and decisions < task.decisions:
+        problem = problem.window(0, decisions * task.steps_per_action)
 
     def compute() -> Entry:
-        solution = SolverChain(problem).first()
-        return {name: getattr(solution, name) for name in Optimum._fields}
+        solution = SolverChain(problem).first(target_gap=gap)
+        cost = solution.cost if gap is None else min(solution.cost, solution.bound)
+        return Optimum(cost, solution.tolerance, solution.gap)._asdict()
 
-    return Optimum(**cached(problem, "hindsight", compute, cache))
+    return Optimum(**cached(problem, f"hindsight to {gap}", compute, cache))
 
 
 def hindsight_actions(task: Task, seed: int) -> Controls:
     """The actions of a plan that knows all that the episode of `seed` will meet."""
     problem = Problem(task, task.conditions(seed))
     return single_solve_controls(
-        problem, USUAL_SHAPING, _IMITATION_GAP, _PROGRESS_REWARD[1], _FLOW_TOLERANCE[1]
+        problem, USUAL_SHAPING, _SHAPED_GAP, _PROGRESS_REWARD[1], _FLOW_TOLERANCE[1]
     )
 
 
@@ -175,16 +203,12 @@ def _plan(problem: Problem, solver: str) -> Entry:
         optimum, controls = _exact_plan(solvers)
     else:
         optimum = solvers.first()
-        plans = (
-            _plans_under_limits(problem, solver)
-            if task.operating_limits
-            else _non_fifo_plans(solvers, optimum, solver)
-        )
-        if not problem.supply_margin:
-            plans.append(Controls(no_control_actions(task), no_control_actions(task)))
-        if task.operating_limits:  # a literal replay of mean rates always lags a little
+        plans = [] if problem.supply_margin else [Controls(*[no_control_actions(task)] * 2)]
+        if task.operating_limits:
+            plans = _plans_under_limits(problem, optimum, solver) + plans
             controls = min(plans, key=lambda each: replay(task, each.released).cost)
         else:
+            plans = _non_fifo_plans(solvers, optimum, solver) + plans
             controls = min(plans, key=lambda each: _replay_error(task, optimum, each))
     played = replay(task, controls.literal)
     return {
@@ -224,10 +248,21 @@ def _exact_plan(solvers: SolverChain) -> tuple[Solution, Controls]:
     return min(tried, key=lambda each: each[0])[1:]
 
 
-def _plans_under_limits(problem: Problem, solver: str) -> list[Controls]:
-    """Plans for a road with operating limits."""
-    programs = (shaped(problem, shaping) for shaping in shapings(problem.task))
-    return [fit(program, SolverChain(program, solver).first()) for program in programs]
+def _plans_under_limits(problem: Problem, bound: Solution, solver: str) -> list[Controls]:
+    """Make plans for a road with operating limits, until one replays close to the bound."""
+    task, plans = problem.task, []
+
+    def excess(actions: Action) -> float:
+        plans.append(Controls(literal_form(task, problem.conditions, actions), actions))
+        return (replay(task, actions).cost - bound.cost) / bound.scale
+
+    programs = (shaped(problem, shaping) for shaping in shapings(task))
+    solved = ((each, SolverChain(each, solver).first(target_gap=_SHAPED_GAP)) for each in programs)
+    least = min(excess(fit(*pair).released) for pair in solved)
+    for shaping in correction_shapings(task):
+        if least > _CLOSE_ENOUGH:
+            least = min(least, excess(corrected_plan(problem, shaping, solver)))
+    return plans
 
 
 def _non_fifo_plans(solvers: SolverChain, bound: Solution, solver: str) -> list[Controls]:

@@ -32,7 +32,7 @@ def recover(
 
     A flow of at most `flow_tolerance` vehicles counts as zero.
     """
-    task, conditions, _ = problem
+    task, conditions = problem.task, problem.conditions
     cells, road = task.cells, task.cells.road
     routed = task.actions.turns
     literal = np.empty((steps or cells.steps, len(task.actions.names)), dtype=np.float32)
@@ -103,7 +103,7 @@ def _step(
     problem: Problem, step: int, traffic: Traffic, volume: Floats, alpha: Floats, ratios: Floats
 ) -> None:
     """Simulate one step from `volume` under these controls, and leave the result in `traffic`."""
-    task, conditions, _ = problem
+    task, conditions = problem.task, problem.conditions
     traffic.volume[:, 0] = volume
     inputs = alpha, ratios, conditions.capacity[step], conditions.inflow[step]
     columns = (each.reshape(-1, 1).copy() for each in inputs)

@@ -13,7 +13,7 @@ from ctm_gym import CTMEnv, InputError, shipped_scenarios
 from ctm_gym.errors import join_names, suggestion
 from ctm_gym.files import PathLike
 from ctm_gym.storage import config_folder
-from ctm_gym.task import OPERATION_KEYS, Task
+from ctm_gym.task import OPERATION_KEYS, Task, build_task, identity_of
 
 from ..environments import contents_of
 from ..errors import PolicyError
@@ -73,11 +73,35 @@ class PolicyFactory:
         name, given = found
         return policy_text(name, defaults(name, self.task) | self._shipped_settings(name) | given)
 
-    def is_untuned(self, text: str) -> bool:
-        """Whether `text` names a feedback controller that has any setting at an untuned default."""
-        name, given = built_in(text) or ("uncontrolled", {})
-        chosen = self._shipped_settings(name) | given
-        return name not in FIXED_IN_ADVANCE and len(chosen) < len(BUILT_IN[name].settings)
+    def origin(self, source: PolicyLike) -> Mapping[str, Any]:
+        """Return the record of the tuning or training behind `source`, if there is one."""
+        folder = self.folder(source)
+        if found := built_in(source):
+            name, given = found
+            uses_shipped = self._shipped_settings(name).keys() - given.keys()
+            folder = self._shipped(name) if uses_shipped else None
+        if folder is None:
+            return {}
+        record = read_record(folder).training
+        if "task" not in record and folder.is_relative_to(config_folder("policies")):
+            record["task"] = identity_of(build_task(folder.parent.name)).digests()
+        return record
+
+    def is_untuned(self, source: PolicyLike) -> bool:
+        """Whether `source` has settings or weights that were not chosen for this very task."""
+        if found := built_in(source):
+            name, given = found
+            if name in FIXED_IN_ADVANCE:
+                return False
+            if len(self._shipped_settings(name) | given) < len(BUILT_IN[name].settings):
+                return True
+        if (tuned_on := self.origin(source).get("task")) is None:
+            return False
+        plain = identity_of(self.task)
+        if plain.differing_part(tuned_on, "road", "traffic", "actuators", "cost"):
+            return True
+        centred = identity_of(self.task.with_interface(observation="centred"))
+        return all(each.differing_part(tuned_on, "observation") for each in (plain, centred))
 
     def _shipped_settings(self, name: str) -> dict[str, float]:
         if (folder := self._shipped(name)) and fits(folder, self.task):
@@ -177,7 +201,7 @@ def split_keys(text: str, names: Collection[str] = POLICY_KEYS) -> tuple[str, di
     pattern = rf"@({'|'.join(names)})=([^@]*)"
     keys: dict[str, Any] = dict(re.findall(pattern, text))
     for key, value in keys.items():
-        if key in ("action_levels", "frame_stack") and value.isdecimal():
+        if key in ("action_levels", "frame_stack", "episodes") and value.isdecimal():
             keys[key] = int(value)
         elif key == "wrappers" or (key == "observation" and ":" in value):
             keys[key] = import_object(value)

@@ -1,14 +1,12 @@
 """Model predictive control: solve the relaxation from the measured state at every decision."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from ctm_gym import InputError
-from ctm_gym.model import Schedule
 from ctm_gym.scenario import Floats
-from ctm_gym.task import Action, ActionLayout, Conditions, Observation, Task
+from ctm_gym.task import Action, Conditions, Observation, Task
 
 from ..planning.operating_limits import Shaping
 from ..planning.plan import single_solve_controls
@@ -53,6 +51,9 @@ class Mpc(BasePolicy):
         self._decay = math.exp(-task.steps_per_action * cells.time_step / memory) if memory else 0.0
         self._trust, self._incident_steps = trust, math.ceil(incident_time / cells.time_step)
         self._shaping, self._reader = Shaping(delay_weight, set_point), ObservationReader(task)
+        self._nominal = Problem(
+            task, Conditions(cells.initial, cells.inflow, cells.capacity.table())
+        )
 
     def act(self, observations: Observation, memory: Floats) -> Action:
         task, readings = self.task, self._reader.read(observations)
@@ -73,27 +74,9 @@ class Mpc(BasePolicy):
         return np.array(actions)
 
     def _window(self, step: int, volume: Floats, capacity: Floats, factor: Floats) -> Problem:
-        task, cells, ahead = self.task, self.task.cells, slice(step, step + self._steps)
-
-        def cut(schedule: Schedule) -> Schedule:
-            return schedule._replace(values=schedule.values[ahead])
-
-        inflow = cells.inflow[ahead] * (1 + self._trust * (factor - 1))
-        cells = replace(
-            cells,
-            steps=len(inflow),
-            initial=np.where(
-                cells.road.is_source, volume, np.minimum(volume, cells.road.jam_volume)
-            ),
-            inflow=inflow,
-            capacity=cut(cells.capacity),
-            turning_ratios=cut(cells.turning_ratios),
-        )
-        planned = cells.capacity.table()
-        incident_links = np.flatnonzero(capacity < planned[0] * (1 - 1e-6))
-        planned[: max(self._incident_steps, 1), incident_links] *= (
-            capacity[incident_links] / planned[0, incident_links]
-        )
-        layout = ActionLayout(task.scenario, cells, task.routing == "controlled")
-        window = replace(task, cells=cells, actions=layout)
-        return Problem(window, Conditions(cells.initial, inflow, planned))
+        window = self._nominal.window(step, self._steps, volume)
+        initial, inflow, planned = window.conditions
+        planned, struck = planned.copy(), np.flatnonzero(capacity < planned[0] * (1 - 1e-6))
+        planned[: max(self._incident_steps, 1), struck] *= capacity[struck] / planned[0, struck]
+        forecast = inflow * (1 + self._trust * (factor - 1))
+        return window._replace(conditions=Conditions(initial, forecast, planned))

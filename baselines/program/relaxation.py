@@ -25,7 +25,7 @@ class Relaxation:
     """The FNC program under fixed routing, and the DTA program under controlled routing."""
 
     def __init__(self, problem: Problem) -> None:
-        task, conditions, supply_margin = self._problem = problem
+        task, conditions, supply_margin, meter_limits = self._problem = problem
         cells, road = task.cells, task.cells.road
         steps, count = cells.steps, cells.count
 
@@ -58,6 +58,10 @@ class Relaxation:
                 self._constraints.append(to_turns[turns] @ flows <= part[turns] @ demand)
 
         self._cost, self._unit = _total_cost(task, volume, outflow), cost_unit(task)
+        if meter_limits is not None:
+            sent = outflow[(np.arange(steps)[:, None] * count + meter_limits.cells).ravel()]
+            for excess in (meter_limits.least.ravel() - sent, sent - meter_limits.greatest.ravel()):
+                self._cost += meter_limits.weight * cp.sum_squares(cp.pos(excess))
         self._progress = np.repeat(np.arange(steps, 0, -1.0), count) @ outflow
         self.is_conic = not self.program().is_qp()
 
@@ -119,15 +123,15 @@ def _limits(
 def _total_cost(task: Task, volume: Any, outflow: Any) -> Any:
     """An episode's cost."""
     objective, cells = task.objective, task.cells
+    tiled = (np.tile(each, cells.steps) for each in objective.weights)
+    linear, square, outflow_weight, overflow, storage = tiled
+    weighted = linear @ volume + outflow_weight @ outflow
+    if square.any():
+        weighted += cp.sum_squares(cp.multiply(np.sqrt(square), volume))
+    if (where := np.flatnonzero(overflow)).size:
+        weighted += overflow[where] @ cp.square(cp.pos(volume[where] - storage[where]))
     if objective.own is None:
-        tiled = (np.tile(each, cells.steps) for each in objective.weights)
-        linear, square, outflow_weight, overflow, storage = tiled
-        total = linear @ volume + outflow_weight @ outflow
-        if square.any():
-            total += cp.sum_squares(cp.multiply(np.sqrt(square), volume))
-        if (where := np.flatnonzero(overflow)).size:
-            total += overflow[where] @ cp.square(cp.pos(volume[where] - storage[where]))
-        return total
+        return weighted
     shape = (cells.steps, cells.count)
     arguments = (cp.reshape(each, shape, order="C") for each in (volume, outflow))
     try:
@@ -139,4 +143,4 @@ def _total_cost(task: Task, volume: Any, outflow: Any) -> Any:
         ) from error
     if not total.is_convex():
         raise InputError(f"the cost {objective.name} is not convex by cvxpy's rules")
-    return total
+    return total + weighted

@@ -1,17 +1,42 @@
 """A solver's answer, with the certificate of how near it is to the optimum."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ctm_gym.model import Cost, JunctionRule, Road, Traffic, advance, compiled, diagrams, own_values
+from ctm_gym.model import (
+    Cost,
+    Indices,
+    JunctionRule,
+    Road,
+    Traffic,
+    advance,
+    compiled,
+    diagrams,
+    own_values,
+)
 from ctm_gym.scenario import Floats
-from ctm_gym.task import Conditions, Task
+from ctm_gym.task import ActionLayout, Conditions, Task
 
 from .flows import largest_shares
 
 ACCURACY = 1e-6
 """The relative tolerance within which two costs count as equal."""
+
+
+class MeterLimits(NamedTuple):
+    """Soft limits on the outflow of K sources. Breaking one by e vehicles costs ``weight × e²``."""
+
+    cells: Indices  # (K,)
+    least: Floats  # (T, K)
+    greatest: Floats  # (T, K)
+    weight: float
+
+    def cost(self, outflow: Floats) -> float:
+        """Return what the outflows (T, N) pay for breaking the limits."""
+        sent = outflow[:, self.cells]
+        return self.weight * float(np.sum((sent - sent.clip(self.least, self.greatest)) ** 2))
 
 
 class Problem(NamedTuple):
@@ -20,11 +45,31 @@ class Problem(NamedTuple):
     task: Task
     conditions: Conditions
     supply_margin: float = 0.0
+    meter_limits: MeterLimits | None = None  # only for plans; a lower bound never has them
 
     @property
     def size(self) -> int:
         """Cells × steps."""
         return self.task.cells.count * self.task.cells.steps
+
+    def window(self, first: int, steps: int, initial: Floats | None = None) -> "Problem":
+        """Return the problem over at most `steps` steps from `first`, starting at `initial`."""
+        task, cells, span = self.task, self.task.cells, slice(first, first + steps)
+        given = self.conditions.initial if initial is None else initial
+        volume = np.where(cells.road.is_source, given, np.minimum(given, cells.road.jam_volume))
+        conditions = Conditions(
+            volume, self.conditions.inflow[span], self.conditions.capacity[span]
+        )
+        cells = replace(
+            cells,
+            steps=len(conditions.inflow),
+            initial=volume,
+            inflow=cells.inflow[span],
+            capacity=cells.capacity._replace(values=cells.capacity.values[span]),
+            turning_ratios=cells.turning_ratios._replace(values=cells.turning_ratios.values[span]),
+        )
+        actions = ActionLayout(task.scenario, cells, task.routing == "controlled")
+        return Problem(replace(task, cells=cells, actions=actions), conditions, self.supply_margin)
 
 
 class Flows(NamedTuple):
@@ -62,8 +107,8 @@ class Solution(NamedTuple):
 
 def certify(problem: Problem, solver: str, flows: Flows, price: Floats, bound: float) -> Solution:
     """Replay a solver's flows in the simulator, and return them with their cost and `bound`."""
-    cost, scale = cost_and_scale(problem.task, flows)
-    replayed, _ = cost_and_scale(problem.task, simulate_flows(problem, flows))
+    cost, scale = cost_and_scale(problem, flows)
+    replayed, _ = cost_and_scale(problem, simulate_flows(problem, flows))
     return Solution(solver, problem.supply_margin, cost, bound, replayed, scale, *flows, price)
 
 
@@ -74,19 +119,21 @@ def cost_unit(task: Task) -> float:
     return task.objective.scale / float(task.cells.capacity.base[task.cells.road.link].sum())
 
 
-def cost_and_scale(task: Task, flows: Flows) -> tuple[float, float]:
+def cost_and_scale(problem: Problem, flows: Flows) -> tuple[float, float]:
     """A trajectory's cost, and the size that its accuracy is measured against."""
+    task = problem.task
     volume, outflow, weights = flows.volume, flows.outflow, task.objective.weights
     volume_cost, outflow_cost = (
         float(np.sum(volume @ weights.volume)),
         float(np.sum(outflow @ weights.outflow)),
     )
-    if task.objective.own is None:
-        quadratic_cost = volume**2 @ weights.squared_volume
-        quadratic_cost += np.maximum(volume - weights.storage, 0.0) ** 2 @ weights.overflow
-        cost = volume_cost + outflow_cost + float(quadratic_cost.sum())
-    else:
-        cost = float(own_values(task.objective.own, volume, outflow).sum())
+    quadratic_cost = volume**2 @ weights.squared_volume
+    quadratic_cost += np.maximum(volume - weights.storage, 0.0) ** 2 @ weights.overflow
+    cost = volume_cost + outflow_cost + float(quadratic_cost.sum())
+    if task.objective.own is not None:  # the weights are then zero, unless a plan has shaped them
+        cost += float(own_values(task.objective.own, volume, outflow).sum())
+    if problem.meter_limits is not None:
+        cost += problem.meter_limits.cost(outflow)
     # A delay near zero is the difference of two large terms, and only as exact as they are.
     return cost, max(abs(cost), (volume_cost - outflow_cost) / 10, cost_unit(task))
 
@@ -97,7 +144,7 @@ def simulate_flows(problem: Problem, plan: Flows | None) -> Flows:
     The result is feasible in the relaxation, whatever the solver's errors. Where the relaxation has
     a variable for each turn, the simulator gets each turn's share and uses non-FIFO diverges.
     """
-    task, conditions, _ = problem
+    task, conditions = problem.task, problem.conditions
     cells, road = task.cells, task.cells.road._replace(drop=np.zeros(task.cells.count))
     by_turn = plan is not None and (
         task.has_independent_turns or bool(task.actuator_map.turns.size)

@@ -74,16 +74,14 @@ def cost_figure(results: Results, levels: Sequence[Level], bounds: Bounds) -> by
             positions, is_numeric = _set_axis(axes, x_setting, members)
             for index, (policy, style) in enumerate(line_styles(setup["policies"]).items()):
                 policy_summaries = [summaries[policy, member.label] for member in members]
-                estimates = [
-                    None if each.failed else getattr(each, measure) for each in policy_summaries
-                ]
+                estimates = [getattr(each, measure) for each in policy_summaries]
                 offset = 0 if is_numeric else 0.5 * (index + 1) / len(setup["policies"])
                 legend[policy] = _draw(
                     axes, np.add(positions, offset), estimates, style, is_numeric
                 )
             if measure == "cost":
                 legend |= _draw_references(axes, results, members, positions, is_numeric, bounds)
-            what = f"cost: {setup['cost_name']}" if measure == "cost" else "regret"
+            what = setup["cost_label"] if measure == "cost" else "regret"
             axes.set(title=title, ylabel=f"{what} ({setup['cost_unit']})")
             axes.grid(alpha=0.3)
     figure.suptitle(
@@ -102,7 +100,7 @@ def _draw_references(
 ) -> dict[str, Any]:
     legend = {}
     if results.setup["hindsight"]:
-        best = [results.ranking(level.label)[0].hindsight for level in levels]
+        best = [results.hindsight(level.label).hindsight for level in levels]
         style = {"color": "black", "marker": "_", "ls": "--"}
         legend[results.hindsight_label] = _draw(axes, positions, best, style, is_numeric)
     for policy, style in line_styles(results.setup["policies"]).items():
@@ -156,14 +154,17 @@ def _draw(
     is_numeric: bool,
 ) -> Any:
     means = np.array([each.mean if each else np.nan for each in estimates])
-    half_width = np.array(
-        [each.high - each.mean if each and each.high is not None else 0 for each in estimates]
-    )
+    low, high = np.array(
+        [
+            (e.low, e.high) if e and e.high is not None else (m, m)
+            for e, m in zip(estimates, means, strict=True)
+        ]
+    ).T
     if not is_numeric:
-        return axes.errorbar(positions, means, half_width, capsize=3, **(style | {"ls": ""}))
-    axes.fill_between(
-        positions, means - half_width, means + half_width, color=style["color"], alpha=0.15, lw=0
-    )
+        return axes.errorbar(
+            positions, means, [means - low, high - means], capsize=3, **(style | {"ls": ""})
+        )
+    axes.fill_between(positions, low, high, color=style["color"], alpha=0.15, lw=0)
     return axes.plot(positions, means, **style)[0]
 
 

@@ -39,7 +39,7 @@ tbody { border-top: 1px solid #888 } tr:hover td { background: #f1f4f7 }
 """
 _COLUMN_NOTES = (
     "Regret is an episode's cost minus its hindsight value. “Behind the best” is the difference "
-    "from the first policy on the same episodes, with a 95% bootstrap interval. The score is 0 for "
+    "from the first policy on the same episodes, with a 95% interval. The score is 0 for "
     "no control and 1 for hindsight. The worst decile is the mean cost of the worst 10% of "
     "episodes (CVaR). “Longest ramp queue” and “left at the end” are means, in vehicles."
 )
@@ -49,7 +49,7 @@ def save_report(folder: Path, results: Results, study: Study, store: Store) -> N
     """Write every file of the benchmark's folder except the store."""
     with curves.plain_text():
         figures = _figures(results, study, store)
-    ranking, notes = tables.ranking(results), tables.notes(results)
+    ranking, notes = tables.ranking(results), results.setup["notes"]
     text = "\n\n".join(map(tables.markdown_text, [f"{tables.caption(results)}.", *notes]))
     parts = (ranking, tables.methods(results))
     header = [column.name for column in fields(Row)]
@@ -82,7 +82,9 @@ def remove_report(folder: Path) -> None:
 
 
 def _figures(results: Results, study: Study, store: Store) -> dict[str, bytes]:
-    figures = {"cost": curves.cost_figure(results, study.levels, _bounds(study))}
+    figures = {
+        "cost": curves.cost_figure(results.on_shared_episodes(), study.levels, _bounds(study))
+    }
     entrants = {who: entrant for who, entrant in study.entrants.items() if who >= 0}
     shown = {
         entrant.label: (entrant.task(study.levels[-1].task), unpack_trace(packed))
@@ -146,7 +148,7 @@ def _page(results: Results, figures: dict[str, bytes]) -> str:
     setup, title = results.setup, escape(f"Benchmark on {results.setup['scenario']}")
     parts = [f"<h1>{title}</h1><p>{escape(tables.caption(results))}.</p>"]
     parts.append(_table(tables.ranking(results), "ranking"))
-    parts += [f"<p>{escape(note)}</p>" for note in (*tables.notes(results), _COLUMN_NOTES)]
+    parts += [f"<p>{escape(note)}</p>" for note in (*results.setup["notes"], _COLUMN_NOTES)]
     if errors := {row.policy: row.error for row in reversed(results.rows) if row.error}:
         parts += ["<h2>Failures</h2>", *(f"<p>{escape(error)}</p>" for error in errors.values())]
     if (methods := tables.methods(results)).groups:

@@ -4,8 +4,6 @@ import math
 import re
 from typing import NamedTuple
 
-from ctm_gym.errors import join_names
-
 from ..evaluation.results import Results, Summary
 from ..evaluation.statistics import Estimate
 
@@ -22,8 +20,8 @@ def caption(results: Results) -> str:
     """The caption that says what a table's numbers measure."""
     setup = results.setup
     return (
-        f"{setup['scenario']}, {setup['routing']} routing: {setup['cost_name']} in "
-        f"{setup['cost_unit']}, mean ± 95% interval over {setup['episodes']} episode(s)"
+        f"{setup['scenario']}, {setup['routing']} routing: {setup['cost_label']} in "
+        f"{setup['cost_unit']}, mean [95% interval] over {setup['episodes']} episode(s)"
     )
 
 
@@ -37,14 +35,11 @@ class _CostFormatter:
     def plain(self, value: float | None, sign: str = "") -> str:
         return "" if value is None else f"{value:{sign}z,.{self._decimals}f}"
 
-    def mean(self, value: Estimate | None) -> str:
-        if value is None or value.high is None:
-            return self.plain(value.mean if value else None)
-        return f"{self.plain(value.mean)} ± {self.plain(value.high - value.mean)}"
-
-    def interval(self, value: Estimate) -> str:
-        ends = f" [{self.plain(value.low, '+')}, {self.plain(value.high, '+')}]"
-        return self.plain(value.mean, "+") + (ends if value.high is not None else "")
+    def mean(self, value: Estimate | None, sign: str = "") -> str:
+        if value is None:
+            return ""
+        ends = f" [{self.plain(value.low, sign)}, {self.plain(value.high, sign)}]"
+        return self.plain(value.mean, sign) + (ends if value.low != value.high else "")
 
 
 def _count(value: Estimate | None) -> str:
@@ -63,15 +58,33 @@ def ranking(results: Results, brief: bool = False) -> Table:
     numbers, groups = _CostFormatter(results), []
     pairs = {(each.perturbation, each.policy, each.other): each for each in results.comparisons}
 
+    counts = {
+        n for each in results.summaries for n in (each.episodes, each.hindsight_episodes) if n
+    }
+    is_uneven, has_penalty = (
+        len(counts) > 1,
+        results.setup["cost_label"] != results.setup["cost_name"],
+    )
+
+    def paired_on(episodes: int, each: Summary) -> str:
+        return "" if episodes == each.episodes else f" (n={episodes})"
+
     def cells(each: Summary, best: Summary) -> dict[str, str]:
         pair = pairs.get((each.perturbation, each.policy, best.policy))
         return {
             "perturbation": each.perturbation if each is best else "",
             "policy": each.policy
             + (f" (failed {each.failed} of {each.episodes})" * (each.failed > 0)),
+            "episodes": str(each.episodes) if is_uneven else "",
             "cost": numbers.mean(each.cost),
-            "regret": numbers.mean(each.regret),
-            "behind the best": numbers.interval(pair.difference) if pair else "",
+            "of which penalty": numbers.plain(each.penalty.mean)
+            if has_penalty and each.penalty
+            else "",
+            "regret": numbers.mean(each.regret)
+            + (paired_on(each.hindsight_episodes, each) if each.regret else ""),
+            "behind the best": numbers.mean(pair.difference, "+") + paired_on(pair.episodes, each)
+            if pair
+            else "",
             "score": "" if each.score is None else f"{each.score:z.3f}",
             "interquartile mean": "" if brief else numbers.plain(each.interquartile_mean),
             "worst decile": numbers.plain(each.worst_decile),
@@ -83,10 +96,9 @@ def ranking(results: Results, brief: bool = False) -> Table:
     for level in results.setup["perturbations"]:
         ranked = results.ranking(level)
         groups.append([cells(each, ranked[0]) for each in ranked])
-        if ranked[0].hindsight and not ranked[0].failed:
-            groups[-1].append(
-                {"policy": results.hindsight_label, "cost": numbers.mean(ranked[0].hindsight)}
-            )
+        if (solved := results.hindsight(level)).hindsight:
+            row = {"policy": results.hindsight_label, "cost": numbers.mean(solved.hindsight)}
+            groups[-1].append(row | {"episodes": str(solved.hindsight_episodes) * is_uneven})
     header = [key for key in groups[0][0] if any(row.get(key) for rows in groups for row in rows)]
     return Table(
         header, [[[row.get(key, "") for key in header] for row in rows] for rows in groups], 2
@@ -110,13 +122,14 @@ def pairs(results: Results) -> Table:
                     level,
                     c.policy,
                     c.other,
-                    numbers.interval(c.difference),
+                    str(c.episodes),
+                    numbers.mean(c.difference, "+"),
                     f"{c.win_probability:.0%}",
                 ]
                 for c in comparisons
             ]
         )
-    header = ["perturbation", "policy", "against", "difference in cost", "episodes won"]
+    header = ["perturbation", "policy", "against", "episodes", "difference in cost", "episodes won"]
     return Table(header, [rows for rows in groups if rows], 3)
 
 
@@ -153,41 +166,6 @@ def policy_conditions(results: Results) -> Table:
         for name, facts in results.setup["entrants"].items()
     ]
     return Table(["policy", "actuators", "interval", "observes", "settings"], [rows], 5)
-
-
-def notes(results: Results) -> list[str]:
-    """The caveats that are printed under the ranking."""
-    setup = results.setup
-    conditions: dict[tuple[str, str], list[str]] = {}
-    for name, facts in setup["entrants"].items():
-        text = "{actuators} every {control_interval:g} s, seeing {observes}".format(**facts)
-        conditions.setdefault((text, facts["terms_sha256"]), []).append(name)
-    if len(conditions) == 1:
-        found = [f"Every policy has {next(iter(conditions))[0]}."]
-    else:
-        each = "; ".join(
-            f"{join_names(names, 99)}: {text}" for (text, _), names in conditions.items()
-        )
-        found = [f"The contest is unequal. {each}."]
-    if untuned := [name for name, facts in setup["entrants"].items() if facts.get("untuned")]:
-        found.append(
-            f"These policies are untuned for this task and may underperform: {join_names(untuned)}."
-        )
-    if setup["hindsight"] and (reasons := setup["hindsight_is_a_bound_because"]):
-        found.append(
-            f"Hindsight is a lower bound here: it does not fully model {join_names(reasons)}."
-        )
-    unscored = [s.perturbation for s in results.summaries if s.score is None and s.regret]
-    if unscored:
-        where = join_names(dict.fromkeys(unscored))
-        found.append(
-            f"There is no score under {where}: the uncontrolled cost already equals hindsight."
-        )
-    if any(each.failed for each in results.summaries):
-        found.append(
-            "A policy that failed is ranked last, and shows only the episodes it finished."
-        )
-    return found
 
 
 def markdown(table: Table) -> str:

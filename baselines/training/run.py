@@ -22,8 +22,9 @@ from ctm_gym.task import Task, TaskOptions, build_task, identity_of
 
 from ..policies.adapters import adapt
 from ..policies.folder import save_policy
+from ..policies.learned import Learned
 from ..policies.lookup import PolicyFactory
-from ..policies.open_loop import Uncontrolled
+from ..policies.open_loop import OpenLoop, Uncontrolled
 from ..progress import progress_bar
 from ..seeds import training_seeds, validation_seeds
 from . import checkpoint
@@ -31,7 +32,7 @@ from .evolution import Evolution
 from .imitation import imitate
 from .learner import Learner
 from .sb3 import Ppo, Sac, Sb3Learner
-from .scoring import mean_cost
+from .scoring import mean_cost, mean_cost_and_return
 from .settings import Settings, SettingsLike, load_settings
 from .training_env import TrainingEnv
 
@@ -165,11 +166,13 @@ class TrainingRun:
             "perturbation": task.perturbation._asdict(),
             "settings": settings.model_dump(),
         }
-        identity = identity_of(task).digests()
-        self._identity = json.loads(json.dumps(identity | {"seed": seed} | settings.model_dump()))
-        for key, value in earlier.facts["identity"].items() if earlier else ():
-            if value != self._identity.get(key):
-                raise InputError(f"the run in {folder} cannot be resumed with another {key}")
+        self._has_own_code = bool(task.objective.own or task.interface.own_reward)
+        if self._has_own_code:
+            self._record["own_code"] = True
+        parts = {f"task ({part})": digest for part, digest in identity_of(task).digests().items()}
+        self._identity = json.loads(json.dumps({"seed": seed} | settings.model_dump() | parts))
+        if earlier:
+            self._check_resumable(earlier.facts["identity"])
         self._curve: list[tuple[int, float]] = earlier.facts["curve"] if earlier else []
         self._best = earlier.best if earlier else []
         self._seeds = validation_seeds(settings.validation_episodes)
@@ -192,9 +195,41 @@ class TrainingRun:
         own_seed = (seed + self._done * 7919) % 2**32
         self._learner = _LEARNERS[settings.algorithm](self._envs, settings, own_seed)
         if earlier:
+            if not np.allclose(self._own_code_results(), earlier.facts["own_code"], 1e-7, 0):
+                raise InputError(
+                    f"the run in {folder} cannot be resumed: your cost or reward function now "
+                    "gives other values"
+                )
             self._learner.restore(earlier.state)
         update = self._learner.steps_per_update
         self._total = math.ceil(settings.steps / update) * update
+
+    def _check_resumable(self, earlier: dict[str, Any]) -> None:
+        if "task" in earlier:
+            raise InputError(
+                f"the run in {self._folder} was begun by ctm-gym 0.1, which trained on another "
+                "observation and reward. Its best policy so far still loads, but it cannot go on."
+            )
+        for key, value in earlier.items():
+            if value != self._identity.get(key):
+                raise InputError(f"the run in {self._folder} cannot be resumed with another {key}")
+
+    def _own_code_results(self) -> list[float]:
+        """Play the validation episodes under a user's cost and reward, whose code has no hash.
+
+        The best policy, no control and full restriction span the traffic that learning can meet.
+        """
+        if not self._has_own_code:
+            return []
+        task, shut = self._task, np.tile(self._task.actions.encode(0.0), (self._task.decisions, 1))
+        policies = (
+            Learned(task, self._best, self._envs.base),
+            Uncontrolled(task),
+            OpenLoop(task, shut),
+        )
+        return [
+            value for each in policies for value in mean_cost_and_return(task, each, self._seeds)
+        ]
 
     def complete(self, logger: Logger, progress: bool) -> Training:
         """Take the steps that remain."""
@@ -231,6 +266,7 @@ class TrainingRun:
         seconds = time.perf_counter() - self._started
         result = Training(self._done, best_step, best_cost, self._uncontrolled, seconds)
         facts = {"identity": self._identity, "curve": self._curve, "seconds": seconds}
+        facts["own_code"] = self._own_code_results()
         state = checkpoint.Checkpoint(
             facts, self._envs.normalization, self._best, self._learner.state()
         )

@@ -15,3 +15,17 @@ def mean_cost(task: Task, policy: BasePolicy, seeds: Sequence[int]) -> float:
     seeds = seeds if task.perturbation.is_random or task.scenario.detectors else seeds[:1]
     memory = np.tile(policy.initial_memory, (len(seeds), 1))
     return float(rollout(task, lambda seen: policy.act(seen, memory), seeds).cost.mean())
+
+
+def mean_cost_and_return(
+    task: Task, policy: BasePolicy, seeds: Sequence[int]
+) -> tuple[float, float]:
+    """Return the mean cost and the mean sum of rewards over `seeds`."""
+    memory, rewards = np.tile(policy.initial_memory, (len(seeds), 1)), []
+    played = rollout(
+        task,
+        lambda seen: policy.act(seen, memory),
+        seeds,
+        lambda batch, _: rewards.append(batch.rewards().mean()),
+    )
+    return float(played.cost.mean()), float(sum(rewards))

@@ -79,9 +79,7 @@ def tune(
     free = {key: setting for key, setting in BUILT_IN[name].settings.items() if key not in fixed}
     if not free:
         raise InputError(f"{policy} fixes every setting, which leaves none to tune")
-    usual = (20, 4) if name in _SOLVING else (600, 64)
-    trials = check_whole("the number of trials", usual[0] if trials is None else trials, 5)
-    episodes = check_whole("the number of episodes", usual[1] if episodes is None else episodes, 1)
+    trials, episodes = search_size(policy, trials, episodes)
     if out is not None:
         check_output(Path(out), folder=True, overwrite=overwrite)
 
@@ -107,6 +105,15 @@ def tune(
         }
         save_policy(Path(out), task, best, [], record | asdict(result))
     return result
+
+
+def search_size(policy: str, trials: int | None, episodes: int | None) -> tuple[int, int]:
+    """Return the numbers of trials and of episodes in each, with the defaults for `policy`."""
+    usual = (20, 4) if policy.partition("@")[0] in _SOLVING else (600, 64)
+    return (
+        check_whole("the number of trials", usual[0] if trials is None else trials, 5),
+        check_whole("the number of episodes", usual[1] if episodes is None else episodes, 1),
+    )
 
 
 def _search(

@@ -16,6 +16,7 @@ from ctm_gym.envs import VectorView, check_render_mode, frames, make_spaces, per
 from ctm_gym.errors import check_whole
 from ctm_gym.storage import ScenarioLike
 from ctm_gym.task import (
+    DERIVED_SEEDS,
     Batch,
     Observation,
     Task,
@@ -76,6 +77,10 @@ class CTMVecEnv(VectorView, VecEnv):
         if self._training and self._seeds[0] is not None:
             self._seeds = list(training_seeds(self._seeds[0], self.num_envs))
         return self._seeds
+
+    def episode_seed(self, seed: int) -> int:
+        """Return the episode that the first copy starts from `seed`, or that `seed` already is."""
+        return training_seeds(seed, 1)[0] if self._training and seed < DERIVED_SEEDS else seed
 
     def reset(self) -> Observation:
         """Start new episodes."""

@@ -1,5 +1,6 @@
 """What the single and the vector environment have in common."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..task.actions import ActionLayout
 from ..task.batch import Batch, Snapshot
 from ..task.identity import identity_of
 from ..task.observations import ObservationLayout
+from ..task.perturbation import plain_values
 from ..task.task import Task
 
 if TYPE_CHECKING:
@@ -26,6 +28,15 @@ class BatchView:
     def __init__(self, batch: Batch) -> None:
         self._batch = batch
         self._renderer: Renderer | None = None
+
+    @property
+    def spec(self) -> Any:
+        """How `gymnasium.make` made this, in plain values so that it converts to JSON."""
+        return vars(self).get("_spec")
+
+    @spec.setter
+    def spec(self, spec: Any) -> None:
+        self._spec = spec and replace(spec, kwargs=plain_values(spec.kwargs))
 
     @property
     def scenario(self) -> Scenario:

@@ -11,7 +11,7 @@ from .disturbances import DERIVED_SEEDS
 from .identity import identity_of
 from .interface import AgentInterface
 from .observations import Observation
-from .perturbation import NOMINAL, RULES, Perturbation, PerturbationLike
+from .perturbation import NOMINAL, RULES, Perturbation, PerturbationLike, plain_values
 from .reset_options import ResetOptions, episode_task
 from .task import OPERATION_KEYS, ROUTINGS, Conditions, Task, TaskOptions, as_seeds, build_task
 
@@ -39,5 +39,6 @@ __all__ = [
     "continuous_rows",
     "episode_task",
     "identity_of",
+    "plain_values",
     "uncentre",
 ]

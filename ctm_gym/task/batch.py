@@ -184,7 +184,7 @@ class Batch:
             totals[engine.POTENTIAL] = steps_left * standing
         totals[engine.SHAPED_COST] = totals[0] + (totals[engine.POTENTIAL] - earlier_potential)
 
-    def observation_space(self) -> Box[np.float32]:
+    def observation_space(self) -> "Box[np.float32]":
         """Make the space of one episode's observations."""
         if self._own_observer is None:
             return self.task.observations.space()

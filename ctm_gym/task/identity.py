@@ -14,9 +14,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ..errors import InputError
+from ..model.costs import own_values
 from .task import Task
 
 PARTS = ("road", "traffic", "actuators", "observation", "cost", "reward", "perturbation")
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the unit interval
 
 # The part of each field of a Link and a Scenario. Any other field is part of the road, so that a
 # new one cannot be forgotten. None marks what has no effect, or is described in resolved form.
@@ -66,7 +69,7 @@ _known: WeakKeyDictionary[Task, TaskIdentity] = WeakKeyDictionary()
 
 
 def identity_of(task: Task) -> TaskIdentity:
-    """Describe a task. A user's function appears by its name alone, which proves nothing."""
+    """Describe a task. For a user's function, an equal description does not prove equal code."""
     if task not in _known:
         _known[task] = TaskIdentity(_describe(task))
     return _known[task]
@@ -87,7 +90,8 @@ def _describe(task: Task) -> dict[str, dict[str, Any]]:
     parts["perturbation"] |= _plain(task.perturbation)
     parts["observation"] |= _form(task.interface.observation, "plain")
     parts["reward"] |= _form(task.interface.reward, "cost")
-    parts["cost"] |= _form(task.objective.own, None)
+    if task.objective.own is not None:
+        parts["cost"] |= _form(task.objective.own, None) | {"values": _sampled_costs(task)}
     if not task.interface.has_standard_action:
         parts["actuators"] |= {
             "form": task.interface.action,
@@ -100,6 +104,21 @@ def _form(given: object, default: str | None) -> dict[str, str]:
     if callable(given):
         return {"function": getattr(given, "__qualname__", type(given).__name__)}
     return {} if given == default else {"form": str(given)}
+
+
+def _sampled_costs(task: Task) -> list[str]:
+    """Evaluate a user's cost on fixed states, from a nearly empty road to very long queues."""
+    assert task.objective.own is not None
+    road, levels = task.cells.road, np.geomspace(0.01, 100, 25)[:, None]
+    spread = np.arange(1, levels.size * len(road.link) + 1).reshape(len(levels), -1) * _GOLDEN % 1
+    volume = road.jam_volume * spread * np.where(road.is_source, levels, levels.clip(max=1))
+    outflow = (
+        np.minimum(volume * road.free_rate, task.cells.capacity.base[road.link]) * spread[::-1]
+    )
+    try:
+        return [f"{value:.9g}" for value in own_values(task.objective.own, volume, outflow)]
+    except InputError:
+        return []
 
 
 def _actuators(task: Task) -> dict[str, Any]:

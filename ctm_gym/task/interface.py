@@ -126,7 +126,7 @@ class OwnObserver:
         self._low, self._high = interface.bounds()
         self.width = len(self._low) if self._low.ndim else None
 
-    def space(self) -> Box[np.float32]:
+    def space(self) -> "Box[np.float32]":
         """Make the space of one episode's observations, once their width is known."""
         low, high = (
             np.broadcast_to(end, self.width or 0).copy() for end in (self._low, self._high)

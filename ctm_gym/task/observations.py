@@ -84,7 +84,7 @@ class ObservationLayout:
             centring=Centring.of(self.names, factors) if centred else Centring.of((), factors[:0]),
         )
 
-    def space(self) -> Box[np.float32]:
+    def space(self) -> "Box[np.float32]":
         """Make a new observation space."""
         if self._centred:
             _, _, offset, gain = self._sensors.centring

@@ -1,7 +1,9 @@
 """The settings of a perturbation: their names, units and limits."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..errors import InputError, check_choice, error_context
 from ..scenario.network import Scenario
@@ -90,7 +92,21 @@ def parse_perturbation(settings: PerturbationLike | None, scenario: Scenario) ->
     return Perturbation(**ranges)
 
 
+def plain_values(value: Any) -> Any:
+    """Replace NumPy's arrays and scalars, at any depth, with lists and plain numbers."""
+    if isinstance(value, dict):
+        return {key: plain_values(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray):
+        return [plain_values(each) for each in value] if value.ndim else plain_values(value[()])
+    if type(value) in (list, tuple):
+        return type(value)(map(plain_values, value))
+    if isinstance(value, np.floating):
+        return float(str(value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def _range(value: object, rule: _Rule, time_step: float) -> Range:
+    value = plain_values(value)
     ends = value if isinstance(value, list | tuple) else (value, value)
     if len(ends) != 2:
         raise InputError(f"a range has two ends, low and high, not {len(ends)}")

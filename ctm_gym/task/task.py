@@ -140,6 +140,13 @@ class Task:
         """Return one action, or a `batch` of them, as float32 rows. Refuse anything else."""
         return self.actions._checked(actions, batch)
 
+    @property
+    def cost_label(self) -> str:
+        """What tables call the cost, which includes any penalty for overflowing a ramp."""
+        return self.objective.name + " + overflow penalty" * bool(
+            self.objective.weights.overflow.any()
+        )
+
     def options(self) -> dict[str, str]:
         """The scenario's name and the options, as results record them."""
         return {
@@ -147,6 +154,7 @@ class Task:
             "routing": self.routing,
             "junctions": self.junctions.name,
             "cost_name": self.objective.name,
+            "cost_label": self.cost_label,
             "cost_unit": self.objective.unit,
         }
 

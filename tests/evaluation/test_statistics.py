@@ -3,10 +3,8 @@ import pytest
 
 from ctm_baselines.evaluation.results import Results, Row
 from ctm_baselines.evaluation.statistics import (
-    bootstrapped,
     estimate,
     interquartile_mean,
-    resampled_means,
     worst_decile,
 )
 
@@ -37,9 +35,9 @@ def test_the_middle_half_and_the_worst_tenth():
 
 
 @pytest.mark.parametrize("count", [4, 60])
-def test_bootstrap_intervals_cover_the_truth_as_often_as_they_claim(count):
+def test_intervals_cover_the_truth_as_often_as_they_claim(count):
     samples = np.random.default_rng(0).normal(size=(count, 400))
-    found = map(bootstrapped, samples.T, resampled_means(samples).T)
+    found = map(estimate, samples.T)
     assert 0.91 < np.mean([each.low < 0 < each.high for each in found]) < 0.98
 
 

@@ -29,7 +29,7 @@ def test_the_optimum_is_that_of_cvxpy(seed):
 def test_every_iterate_proves_a_true_bound_even_from_a_bad_start(seed):
     problem = problem_of(**random_problem(seed))
     reference = SolverChain(problem, "clarabel").first()
-    program = Staging(*problem).program(0.0)
+    program = Staging(problem).program(0.0)
     start = np.random.default_rng(seed).random(len(program.max_inputs)) * program.max_inputs
     bounds = [each.bound for each, _ in zip(iterates(program, start, 1.0), range(45), strict=False)]
     best = max(bounds) * problem.task.objective.weights.unit
@@ -43,7 +43,7 @@ def test_a_sink_that_never_binds_is_left_out_and_still_counted():
         link("out", "c", "d", length="300 m", lanes=4),
     )
     problem = problem_of(scenario=road(*links, inflows={"in": "2500 veh/h"}), cost="delay")
-    assert Staging(*problem).program(0.0).stages.states == 2
+    assert Staging(problem).program(0.0).stages.states == 2
     ours, reference = (SolverChain(problem, name).first() for name in ("riccati", "highs"))
     assert ours.cost == pytest.approx(reference.cost, rel=1e-7)
     assert ours.price[5, 2] == pytest.approx(reference.price[5, 2], abs=1e-9)

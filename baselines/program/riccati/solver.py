@@ -29,7 +29,7 @@ class Riccati:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._staging = Staging(*problem)
+        self._staging = Staging(problem)
         self._start = simulate_flows(problem, None)
         self.iterations = 0
 
@@ -47,7 +47,7 @@ class Riccati:
 
     def _iterate(self, progress_reward: float, target_gap: float) -> Solution:
         task, staging = self._problem.task, self._staging
-        unit, scale = task.objective.weights.unit, cost_and_scale(task, self._start)[1]
+        unit, scale = task.objective.weights.unit, cost_and_scale(self._problem, self._start)[1]
         start = staging.inputs(self._start.outflow, self._start.turn_flow)
         # Queues grow with the horizon, and so do the changes that the solver must make.
         initial_slack = float(task.cells.capacity.base.mean()) * max(task.cells.steps / 600, 0.1)

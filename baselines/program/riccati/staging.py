@@ -14,10 +14,9 @@ from scipy import sparse
 
 from ctm_gym.model import Indices, Road, compiled
 from ctm_gym.scenario import Floats
-from ctm_gym.task import Conditions, Task
 
 from ..flows import flow_maps, largest_shares, share_map, turn_origins
-from ..solution import Flows
+from ..solution import Flows, Problem
 from .interior import Program
 from .recursion import CsrMatrix, Stages
 
@@ -42,7 +41,8 @@ class _UpperBounds(NamedTuple):
 class Staging:
     """A task's multistage program, and conversion between its variables and trajectories."""
 
-    def __init__(self, task: Task, conditions: Conditions, supply_margin: float) -> None:
+    def __init__(self, problem: Problem) -> None:
+        task, conditions, supply_margin, self._meter_limits = problem
         cells, road = task.cells, task.cells.road
         self._task, self._kept_supply = task, 1.0 - supply_margin
         self._capacity = conditions.capacity[:, road.link]
@@ -171,6 +171,21 @@ class Staging:
         where = where[binds]
         yield _Limits(self._to_inflow[where], where, slope[binds], intercept[binds])
 
+    def _rate_limits(self) -> Iterator[_Limits]:
+        """Yield the meters' least and greatest rates, wherever they can bind."""
+        if (limits := self._meter_limits) is None:
+            return
+        position = np.arange(self._capacity.size).reshape(self._capacity.shape)[:, limits.cells]
+        most = self._upper.outflow[:, limits.cells]
+        for sign, rate, binds in (
+            (-1.0, limits.least, (limits.least > 0) & (most > 0)),
+            (1.0, limits.greatest, limits.greatest < most),
+        ):
+            where = position[binds]
+            yield _Limits(
+                sign * self._to_outflow[where], where, np.zeros(len(where)), sign * rate[binds]
+            )
+
     def _constrain(self) -> None:
         cells, cost = self._task.cells, self._task.objective.weights
         count, inputs = cells.count, len(self._max_inputs)
@@ -184,11 +199,15 @@ class Staging:
         over = np.flatnonzero((cost.overflow > 0) & (self._upper.volume > cost.storage))
         no_flows = sparse.csr_array((len(over), inputs))
         storage_limits = _Limits(no_flows, over, -np.ones(len(over)), cost.storage[over % count])
-        parts = [storage_limits, nonnegativity, *self._limits()]
+        rate_limits = list(self._rate_limits())
+        parts = [storage_limits, *rate_limits, nonnegativity, *self._limits()]
         flows = sparse.vstack([part.flows for part in parts], format="csr")
         position, slope, limit = map(np.concatenate, list(zip(*parts, strict=True))[1:])
         softness = np.zeros(len(limit))
         softness[: len(over)] = cost.unit / (2 * cost.overflow[over % count])
+        if self._meter_limits is not None:
+            end = len(over) + sum(len(part.position) for part in rate_limits)
+            softness[len(over) : end] = cost.unit / (2 * self._meter_limits.weight)
         # A constraint whose flows were all removed holds in every reachable state, so it is
         # dropped.
         needed = np.flatnonzero((np.diff(flows.indptr) > 0) | (softness > 0))

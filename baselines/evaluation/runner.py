@@ -1,0 +1,118 @@
+"""Do the jobs that a store lacks, check those that it has, and collect the rows."""
+
+import math
+from collections import defaultdict
+from collections.abc import Generator, Mapping
+from contextlib import closing
+from itertools import chain
+from typing import Any, NamedTuple
+
+from ctm_gym import InputError
+
+from ..errors import SolverError
+from ..progress import progress_bar
+from .jobs import HINDSIGHT, NO_CONTROL, Job, Outcome, Study
+from .results import Results, Row
+from .store import Store
+from .workers import run_jobs
+
+_MEASURED = ("cost", "penalty", "remaining", "congestion_factor", "queued", "longest_queue")
+
+
+class Runner(NamedTuple):
+    """A study with its store, and where its jobs run."""
+
+    study: Study
+    store: Store
+    workers: int
+    scheduler: str | None
+    progress: bool
+
+    def changed_code(self) -> str | None:
+        """Play again every stored job that ran a user's code, and name what has changed.
+
+        Code has no hash, and a change may show in only a few episodes, so a sample would not do.
+        """
+        study, store = self.study, self.store
+        jobs = [job for job in study.jobs() if store.is_done(job) and study.runs_user_code(job)]
+        with closing(self._run("Checking stored episodes", jobs, len(jobs))) as results:
+            for outcome in chain.from_iterable(results):
+                if not _agrees(outcome, store.values(outcome.job)):
+                    entrant = study.entrants.get(outcome.job.who)
+                    if entrant is None or entrant.is_deterministic:
+                        return "cost"
+                    return f"policy {entrant.label}"
+        return None
+
+    def finish(self) -> None:
+        """Run and store every job that has not succeeded yet."""
+        jobs = list(self.study.jobs())
+        left = [job for job in jobs if not self.store.is_done(job)]
+        with closing(self._run("Episodes and optima", left, len(jobs))) as results:
+            for outcomes in results:
+                self.store.add(outcomes)
+
+    def _run(self, title: str, jobs: list[Job], total: int) -> Generator[list[Outcome], None, None]:
+        if not jobs:
+            return
+        results = run_jobs(self.study, jobs, self.workers, self.scheduler)
+        with progress_bar(title, total, self.progress) as advance, closing(results):
+            advance(total - len(jobs))
+            for outcomes in results:
+                yield outcomes
+                advance(len(outcomes))
+
+    def results(self, setup: dict[str, Any]) -> Results:
+        """Collect the rows of a finished study."""
+        study, rows, gaps, seconds = self.study, [], [], defaultdict(list)
+
+        def stored(who: int, level: int, seed: int) -> Mapping[str, Any]:
+            plays = seed in study.seeds_of(who)
+            return self.store.values(study.representative(Job(who, level, seed))) if plays else {}
+
+        for number, level in enumerate(study.levels):
+            best, uncontrolled = (
+                {seed: stored(who, number, seed) for seed in study.seeds}
+                for who in (HINDSIGHT, NO_CONTROL)
+            )
+            gaps += [each["gap"] for each in best.values() if each]
+            for who, label in enumerate(setup["policies"]):
+                for seed in study.seeds_of(who):
+                    own = stored(who, number, seed)
+                    rows.append(_row(label, level.label, seed, own, best[seed], uncontrolled[seed]))
+                    if own.get("seconds_per_decision") is not None:
+                        seconds[label, level.label].append(own["seconds_per_decision"])
+        means = {key: sum(values) / len(values) for key, values in seconds.items()}
+        return Results(setup | {"hindsight_gap": max(gaps, default=None)}, tuple(rows), means)
+
+
+def _agrees(outcome: Outcome, stored: Mapping[str, Any]) -> bool:
+    tolerance = 10 * stored["tolerance"] if outcome.job.who == HINDSIGHT else 1e-9
+    return all(
+        math.isclose(
+            outcome.values.get(key, math.nan), stored[key], rel_tol=1e-7, abs_tol=tolerance
+        )
+        for key in _MEASURED
+        if stored.get(key) is not None
+    )
+
+
+def _row(
+    policy: str,
+    level: str,
+    seed: int,
+    own: Mapping[str, Any],
+    best: Mapping[str, Any],
+    uncontrolled: Mapping[str, Any],
+) -> Row:
+    if "error" in uncontrolled:  # only a user's cost function can do this
+        raise InputError(uncontrolled["error"])
+    regret = own["cost"] - best["cost"] if best and "cost" in own else None
+    if regret is not None and regret < -10 * best["tolerance"]:
+        raise SolverError(
+            f"{policy} cost {own['cost']:.9g} under {level}, seed {seed}, which is below the "
+            f"solver's optimum of {best['cost']:.9g}. That optimum is wrong; please report this."
+        )
+    found: dict[str, Any] = {name: own.get(name) for name in (*_MEASURED, "error")}
+    references = {"hindsight": best.get("cost"), "uncontrolled": uncontrolled["cost"]}
+    return Row(policy, level, seed, regret=regret, **references, **found)

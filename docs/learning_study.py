@@ -1,0 +1,143 @@
+"""Train Stable-Baselines3's own algorithms on the -v1 tasks, for docs/learning.md.
+
+    python docs/learning_study.py runs/learning [RUN ...]
+
+Each run is repeated with three seeds, and its last model is kept. Finished models are not trained
+again. With no RUN, the script trains them all, benchmarks them, and draws their learning curves.
+"""
+
+import json
+import sys
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gymnasium
+import torch
+from stable_baselines3 import DQN, PPO, SAC
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.env_util import make_vec_env
+
+from ctm_baselines import CTMVecEnv
+
+# An environment's first episode has the model's seed, so these lie beyond the evaluation's.
+SEEDS = (10_000, 20_000, 30_000)
+VALIDATION_SEED, VALIDATION_EPISODES, POINTS = 2**61, 64, 20
+
+
+class Run(NamedTuple):
+    """An algorithm on a task. Settings that are not listed are the library's defaults."""
+
+    env_id: str
+    algorithm: type[BaseAlgorithm]
+    steps: int
+    copies: int
+    settings: dict[str, Any]
+    options: dict[str, Any]
+
+
+def decaying(rate: float) -> Any:
+    """Make a learning rate that falls linearly to a twentieth."""
+    return lambda remaining: rate * max(remaining, 0.05)
+
+
+def batched(rollout: int, copies: int, gamma: float, log_std: float = -1) -> dict[str, Any]:
+    """Give PPO's settings for many copies, each of which takes `rollout` steps between updates."""
+    return {
+        "n_steps": rollout,
+        "batch_size": rollout * copies // 8,
+        "n_epochs": 5,
+        "learning_rate": decaying(1e-3),
+        "gamma": gamma,
+        "gae_lambda": 0.9,
+        "policy_kwargs": {"log_std_init": log_std},
+    }
+
+
+OFF_POLICY = {"gamma": 0.95, "learning_rate": decaying(1e-3), "n_steps": 3}
+RUNS = {
+    "merge-ppo": Run("CTM-Merge-v1", PPO, 294_912, 4, {}, {}),
+    "merge-sac": Run(
+        "CTM-Merge-v1",
+        SAC,
+        150_000,
+        16,
+        OFF_POLICY | {"ent_coef": "auto_0.01", "policy_kwargs": {"net_arch": [64, 64]}},
+        {},
+    ),
+    "merge-dqn": Run(
+        "CTM-Merge-v1",
+        DQN,
+        200_000,
+        4,
+        OFF_POLICY | {"batch_size": 128, "target_update_interval": 2000},
+        {"action_levels": 11},
+    ),
+    "corridor-ppo": Run(
+        "CTM-Corridor-v1", PPO, 3_000_000, 64, batched(240, 64, 0.97), {"action": "relative"}
+    ),
+    "detour-ppo": Run("CTM-Detour-v1", PPO, 1_000_000, 64, batched(120, 64, 0.95), {}),
+    "como-ppo": Run("CTM-ComoDTA-v1", PPO, 600_000, 128, batched(25, 128, 0.95, -0.5), {}),
+}
+
+
+class Curve(BaseCallback):
+    """Records the deterministic policy's mean cost on validation episodes."""
+
+    def __init__(self, run: Run) -> None:
+        super().__init__()
+        self.run, self.points = run, []
+        self.envs = gymnasium.make_vec(run.env_id, VALIDATION_EPISODES, **run.options)
+
+    def measure(self) -> None:
+        """Add a point."""
+        observations, cost, ended = self.envs.reset(seed=VALIDATION_SEED)[0], 0.0, [False]
+        while not ended[0]:
+            actions = self.model.predict(observations, deterministic=True)[0]
+            observations, _, ended, _, info = self.envs.step(actions)
+            cost += info["cost"].mean()
+        self.points.append((self.model.num_timesteps, float(cost)))
+
+    def _on_rollout_start(self) -> None:
+        if self.model.num_timesteps >= len(self.points) * self.run.steps / POINTS:
+            self.measure()
+
+    def _on_training_end(self) -> None:
+        self.measure()
+
+    def _on_step(self) -> bool:
+        return True
+
+
+def train(run: Run, seed: int, path: Path) -> None:
+    """Train one model, and write it with its curve."""
+    if run.copies <= 4:
+        envs = make_vec_env(run.env_id, run.copies, env_kwargs=run.options)
+    else:
+        envs = CTMVecEnv(num_envs=run.copies, **gymnasium.spec(run.env_id).kwargs | run.options)
+    started, curve = time.perf_counter(), Curve(run)
+    model = run.algorithm("MlpPolicy", envs, seed=seed, **run.settings).learn(run.steps, curve)
+    model.save(path.with_suffix(".zip"))
+    record = {"seconds": time.perf_counter() - started, "curve": curve.points}
+    path.with_suffix(".json").write_text(json.dumps(record))
+    print(
+        path.name,
+        f"{record['seconds']:.0f} s",
+        [f"{cost:.5g}" for _, cost in curve.points[::4]],
+        flush=True,
+    )
+
+
+def main(out: str, *names: str) -> None:
+    """Train what is missing in the folder `out`."""
+    torch.set_num_threads(1)
+    Path(out).mkdir(parents=True, exist_ok=True)
+    for name in names or RUNS:
+        for number, seed in enumerate(SEEDS):
+            if not (path := Path(out, f"{name}-{number}.json")).exists():
+                train(RUNS[name], seed, path)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
