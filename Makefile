@@ -3,13 +3,17 @@ BIN := .venv/bin
 TASK := como --routing controlled
 I80 ?= ../shared/data/i80/I80_sirius.xml
 
-.PHONY: demo test test-slow speed install format
+.PHONY: demo test test-slow test-lowest speed install format
 
-demo: install  ## Train on como, and compare the policy with the optimal plan
+demo: install  ## Train PPO on como and on merge, and compare it with the plan, a rule and the bound
 	$(BIN)/ctm-gym train $(TASK) --perturb noise=0.2 --out runs/demo/ppo --overwrite
 	$(BIN)/ctm-gym benchmark $(TASK) --perturb noise=0,0.1,0.2,0.3 --workers 2 \
 		--policy uncontrolled --policy open-loop --policy open-loop-released \
 		--policy runs/demo/ppo --out runs/demo/benchmark --overwrite
+	$(BIN)/ctm-gym train merge --perturb noise=0.1 --out runs/demo/merge-ppo --overwrite
+	$(BIN)/ctm-gym benchmark merge --perturb noise=0.1 --workers 2 \
+		--policy uncontrolled --policy open-loop-released --policy pi-alinea \
+		--policy runs/demo/merge-ppo --out runs/demo/merge --overwrite
 
 test: install  ## Lint, check the layers and the types, and run the tests
 	$(BIN)/ruff check .
@@ -20,6 +24,15 @@ test: install  ## Lint, check the layers and the types, and run the tests
 
 test-slow: install  ## The checks that take minutes
 	$(BIN)/pytest -m slow
+
+test-lowest:  ## Install the lowest versions that pyproject.toml allows, and run a short test on them
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) -c 'import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+		extras = p["optional-dependencies"]; \
+		print(*(r.split(",")[0].replace(">=", "==") for r in p["dependencies"] + extras["dask"] + extras["pettingzoo"]), sep="\n")' \
+		> .venv-lowest/lowest.txt
+	.venv-lowest/bin/pip install --requirement .venv-lowest/lowest.txt pytest .
+	.venv-lowest/bin/pytest -W default -p no:cacheprovider tests/test_installation.py
 
 speed: install  ## Time this project beside its peers; about a quarter of an hour on an idle machine
 	$(BIN)/pip install --constraint constraints.txt --editable '.[speed]'

@@ -1,21 +1,17 @@
-"""Train with Stable-Baselines3 directly, and benchmark the model as it is."""
+"""Train on many copies at once, under a curriculum, and benchmark the model as it is."""
 
-import torch
 from stable_baselines3 import PPO
 
 from ctm_baselines import CTMVecEnv, benchmark
 
-envs = CTMVecEnv("como", num_envs=128, routing="controlled", perturbation={"scale": (0.8, 1.2)})
-settings = {"n_steps": 25, "batch_size": 800, "n_epochs": 5, "gamma": 1.0, "learning_rate": 1e-3}
+envs = CTMVecEnv("merge", num_envs=64, observation="centred", reward="refund", action="relative")
+settings = {"n_steps": 150, "batch_size": 1200, "n_epochs": 5, "gamma": 0.97, "learning_rate": 1e-3}
 model = PPO("MlpPolicy", envs, policy_kwargs={"log_std_init": -1}, seed=0, **settings)
-
-# Start with every control open: the centre of the action space would halve every speed.
-with torch.no_grad():
-    model.policy.action_net.bias[:] = torch.from_numpy(envs.actions.encode(1.0, 0.5))
-model.learn(30_000)
+for episode in range(12):
+    envs.set_options({"perturbation": {"noise": 0.01 * episode}})
+    model.learn(64 * 150)  # which starts new episodes, with those options
 
 policies = {"none": "uncontrolled", "ppo": model}
-levels = [{"scale": 0.9}, {"scale": 1.1}]
-results = benchmark("como", policies, routing="controlled", perturbations=levels, episodes=1)
-for row in results.rows:
-    print(f"{row.perturbation} {row.policy}: {row.cost:.3f} veh·h, best {row.hindsight:.3f}")
+results = benchmark("merge", policies, perturbation={"noise": 0.1}, episodes=5)
+for each in results.summaries:
+    print(f"{each.policy}: cost {each.cost.mean:.1f} veh·h, regret {each.regret.mean:.1f}")

@@ -23,7 +23,16 @@ def run(*words, cwd):
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_an_example_runs_and_prints_its_result(example, tmp_path):
-    assert re.search(r"\d\.\d", run(sys.executable, example, cwd=tmp_path))
+    brief = tmp_path / example.name
+    brief.write_text(example.read_text().replace("290_000", "1"))
+    assert re.search(r"\d\.\d", run(sys.executable, brief, cwd=tmp_path))
+
+
+@pytest.mark.slow
+def test_ppo_with_every_default_beats_the_tuned_rule(tmp_path):
+    printed = run(sys.executable, ROOT / "examples" / "stock_ppo.py", cwd=tmp_path)
+    none, rule, learned = map(float, re.findall(r"\d+\.\d", printed))
+    assert learned < rule < none
 
 
 def test_the_readme_code_runs(tmp_path):

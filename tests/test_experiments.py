@@ -31,3 +31,14 @@ def test_an_experiment_file_tunes_trains_and_pools_and_does_it_only_once(tmp_pat
     file.write_text(EXPERIMENT.replace("steps: 100", "steps: 200"))
     with pytest.raises(InputError, match="different experiment"):
         run_experiment(file, out)
+
+
+@pytest.mark.parametrize("kept", ["trials: 5", "episodes: 1"])
+def test_a_tuned_rule_is_not_reused_once_its_search_has_changed(tmp_path, kept):
+    file = tmp_path / "study.yaml"
+    head = "{format: 1, scenario: merge, episodes: 1, hindsight: false, policies: {rule: {tune: "
+    file.write_text(head + "{policy: alinea, trials: 5, episodes: 1}}}}")
+    run_experiment(file, tmp_path / "out")
+    file.write_text(head + f"{{policy: alinea, {kept}}}" + "}}}")
+    with pytest.raises(InputError, match=r"its (trials|episodes) differs"):
+        run_experiment(file, tmp_path / "out")

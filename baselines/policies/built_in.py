@@ -35,6 +35,7 @@ class Setting(NamedTuple):
     low: float
     high: float
     maximum: float = float("inf")
+    optional: bool = False  # whether a policy counts as tuned without it
 
 
 class BuiltIn(NamedTuple):
@@ -103,6 +104,7 @@ BUILT_IN = {
         incident_time=Setting(600, 120, 1200),
         delay_weight=Setting(1.0, 0.02, 20.0),
         set_point=Setting(0.9, 0.7, 1.2),
+        queue_limit=Setting(6.0, 0.5, 20.0, optional=True),
     ),
 }
 
@@ -124,6 +126,12 @@ def defaults(name: str, task: Task) -> dict[str, float]:
     """A policy's settings on a road for which it was not tuned."""
     meters = _WITH_CAPACITY_DROP if task.cells.road.drop.any() else _WITHOUT_CAPACITY_DROP
     overrides = _ROUTING if name == "back-pressure" else meters
+    if name == "mpc":
+        # If waiting is free, as under `distance`, moving vehicles sooner looks like a gain within
+        # MPC's horizon, but is not worth a penalty. Otherwise its program weighs the two itself.
+        weights = task.objective.weights
+        is_free = weights.overflow.any() and not (weights.volume + weights.squared_volume).any()
+        overrides = overrides | {"queue_limit": 0.9 if is_free else 1000.0}
     return {
         key: overrides.get(key, setting.start) for key, setting in BUILT_IN[name].settings.items()
     }

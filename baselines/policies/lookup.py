@@ -93,7 +93,10 @@ class PolicyFactory:
             name, given = found
             if name in FIXED_IN_ADVANCE:
                 return False
-            if len(self._shipped_settings(name) | given) < len(BUILT_IN[name].settings):
+            needed = {
+                key for key, setting in BUILT_IN[name].settings.items() if not setting.optional
+            }
+            if needed - self._shipped_settings(name).keys() - given.keys():
                 return True
         if (tuned_on := self.origin(source).get("task")) is None:
             return False

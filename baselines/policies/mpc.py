@@ -12,7 +12,7 @@ from ..planning.operating_limits import Shaping
 from ..planning.plan import single_solve_controls
 from ..program.solution import Problem
 from .interface import BasePolicy
-from .readings import ObservationReader
+from .readings import ObservationReader, Readings
 
 _TARGET_GAP = 1e-4  # the solver's target gap under operating limits, far below the forecast error
 _PROGRESS_REWARD, _FLOW_TOLERANCE = 1e-6, 1e-4
@@ -27,6 +27,7 @@ class Mpc(BasePolicy):
         trust: the weight of that correction in the forecast; 0 gives the nominal inflow.
         incident_time: the seconds for which an unplanned loss of capacity is expected to last.
         delay_weight, set_point: see `Shaping`. They apply only under operating limits.
+        queue_limit: the multiple of a ramp's storage at which an override opens its meter.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class Mpc(BasePolicy):
         incident_time: float,
         delay_weight: float,
         set_point: float,
+        queue_limit: float,
     ) -> None:
         if task.scenario.detectors is not None:
             raise InputError(
@@ -51,6 +53,7 @@ class Mpc(BasePolicy):
         self._decay = math.exp(-task.steps_per_action * cells.time_step / memory) if memory else 0.0
         self._trust, self._incident_steps = trust, math.ceil(incident_time / cells.time_step)
         self._shaping, self._reader = Shaping(delay_weight, set_point), ObservationReader(task)
+        self._queue_limit = np.where(cells.storage > 0, queue_limit * cells.storage, np.inf)
         self._nominal = Problem(
             task, Conditions(cells.initial, cells.inflow, cells.capacity.table())
         )
@@ -71,7 +74,19 @@ class Mpc(BasePolicy):
                 problem, self._shaping, _TARGET_GAP, _PROGRESS_REWARD, _FLOW_TOLERANCE, decisions=1
             )
             actions.append(controls.released[0])
-        return np.array(actions)
+        return self._override(np.array(actions), readings)
+
+    def _override(self, actions: Action, readings: Readings) -> Action:
+        """Raise each meter's rate as far as it takes to bring its queue back to the limit."""
+        task, road, driven = self.task, self.task.cells.road, self.task.actuator_map
+        meters = np.flatnonzero(np.isfinite(self._queue_limit[driven.first_cells]))
+        cells = driven.first_cells[meters]
+        excess = (readings.volume - self._queue_limit)[:, cells] / task.steps_per_action
+        rate = readings.inflow[:, np.searchsorted(road.sources, cells)] + excess
+        alpha = rate / task.cells.capacity.base[road.link[cells]]
+        least = (2 * (alpha - driven.low[meters]) / driven.span[meters] - 1).clip(-1, 1)
+        actions[:, meters] = np.maximum(actions[:, meters], least)
+        return actions
 
     def _window(self, step: int, volume: Floats, capacity: Floats, factor: Floats) -> Problem:
         window = self._nominal.window(step, self._steps, volume)

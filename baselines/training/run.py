@@ -256,6 +256,8 @@ class TrainingRun:
 
     def _validate(self, logger: Logger) -> Training:
         policy = self._learner.policy()
+        if self._done == 0 and not getattr(self._settings, "imitation_episodes", 0):
+            policy = self._envs.opened(policy)  # so that the best is never worse than no control
         cost = mean_cost(self._task, policy, self._seeds)
         if all(cost < earlier for _, earlier in self._curve):
             self._best = list(policy.layers)

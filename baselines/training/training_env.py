@@ -17,6 +17,7 @@ from .vec_env import CTMVecEnv
 
 Floats32 = NDArray[np.float32]
 
+_START_RATE = 0.85  # of a ramp's peak demand
 LEAST_SPREAD = 0.02  # so that an entry that hardly varies is not amplified
 
 
@@ -30,9 +31,10 @@ class Normalization(NamedTuple):
 
 
 class TrainingEnv(CTMVecEnv):
-    """A learner's output is a correction to the `base` policy's action, or to no control.
+    """A learner's output is a correction to the `base` policy's action, or to a fixed start.
 
     Attributes:
+        open: the action with every meter and speed limit open.
         start: without a base, the action that an output of zero stands for.
         output_scale: what an output of one adds to each entry of the action.
     """
@@ -44,7 +46,9 @@ class TrainingEnv(CTMVecEnv):
         self.task, self.base = task, base
         # The centre of the action space halves every speed. Weights of zero, the exact no-control
         # routing, sit on a discontinuity, so routing starts from the scenario's mean ratios.
-        self.start = task.actions.encode(1.0, task.cells.turning_ratios.base[task.actions.turns])
+        ratios = task.cells.turning_ratios.base[task.actions.turns]
+        self.open = task.actions.encode(1.0, ratios)
+        self.start = self.open if base else task.actions.encode(_start_levels(task), ratios)
         self.output_scale = _output_scale(task) if base else np.ones_like(self.start)
         self.action_space = Box(-reach, reach, self.start.shape, np.float32)
         self._no_infos: list[dict[str, Any]] = [{} for _ in range(num_envs)]
@@ -101,6 +105,13 @@ class TrainingEnv(CTMVecEnv):
         last = Layer(weight, bias if self.base else bias + self.start)
         return Learned(self.task, [*layers[:-1], last], self.base)
 
+    def opened(self, policy: Learned) -> Learned:
+        """Return an untrained policy with its meters open, so that it gives no control."""
+        *hidden, (weight, bias) = policy.layers
+        return Learned(
+            self.task, [*hidden, Layer(weight, bias + self.open - self.start)], self.base
+        )
+
     def initial_memory(self, episodes: int) -> Floats:
         """Make the base policy's memory for the start of some episodes."""
         return np.tile(self.base.initial_memory if self.base else [], (episodes, 1))
@@ -149,15 +160,26 @@ class TrainingEnv(CTMVecEnv):
         return np.asarray(proposed + self.output_scale * outputs, dtype=np.float32)
 
 
-def _output_scale(task: Task) -> Action:
-    """One for most entries; for a meter, at most what moves its rate by its peak demand."""
-    cells, road, actuator_map = task.cells, task.cells.road, task.actuator_map
+def _peak_demands(task: Task) -> Floats:
+    """Return each meter's peak nominal inflow over its capacity, and 0 for other actuators."""
+    cells, road = task.cells, task.cells.road
     peak = np.zeros(cells.count)
     peak[road.sources] = cells.inflow.max(axis=0) / cells.capacity.base[road.link[road.sources]]
-    share = (
-        np.bincount(actuator_map.entry, peak[actuator_map.cells], len(actuator_map.low))
-        / actuator_map.span
+    return peak[task.actuator_map.first_cells]
+
+
+def _start_levels(task: Task) -> Floats:
+    """Start a scenario's own meters just below their peak demand, where a rate has an effect."""
+    peak, driven = _peak_demands(task), task.actuator_map
+    is_ramp_meter = (peak > 0) & (task.scenario.actuators is not None)
+    return np.where(
+        is_ramp_meter, ((_START_RATE * peak - driven.low) / driven.span).clip(0, 1), 1.0
     )
+
+
+def _output_scale(task: Task) -> Action:
+    """One for most entries; for a meter, at most what moves its rate by its peak demand."""
+    share = _peak_demands(task) / task.actuator_map.span
     output_scale = np.ones(len(task.actions.names), dtype=np.float32)
     output_scale[: len(share)] = np.where(share > 0, np.minimum(2 * share, 1.0), 1.0)
     return output_scale

@@ -120,7 +120,7 @@ def _search(
     attempt: Callable[[dict[str, float]], float], free: dict[str, Setting], trials: int, seed: int
 ) -> None:
     """Try a usual start, and then what CMA-ES proposes. It starts again whenever it has settled."""
-    default, low, high, _ = np.array(list(free.values())).T
+    default, low, high = np.array([setting[:3] for setting in free.values()], dtype=float).T
     in_logs = low > 0
     default, low, high = (np.log(each, out=each, where=in_logs) for each in (default, low, high))
 

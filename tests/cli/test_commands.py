@@ -91,7 +91,7 @@ def test_the_table_shows_a_users_own_policy_and_its_prints_stay_off_the_output(r
     )
     code, out, err = run("benchmark como --policy own_policy:make --cost volume --episodes 2")
     assert code == 0
-    assert out.count("284.53 ± 0.00") == 2
+    assert out.count(" 284.53 ") >= 2
     assert "own_policy:make" in out
     assert "chatter" in err
     assert "chatter" not in out

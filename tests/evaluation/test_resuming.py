@@ -3,16 +3,21 @@
 import json
 import resource
 import signal
+import sqlite3
 import subprocess
 import sys
 import time
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from ctm_baselines import benchmark
+from ctm_baselines import benchmark, run_experiment
+from ctm_baselines.evaluation import jobs
 from ctm_gym import InputError
+from ctm_gym.task import identity
 
 BIN = Path(sys.executable).parent
 NOISY = {"perturbation": {"noise": 0.2}, "episodes": 4, "hindsight": False}
@@ -134,3 +139,67 @@ def test_the_same_levels_in_another_order_are_another_experiment(tmp_path):
             **options,
             out=tmp_path,
         )
+
+
+class Cautious:
+    """Closes the meter in heavy traffic, at `level`."""
+
+    def __init__(self, level):
+        self.level = level
+
+    def predict(self, observation, **_):
+        return [self.level if observation[11] > 0.3 else 1.0], None
+
+
+WIDE = {"perturbation": {"scale": (0.7, 1.1)}, "episodes": 6, "seed": 1, "hindsight": False}
+
+
+def test_a_change_that_shows_in_only_some_episodes_is_noticed(tmp_path):
+    old, new = (benchmark("merge", {"mine": Cautious(level)}, **WIDE).rows for level in (0, -1))
+    assert (old[0] == new[0], old == new) == (True, False)
+    benchmark("merge", {"mine": Cautious(0)}, **WIDE, out=tmp_path)
+    with pytest.raises(InputError, match="its policy mine differs"):
+        benchmark("merge", {"mine": Cautious(-1)}, **WIDE, out=tmp_path)
+
+
+@pytest.mark.parametrize("sampled", [True, False])
+def test_a_changed_cost_function_is_noticed(tmp_path, monkeypatch, sampled):
+    def cost(factor):
+        return lambda volume, _: volume + factor * np.maximum(volume - 60, 0)
+
+    if not sampled:  # as for a change that the sampled states miss
+        monkeypatch.setattr(identity, "_sampled_costs", lambda _: [])
+    first = benchmark("merge", ["alinea"], cost=cost(1), **WIDE, out=tmp_path)
+    assert benchmark("merge", ["alinea"], cost=cost(1), **WIDE, out=tmp_path).rows == first.rows
+    with pytest.raises(InputError, match="its cost differs"):
+        benchmark("merge", ["alinea"], cost=cost(2), **WIDE, out=tmp_path)
+
+
+def test_resuming_plays_nothing_again_that_is_known_to_be_the_same(tmp_path, monkeypatch):
+    options = {"perturbation": {"noise": 0.2}, "episodes": 3, "out": tmp_path}
+    first = benchmark("como", ["uncontrolled", "open-loop"], **options)
+    monkeypatch.setattr(jobs.Study, "run", None)
+    assert benchmark("como", ["uncontrolled", "open-loop"], **options).rows == first.rows
+
+
+@pytest.mark.parametrize(
+    "other", ["alinea@gain=0.2", "alinea@control_interval=60s", "alinea@episodes=2"]
+)
+def test_a_label_that_stands_for_another_policy_is_noticed(tmp_path, other):
+    benchmark("merge", {"rule": "alinea"}, **WIDE, out=tmp_path)
+    with pytest.raises(InputError, match="its policy rule differs"):
+        benchmark("merge", {"rule": other}, **WIDE, out=tmp_path)
+
+
+def test_a_folder_from_another_version_is_left_whole(tmp_path):
+    benchmark("como", ["uncontrolled"], **NOISY, out=tmp_path / "out")
+    with closing(sqlite3.connect(tmp_path / "out/progress.sqlite")) as database, database:
+        database.execute("UPDATE identity SET content = ?", ['{"versions": {"ctm-gym": "0.1.0"}}'])
+    before = {path: path.read_bytes() for path in (tmp_path / "out").iterdir()}
+    study = tmp_path / "study.yaml"
+    study.write_text("{format: 1, scenario: merge, policies: {a: {tune: {policy: alinea}}}}")
+    with pytest.raises(InputError, match=r"written by ctm-gym 0\.1\.0.*must not mix"):
+        benchmark("como", ["uncontrolled"], **NOISY, out=tmp_path / "out")
+    with pytest.raises(InputError, match=r"written by ctm-gym 0\.1\.0"):
+        run_experiment(study, tmp_path / "out")
+    assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before

@@ -3,6 +3,7 @@ import pytest
 
 from ctm_baselines.evaluation.results import Results, Row
 from ctm_baselines.evaluation.statistics import (
+    episodes_carrying,
     estimate,
     interquartile_mean,
     worst_decile,
@@ -60,3 +61,23 @@ def test_pooled_seeds_count_the_spread_of_the_runs():
     (method,) = results_of({"a": [1, 1], "b": [2, 2], "c": [3, 3]}, method="m").methods
     assert (method.lowest, method.highest, method.deviation) == (1, 3, 1)
     assert method.cost.high == pytest.approx(2 + 4.302653 / 3**0.5)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_intervals_cover_the_mean_of_rare_large_losses(side):
+    samples = side * np.random.default_rng(0).lognormal(0, 1.5, (2000, 200))
+    truth, found = side * np.exp(1.5**2 / 2), [estimate(each) for each in samples]
+    half = 1.972 * samples.std(axis=1, ddof=1) / 200**0.5
+    assert np.mean(np.abs(samples.mean(axis=1) - truth) < half) < 0.905
+    assert 0.93 < np.mean([each.low < truth < each.high for each in found]) < 0.97
+
+
+def test_the_episodes_that_carry_a_mean_are_counted():
+    assert episodes_carrying(np.array([1.0, -1, 1, 10, 1])) == 1
+    assert episodes_carrying(np.ones(11)) == 6
+    assert episodes_carrying(np.zeros(7)) == 7
+
+
+def test_a_policy_with_fewer_episodes_is_ranked_on_those_that_it_shares():
+    results = results_of({"worst": [4, 4, 9], "short": [2, 2], "best": [1, 1, 9]})
+    assert [each.policy for each in results.ranking("none")] == ["best", "short", "worst"]

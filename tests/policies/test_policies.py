@@ -37,7 +37,7 @@ def test_a_policy_folder_reproduces_its_validation_cost(policy_folder):
     policy = make_policy(policy_folder, env)
     record = json.loads((policy_folder / "policy.json").read_text())
     costs = [episode_cost(env, lambda seen: policy.predict(seen)[0], 2**61 + k) for k in range(8)]
-    assert record["format"] == 1
+    assert record["format"] == 2
     assert record["training"]["best_step"] > 0
     assert np.mean(costs) == pytest.approx(record["training"]["validation_cost"], rel=1e-7)
     assert {path.name for path in policy_folder.iterdir()} == {"policy.json", "weights.safetensors"}
@@ -71,7 +71,7 @@ def test_a_policy_warns_of_another_horizon_on_its_own_road(policy_folder):
     [
         ("weights.safetensors", lambda data: data[:-4] + b"\0\0\0\1", "damaged"),
         ("policy.json", lambda data: data[:50], "not valid JSON"),
-        ("policy.json", lambda data: data.replace(b'"format": 1', b'"format": 9'), "not 9"),
+        ("policy.json", lambda data: data.replace(b'"format": 2', b'"format": 9'), "not 9"),
         ("policy.json", lambda data: data.replace(b'"links"', b'"lynx"'), "'links' is missing"),
     ],
 )

@@ -3,13 +3,13 @@ import json
 import numpy as np
 import pytest
 from conftest import QUICK
-from roads import random_action, road
+from roads import episode_cost, random_action, road
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import Logger
 
 from ctm_baselines import CTMVecEnv, benchmark, make_policy, train, tune
 from ctm_baselines.policies.lookup import PolicyFactory
-from ctm_baselines.training import run
+from ctm_baselines.training import run, tuning
 from ctm_baselines.training.checkpoint import load_checkpoint
 from ctm_baselines.training.evolution import Evolution
 from ctm_baselines.training.sb3 import Ppo, Sac
@@ -17,7 +17,7 @@ from ctm_baselines.training.scoring import mean_cost
 from ctm_baselines.training.settings import load_settings
 from ctm_baselines.training.training_env import TrainingEnv
 from ctm_gym import CTMEnv, InputError
-from ctm_gym.task.task import build_task
+from ctm_gym.task import Batch, build_task
 
 NOISY = {"routing": "controlled", "perturbation": {"noise": 0.2}}
 
@@ -66,7 +66,7 @@ def test_the_saved_network_acts_as_the_trained_model_and_starts_from_its_base(al
     envs = TrainingEnv(task, base and start, 4, 2.0)
     envs.use_normalization(envs.measure_normalization(range(4), 0.3, np.random.default_rng(0)))
     learner = {"ppo": Ppo, "sac": Sac}[algorithm](envs, settings, 0)
-    assert mean_cost(task, learner.policy(), [0]) == mean_cost(task, start, [0])
+    assert mean_cost(task, envs.opened(learner.policy()), [0]) == mean_cost(task, start, [0])
     learner.learn(0, 700, Logger(None, []), lambda _: None)
     rewards = envs.rewards(
         lambda seen: learner.model.predict(envs.scaled(seen), deterministic=True)[0], [0]
@@ -97,7 +97,7 @@ def test_evolution_improves_on_a_tuned_rule(tmp_path):
         steps=600_000,
         config=config,
     )
-    options = {"perturbation": {"noise": 0.1}, "episodes": 30, "seed": 10**6, "hindsight": False}
+    options = {"perturbation": {"noise": 0.1}, "episodes": 300, "seed": 10**6, "hindsight": False}
     assert benchmark("merge", [tmp_path, "pi-alinea"], **options).comparisons[0].difference.high < 0
 
 
@@ -207,3 +207,81 @@ def test_the_vec_env_truncates_renders_and_reports_as_a_monitored_one_does():
     assert np.array_equal(ours.volumes, theirs.get_attr("volumes"))
     assert np.array_equal(ours.get_attr("volumes", [1]), theirs.get_attr("volumes", [1]))
     assert np.array_equal(ours.render(), theirs.render())
+
+
+BRIEF = {"num_envs": 4, "validations": 4, "validation_episodes": 4, "steps": 400}
+
+
+@pytest.mark.parametrize("what", ["cost", "reward"])
+def test_a_run_is_not_resumed_under_changed_code(tmp_path, monkeypatch, what):
+    def options(factor):
+        functions = {
+            "cost": lambda volume, _: volume + factor * np.maximum(volume - 20, 0),
+            "reward": lambda state: -state.cost - factor * (state.volumes > 20).sum(axis=1),
+        }
+        return {what: functions[what], "config": BRIEF, "resume": True, **NOISY}
+
+    with monkeypatch.context() as patch:
+        patch.setattr(run, "save_policy", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            train("como", tmp_path, **options(1))
+    with pytest.raises(InputError, match=f"cannot be resumed.*{what}"):
+        train("como", tmp_path, **options(2))
+    assert train("como", tmp_path, **options(1)).steps == 400
+
+
+def test_only_seeds_of_one_method_on_one_task_are_pooled(tmp_path):
+    runs = {"a": {}, "b": {}, "cost": {"cost": "delay"}, "traffic": {"perturbation": {"scale": 2}}}
+    for seed, (name, changes) in enumerate(runs.items()):
+        train("como", tmp_path / name, config=BRIEF | {"steps": 1}, seed=seed, **changes)
+    with pytest.warns(UserWarning, match="trained with cost = delay"):
+        results = benchmark(
+            "como", {name: tmp_path / name for name in runs}, episodes=1, hindsight=False
+        )
+    assert [method.policies for method in results.methods] == [("a", "b")]
+
+
+def test_the_best_weights_are_kept_and_not_the_last(tmp_path):
+    # A wild learning rate makes every later policy worse than the first.
+    result = train("como", tmp_path, config=BRIEF | {"learning_rate": 1.0}, **NOISY)
+    curve = json.loads((tmp_path / "policy.json").read_text())["training"]["validation_curve"]
+    assert min(cost for _, cost in curve) == result.validation_cost < 0.99 * curve[-1][1]
+    env = CTMEnv("como", **NOISY)
+    policy = make_policy(tmp_path, env)
+    costs = [episode_cost(env, lambda seen: policy.predict(seen)[0], 2**61 + k) for k in range(4)]
+    assert np.mean(costs) == pytest.approx(result.validation_cost, rel=1e-5)
+
+
+@pytest.mark.parametrize("algorithm", ["ppo", "sac", "es", "tune"])
+def test_no_search_plays_an_evaluation_seed(tmp_path, monkeypatch, algorithm):
+    seen, reset = set(), Batch.reset
+
+    def watched(batch, *given):
+        observations = reset(batch, *given)
+        seen.update(batch.seeds.tolist())
+        return observations
+
+    monkeypatch.setattr(Batch, "reset", watched)
+    if algorithm == "tune":
+        tune("merge", "alinea", trials=5, episodes=3, perturbation={"noise": 0.1})
+        assert seen == {3 * 2**60 + k for k in range(3)}
+    else:
+        train("como", tmp_path, algorithm=algorithm, config=BRIEF, **NOISY)
+        assert {seed for seed in seen if seed < 2**62} == {2**61 + k for k in range(4)}
+        assert len(seen) >= 12
+
+
+def test_tunings_search_finds_a_minimum_away_from_its_start(monkeypatch):
+    def bowl(_, policy, __):
+        return 1 + abs(policy._set_point - 2.0) + abs(policy._headroom * 360 - 50) / 100
+
+    monkeypatch.setattr(tuning, "mean_cost", bowl)
+    found = tune("merge", "alinea@gain=1@reach=200@queue_limit=2", trials=300)
+    assert (found.trials, found.cost) == (300, pytest.approx(1, abs=0.02))
+
+
+def test_ppo_learns_metering_from_scratch(tmp_path):
+    result = train(
+        "merge", tmp_path, perturbation={"noise": 0.1}, steps=200_000, config={"validations": 1}
+    )
+    assert result.validation_cost < 0.9 * result.uncontrolled_cost
