@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 
 import gymnasium
 import torch
+from matplotlib.figure import Figure
 from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 
-from ctm_baselines import CTMVecEnv
+from ctm_baselines import CTMVecEnv, benchmark, hindsight_optimum, make_policy
 
 # An environment's first episode has the model's seed, so these lie beyond the evaluation's.
 SEEDS = (10_000, 20_000, 30_000)
@@ -82,6 +83,25 @@ RUNS = {
 }
 
 
+RULES = {
+    "merge": ["pi-alinea"],
+    "corridor": ["pi-alinea", "hero"],
+    "detour": ["back-pressure"],
+    "como": ["open-loop-released"],
+}
+
+
+def validation_cost(policy: Any, envs: Any) -> float:
+    """Return a deterministic policy's mean cost on the validation episodes."""
+    observations, cost, ended = envs.reset(seed=VALIDATION_SEED)[0], 0.0, [False]
+    while not ended[0]:
+        observations, _, ended, _, info = envs.step(
+            policy.predict(observations, deterministic=True)[0]
+        )
+        cost += info["cost"].mean()
+    return float(cost)
+
+
 class Curve(BaseCallback):
     """Records the deterministic policy's mean cost on validation episodes."""
 
@@ -92,12 +112,7 @@ class Curve(BaseCallback):
 
     def measure(self) -> None:
         """Add a point."""
-        observations, cost, ended = self.envs.reset(seed=VALIDATION_SEED)[0], 0.0, [False]
-        while not ended[0]:
-            actions = self.model.predict(observations, deterministic=True)[0]
-            observations, _, ended, _, info = self.envs.step(actions)
-            cost += info["cost"].mean()
-        self.points.append((self.model.num_timesteps, float(cost)))
+        self.points.append((self.model.num_timesteps, validation_cost(self.model, self.envs)))
 
     def _on_rollout_start(self) -> None:
         if self.model.num_timesteps >= len(self.points) * self.run.steps / POINTS:
@@ -129,6 +144,70 @@ def train(run: Run, seed: int, path: Path) -> None:
     )
 
 
+def compare(out: Path, env_id: str, names: list[str]) -> tuple[list[str], dict[str, float]]:
+    """Benchmark one task's models. Return the table's rows, and the references on validation."""
+    options = dict(gymnasium.spec(env_id).kwargs)
+    references = ("uncontrolled", *RULES[options["scenario"]])
+    models = {
+        f"{name}-{k}": f"sb3:{out}/{name}-{k}.zip" for name in names for k in range(len(SEEDS))
+    }
+    policies = dict(zip(references, references, strict=True)) | models
+    results = benchmark(policies=policies, episodes=1000, hindsight=False, **options)
+    cost = {each.policy: f"{each.cost.mean:,.5g}" for each in results.summaries}
+    rows = []
+    for name in names:
+        labels, run = [label for label in models if label.startswith(name)], RUNS[name]
+        seconds = np.median(
+            [json.loads((out / f"{k}.json").read_text())["seconds"] for k in labels]
+        )
+        beside = ", ".join(f"`{key}` {cost[key]}" for key in references)
+        cells = f"`{env_id}`", run.algorithm.__name__, f"{run.steps:,}", f"{seconds:.0f} s"
+        rows.append(f"| {' | '.join(cells)} | {', '.join(cost[k] for k in labels)} | {beside} |")
+    envs, seeds = gymnasium.make_vec(env_id, VALIDATION_EPISODES), range(VALIDATION_EPISODES)
+    lines = {key: validation_cost(make_policy(key, envs), envs) for key in references}
+    bound = np.mean([hindsight_optimum(envs, VALIDATION_SEED + seed) for seed in seeds])
+    return rows, lines | {"hindsight": float(bound)}
+
+
+def report(out: Path) -> None:
+    """Write the table and the figure."""
+    tasks = {
+        run.env_id: [name for name in RUNS if RUNS[name].env_id == run.env_id]
+        for run in RUNS.values()
+    }
+    figure = Figure(figsize=(10, 7), layout="constrained")
+    table = [
+        "| task | algorithm | steps | time | cost of the three seeds | beside |",
+        "| --- | --- | ---: | ---: | --- | --- |",
+    ]
+    for axes, (env_id, names) in zip(figure.subplots(2, 2).flat, tasks.items(), strict=True):
+        rows, lines = compare(out, env_id, names)
+        table += rows
+        for name, colour in zip(names, ("#0072B2", "#D55E00", "#009E73"), strict=False):
+            for k in range(len(SEEDS)):
+                steps, costs = np.transpose(
+                    json.loads((out / f"{name}-{k}.json").read_text())["curve"]
+                )
+                label = None if k else RUNS[name].algorithm.__name__
+                axes.plot(steps / 1000, costs, color=colour, lw=1.2, label=label)
+        for (key, cost), dashes in zip(
+            reversed(lines.items()), ("-", "--", "-.", ":"), strict=False
+        ):
+            axes.axhline(
+                cost,
+                color="0.55" if key == "uncontrolled" else "black",
+                ls=dashes,
+                lw=0.9,
+                label=key,
+            )
+        low, span = lines["hindsight"], lines["uncontrolled"] - lines["hindsight"]
+        axes.set(title=env_id, xlabel="steps (thousands)", ylabel="validation cost (veh·h)")
+        axes.set_ylim(low - 0.03 * span, low + 1.1 * span)
+        axes.legend(fontsize=8, loc="center right")
+    figure.savefig(out / "learning.png", dpi=100)
+    (out / "table.md").write_text("\n".join(table) + "\n")
+
+
 def main(out: str, *names: str) -> None:
     """Train what is missing in the folder `out`."""
     torch.set_num_threads(1)
@@ -137,6 +216,8 @@ def main(out: str, *names: str) -> None:
         for number, seed in enumerate(SEEDS):
             if not (path := Path(out, f"{name}-{number}.json")).exists():
                 train(RUNS[name], seed, path)
+    if not names:
+        report(Path(out))
 
 
 if __name__ == "__main__":

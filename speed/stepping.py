@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.util
+import itertools
 import tempfile
 import time
 from collections.abc import Callable
@@ -142,6 +143,17 @@ def main() -> None:
         gymnasium.make_vec("CartPole-v1", BATCH),
     )
     row("256 of como beside 256 of CartPole", stepping(ours, 1000), stepping(poles, 1000), "1")
+
+    for task, copies in itertools.product(("Como", "Merge", "Corridor"), (1, BATCH)):
+        make = gymnasium.make if copies == 1 else partial(gymnasium.make_vec, num_envs=copies)
+        new, old = (make(f"CTM-{task}-v{version}", perturbation=NOISE) for version in (1, 0))
+        steps = 10_000 if copies == 1 else 500
+        row(
+            f"{copies} of {task}, -v1 beside -v0",
+            stepping(new, steps),
+            stepping(old, steps),
+            "0.87",
+        )
 
     if installed("uxsim"):
         road, uxsim = corridor(peers.KILOMETRES, 1), peers.uxsim_hour()

@@ -6,9 +6,10 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import gymnasium
 from timing import alternate, hardware, in_new_process, peak_memory, seconds
 
-from ctm_baselines import benchmark
+from ctm_baselines import benchmark, make_policy
 from ctm_gym import import_scenario
 
 
@@ -20,6 +21,22 @@ def _workers() -> None:
     print(
         f"30 optima of corridor: {times['1']:.1f} s, and {times['1'] / times['2']:.2f} × as fast "
         "with two workers"
+    )
+
+
+def _batches() -> None:
+    def by_hand() -> None:
+        envs = gymnasium.make_vec("CTM-Corridor-v0", 2000, perturbation={"noise": 0.1})
+        policy, observations, ended = make_policy("hero", envs), envs.reset(seed=0)[0], [False]
+        while not ended[0]:
+            observations, _, ended, *_ = envs.step(policy.predict(observations)[0])
+
+    options = {"perturbation": {"noise": 0.1}, "episodes": 2000, "hindsight": False}
+    ours = partial(benchmark, "corridor", ["hero"], **options)
+    times = alternate({"ours": partial(seconds, ours), "hand": partial(seconds, by_hand)}, 5)
+    print(
+        f"2,000 episodes of corridor: {times['ours']:.1f} s, which is "
+        f"{times['ours'] / times['hand']:.2f} × a hand-written loop"
     )
 
 
@@ -61,6 +78,7 @@ def main() -> None:
         print(f"import of {4 * side * (side - 1):,} links: {_import(side):.0f} µs a link")
     for episodes in (1000, 10_000):
         print(f"{episodes:,} episodes of two policies: {in_new_process(_memory, episodes):.0f} MB")
+    _batches()
     _workers()
 
 

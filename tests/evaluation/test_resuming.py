@@ -151,7 +151,7 @@ class Cautious:
         return [self.level if observation[11] > 0.3 else 1.0], None
 
 
-WIDE = {"perturbation": {"scale": (0.7, 1.1)}, "episodes": 6, "seed": 1, "hindsight": False}
+WIDE = {"perturbation": {"scale": (0.7, 1.1)}, "episodes": 6, "seed": 2, "hindsight": False}
 
 
 def test_a_change_that_shows_in_only_some_episodes_is_noticed(tmp_path):

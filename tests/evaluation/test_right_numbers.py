@@ -108,7 +108,7 @@ class Timid:
     """No control, until a jam makes it raise."""
 
     def __init__(self, env):
-        self.shapes, self.merge = set(), env.observations.names.index("volume:approach[0]")
+        self.shapes, self.merge = set(), env.observations.names.index("volume:merge_area")
 
     def predict(self, observation, **_):
         self.shapes.add(observation.shape[:-1])
@@ -155,6 +155,7 @@ def test_the_notes_point_out_stranded_vehicles_and_thin_differences():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*trained with cost")
 def test_settings_count_as_tuned_only_on_the_task_that_they_were_tuned_on(tmp_path):
     same = yaml.safe_load((config_folder("scenarios") / "merge.yaml").read_text())
     busier = same | {"inflows": {"entry": "5500 veh/h", "ramp": "1400 veh/h"}}

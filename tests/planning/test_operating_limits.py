@@ -29,7 +29,7 @@ def test_both_replays_are_within_two_percent_of_the_bound(name):
     plan, env = solve(name), CTMEnv(name, perturbation={"incident": 0})
     assert plan.optimum <= plan.replay_cost < 1.02 * plan.optimum
     assert replay_cost(env, plan.released_actions) == pytest.approx(plan.replay_cost, rel=1e-6)
-    assert (plan.actions < plan.released_actions).any()
+    assert (plan.actions < plan.released_actions).any() == (name != "detour")  # it has no meter
 
 
 @pytest.mark.slow
