@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 from stable_baselines3 import DQN, PPO, SAC
