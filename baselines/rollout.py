@@ -40,8 +40,15 @@ class Rollout(NamedTuple):
 class _Episodes(Batch):
     """A batch that totals its own steps, whoever makes them."""
 
-    def __init__(self, task: Task, size: int, recorder: Recorder | None, history: bool) -> None:
-        super().__init__(task, size, record=history, track_queues=True)
+    def __init__(
+        self,
+        task: Task,
+        size: int,
+        recorder: Recorder | None,
+        history: bool,
+        inflows: Floats | None,
+    ) -> None:
+        super().__init__(task, size, record=history, track_queues=True, inflows=inflows)
         self._recorder, self._history = recorder, history
         self.sums, self.congestion, self.decisions = np.zeros((3, size)), np.ones(size), 0
 
@@ -66,12 +73,14 @@ def rollout(
     *,
     history: bool = False,
     wrappers: Wrappers | None = None,
+    inflows: Floats | None = None,
 ) -> Rollout:
     """Play the episodes of `seeds`. With `history`, the recorder can read every model step.
 
     With `wrappers` there is one seed, and the controller deals in single observations and actions.
+    `inflows` (B, T, S), in vehicles, replace the drawn ones.
     """
-    batch = _Episodes(task, len(seeds), recorder, history)
+    batch = _Episodes(task, len(seeds), recorder, history, inflows)
     if wrappers is None:
         observations, step = batch.reset(seeds), batch.step
     else:

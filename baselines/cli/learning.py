@@ -16,7 +16,7 @@ def train(
     scenario: options.Scenario,
     out: Annotated[Path, Option(help="The policy folder to write.")],
     perturb: options.Perturb = None,
-    algorithm: Annotated[str | None, Option(help="ppo, the default; sac; or es.")] = None,
+    algorithm: Annotated[str | None, Option(help="ppo, the default; sac; es; or gradient.")] = None,
     base: Annotated[
         str | None, Option(help="A built-in or tuned policy, whose actions the network corrects.")
     ] = None,
@@ -38,7 +38,7 @@ def train(
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
-    """Train a policy with PPO, SAC or an evolution strategy."""
+    """Train a policy with PPO, SAC, an evolution strategy or gradients through the simulator."""
     task = options.task(context).perturbed(options.one_perturbation(perturb))
     with working():
         from ..training import run

@@ -58,6 +58,7 @@ def play(
     name: str,
     traced: bool = False,
     wrappers: Wrappers | None = None,
+    inflows: Floats | None = None,
 ) -> Episode:
     """Run the episode of `seed` alone. `name` is what errors call the policy."""
     stride = -(-task.cells.steps // _MOST_MOMENTS)
@@ -87,7 +88,9 @@ def play(
         step = batch.step_count
 
     try:
-        played = rollout(task, act, [seed], record, history=traced, wrappers=wrappers)
+        played = rollout(
+            task, act, [seed], record, history=traced, wrappers=wrappers, inflows=inflows
+        )
     except (InputError, PolicyError) as error:
         raise PolicyError(f"policy {name}, seed {seed}, step {step}: {error}") from error.__cause__
     trace = Trace(*map(np.array, zip(*moments, strict=True))) if traced else None
@@ -96,7 +99,9 @@ def play(
     )
 
 
-def play_batch(task: Task, policy: Policy, seeds: Sequence[int]) -> list[Episode]:
+def play_batch(
+    task: Task, policy: Policy, seeds: Sequence[int], inflows: Floats | None = None
+) -> list[Episode]:
     """Run the episodes of `seeds` together, under a policy that takes batches."""
     state, is_start = None, True
 
@@ -106,7 +111,7 @@ def play_batch(task: Task, policy: Policy, seeds: Sequence[int]) -> list[Episode
         is_start = False
         return actions
 
-    return _episodes(task, rollout(task, act, seeds))
+    return _episodes(task, rollout(task, act, seeds, inflows=inflows))
 
 
 def _episodes(task: Task, played: Rollout) -> list[Episode]:

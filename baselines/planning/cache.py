@@ -86,7 +86,7 @@ def source_files() -> list[Path]:
     folders = [gym / name for name in ("scenario", "model", "task")]
     folders += [baselines / name for name in ("program", "planning")]
     found = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
-    return [*found, baselines / "rollout.py"]
+    return [*found, baselines / "rollout.py", baselines / "seeds.py"]
 
 
 @cache

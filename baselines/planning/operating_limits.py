@@ -115,14 +115,14 @@ def _meter_limits(problem: Problem, weight: float) -> MeterLimits | None:
     )
 
 
-def literal_form(task: Task, conditions: Conditions, released: Action) -> Action:
+def literal_form(task: Task, conditions: Conditions, released: Action, seed: int = 0) -> Action:
     """Close each meter of a plan down to the most that it passes in each interval of its replay.
 
     The two forms then give the same nominal episode, and differ only when more traffic comes.
     """
     road, driven = task.cells.road, task.actuator_map
     meters = np.flatnonzero(road.is_source[driven.first_cells])
-    cells, played = driven.first_cells[meters], replay(task, released)
+    cells, played = driven.first_cells[meters], replay(task, released, seed)
     capacity = conditions.capacity[:, road.link[cells]]
     # What a ramp tries to send decides its share of a full merge, so that is what must stay.
     states = zip(played.volumes, conditions.capacity, strict=True)

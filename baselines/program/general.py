@@ -59,7 +59,7 @@ def _run(
             data, chain, inverse = program.get_problem_data(solver.upper(), solver_opts=settings)
             raw = chain.solve_via_data(program, data, solver_opts=settings)
             program.unpack_results(raw, chain, inverse)
-    except (cp.SolverError, ValueError) as error:
+    except (cp.SolverError, ValueError, AttributeError, TypeError) as error:
         raise SolverError(f"stopped with an error ({str(error).split('.')[0]})") from None
     if program.status != cp.OPTIMAL:
         raise SolverError(f"ended as {program.status}")

@@ -18,7 +18,7 @@ from ctm_gym import InputError
 from ctm_gym.errors import check_whole
 from ctm_gym.files import PathLike, check_output
 from ctm_gym.storage import ScenarioLike
-from ctm_gym.task import Task, TaskOptions, build_task, identity_of
+from ctm_gym.task import Task, TaskOptions, build_task, check_differentiable, identity_of
 
 from ..policies.adapters import adapt
 from ..policies.folder import save_policy
@@ -28,6 +28,7 @@ from ..policies.open_loop import OpenLoop, Uncontrolled
 from ..progress import progress_bar
 from ..seeds import training_seeds, validation_seeds
 from . import checkpoint
+from .backprop import Backprop
 from .evolution import Evolution
 from .imitation import imitate
 from .learner import Learner
@@ -36,7 +37,12 @@ from .scoring import mean_cost, mean_cost_and_return
 from .settings import Settings, SettingsLike, load_settings
 from .training_env import TrainingEnv
 
-_LEARNERS: dict[str, Callable[..., Learner]] = {"ppo": Ppo, "sac": Sac, "es": Evolution}
+_LEARNERS: dict[str, Callable[..., Learner]] = {
+    "ppo": Ppo,
+    "sac": Sac,
+    "es": Evolution,
+    "gradient": Backprop,
+}
 _UNCLIPPED = 100.0  # PPO's outputs need no limit, as the action is clipped later
 
 
@@ -81,7 +87,8 @@ def train(
     Args:
         scenario, options: as for the environment, but by default the observation is centred and
             the reward is the refund.
-        algorithm: ``"ppo"``, the default; ``"sac"``; or ``"es"``, an evolution strategy.
+        algorithm: ``"ppo"``, the default; ``"sac"``; ``"es"``, an evolution strategy; or
+            ``"gradient"``, back-propagation through the simulator.
         base: a built-in policy or a tuned one's folder, whose actions the network corrects.
         imitation_episodes: how many hindsight plans PPO or SAC imitates first.
         steps: environment steps in all.
@@ -105,6 +112,10 @@ def train(
         key: form for key in ("observation", "reward") if isinstance(form := options.get(key), str)
     }
     settings = load_settings(config, algorithm=algorithm, **given, **forms)
+    if settings.algorithm == "gradient":
+        check_differentiable(task)
+        if task.interface.own_reward:
+            raise InputError("the gradient algorithm minimises the cost, and takes no reward")
     if (seed := check_whole("the seed", seed, 0)) >= 2**32:
         raise InputError(f"the training seed must be below 2**32, not {seed}")
     earlier = (
@@ -185,7 +196,7 @@ class TrainingRun:
         if earlier is None:
             normalization = self._envs.measure_normalization(
                 training_seeds(seed, settings.num_envs),
-                math.exp(settings.log_std),
+                math.exp(getattr(settings, "log_std", -1.0)),
                 np.random.default_rng(seed),
             )
             normalization.cost_spread[:] /= getattr(settings, "reward_scale", 1.0)

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from ctm_gym import InputError
 from ctm_gym.errors import check_choice
@@ -26,19 +26,37 @@ class Settings(Section):
     steps: PositiveInt
     num_envs: Annotated[int, Field(ge=1, le=2**20)]
     learning_rate: PositiveFloat
-    log_std: Annotated[float, Field(ge=-20, le=5)]
     validations: PositiveInt
     validation_episodes: PositiveInt
 
 
-class EsSettings(Settings):
+class GradientSettings(Settings):
+    """The keys of gradient.yaml."""
+
+    hidden_layers: list[PositiveInt]
+    start_rate: PositiveFloat
+
+    @model_validator(mode="after")
+    def _check_base(self) -> Self:
+        if self.base is not None:
+            raise InputError("the gradient algorithm takes no base, as a rule has no derivative")
+        return self
+
+
+class NoisySettings(Settings):
+    """The keys of the algorithms that explore by noise."""
+
+    log_std: Annotated[float, Field(ge=-20, le=5)]
+
+
+class EsSettings(NoisySettings):
     """The keys of es.yaml."""
 
     num_envs: Annotated[int, Field(ge=2, le=2**20, multiple_of=2)]
     hidden_units: PositiveInt
 
 
-class Sb3Settings(Settings):
+class Sb3Settings(NoisySettings):
     """The keys that PPO and SAC share."""
 
     imitation_episodes: NonNegativeInt
@@ -66,7 +84,12 @@ class SacSettings(Sb3Settings):
     reach: PositiveFloat
 
 
-ALGORITHMS: dict[str, type[Settings]] = {"ppo": PpoSettings, "sac": SacSettings, "es": EsSettings}
+ALGORITHMS: dict[str, type[Settings]] = {
+    "ppo": PpoSettings,
+    "sac": SacSettings,
+    "es": EsSettings,
+    "gradient": GradientSettings,
+}
 
 
 def load_settings(changes: SettingsLike | None, **given: object) -> Settings:

@@ -48,7 +48,9 @@ class TrainingEnv(CTMVecEnv):
         # routing, sit on a discontinuity, so routing starts from the scenario's mean ratios.
         ratios = task.cells.turning_ratios.base[task.actions.turns]
         self.open = task.actions.encode(1.0, ratios)
-        self.start = self.open if base else task.actions.encode(_start_levels(task), ratios)
+        self.start = (
+            self.open if base else task.actions.encode(start_levels(task, _START_RATE), ratios)
+        )
         self.output_scale = _output_scale(task) if base else np.ones_like(self.start)
         self.action_space = Box(-reach, reach, self.start.shape, np.float32)
         self._no_infos: list[dict[str, Any]] = [{} for _ in range(num_envs)]
@@ -108,9 +110,8 @@ class TrainingEnv(CTMVecEnv):
     def opened(self, policy: Learned) -> Learned:
         """Return an untrained policy with its meters open, so that it gives no control."""
         *hidden, (weight, bias) = policy.layers
-        return Learned(
-            self.task, [*hidden, Layer(weight, bias + self.open - self.start)], self.base
-        )
+        last = Layer(0 * weight, bias if self.base else self.open)
+        return Learned(self.task, [*hidden, last], self.base)
 
     def initial_memory(self, episodes: int) -> Floats:
         """Make the base policy's memory for the start of some episodes."""
@@ -168,13 +169,11 @@ def _peak_demands(task: Task) -> Floats:
     return peak[task.actuator_map.first_cells]
 
 
-def _start_levels(task: Task) -> Floats:
-    """Start a scenario's own meters just below their peak demand, where a rate has an effect."""
+def start_levels(task: Task, rate: float) -> Floats:
+    """Set a scenario's own meters to `rate` times their peak demand, and open all else."""
     peak, driven = _peak_demands(task), task.actuator_map
     is_ramp_meter = (peak > 0) & (task.scenario.actuators is not None)
-    return np.where(
-        is_ramp_meter, ((_START_RATE * peak - driven.low) / driven.span).clip(0, 1), 1.0
-    )
+    return np.where(is_ramp_meter, ((rate * peak - driven.low) / driven.span).clip(0, 1), 1.0)
 
 
 def _output_scale(task: Task) -> Action:

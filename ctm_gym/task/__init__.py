@@ -7,7 +7,13 @@ from .action_forms import action_space, continuous_rows
 from .actions import Action, ActionLayout
 from .batch import Batch
 from .centring import centre, uncentre
-from .disturbances import DERIVED_SEEDS
+from .differentiable import (
+    ROAD_PARAMETERS,
+    DifferentiableBatch,
+    check_differentiable,
+    cost_and_gradient,
+)
+from .disturbances import DERIVED_SEEDS, successors
 from .identity import identity_of
 from .interface import AgentInterface
 from .observations import Observation
@@ -19,6 +25,7 @@ __all__ = [
     "DERIVED_SEEDS",
     "NOMINAL",
     "OPERATION_KEYS",
+    "ROAD_PARAMETERS",
     "ROUTINGS",
     "RULES",
     "Action",
@@ -26,6 +33,7 @@ __all__ = [
     "AgentInterface",
     "Batch",
     "Conditions",
+    "DifferentiableBatch",
     "Observation",
     "Perturbation",
     "PerturbationLike",
@@ -36,9 +44,12 @@ __all__ = [
     "as_seeds",
     "build_task",
     "centre",
+    "check_differentiable",
     "continuous_rows",
+    "cost_and_gradient",
     "episode_task",
     "identity_of",
     "plain_values",
+    "successors",
     "uncentre",
 ]

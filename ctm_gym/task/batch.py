@@ -55,7 +55,11 @@ class Batch:
         threads: int = 1,
         record: bool = False,
         track_queues: bool = False,
+        inflows: Floats | None = None,
+        initial: Floats | None = None,
     ) -> None:
+        """`inflows` (B, T, S) and `initial` (B, N), in vehicles, replace what the seeds draw."""
+        self._given = {"given_inflow": inflows, "given_initial": initial}
         self.task, self.size, self._threads = task, size, threads
         self.seeds = np.zeros(size, dtype=np.int64)
         self.step_count, self.ended = 0, False
@@ -73,7 +77,7 @@ class Batch:
 
     def _build_blocks(self, tasks: tuple[Task, ...] | None) -> None:
         """Cut the batch into blocks that fit a core's cache, each with episodes of one task."""
-        width = max(_BLOCK_CELLS // self.task.cells.count // _LEAST_BLOCK, 1) * _LEAST_BLOCK
+        width = self._block_width()
         self.tasks, self._blocks, start = tasks, [], 0
         for task, group in groupby(tasks or [self.task] * self.size):
             run, disturbances = range(start, start + len(list(group))), task.disturbances()
@@ -88,7 +92,20 @@ class Batch:
                 for first in range(0, len(run), width)
             ]
             start = run.stop
+        self._blocks = [self._with_given(block) for block in self._blocks]
         self._handles = [engine.make_handle(block) for block in self._blocks]
+
+    def _block_width(self) -> int:
+        return max(_BLOCK_CELLS // self.task.cells.count // _LEAST_BLOCK, 1) * _LEAST_BLOCK
+
+    def _with_given(self, block: engine.Block) -> engine.Block:
+        own = slice(block.first, block.first + block.alpha.shape[1])
+        parts: dict[str, Any] = {
+            name: np.array(np.moveaxis(array[own], 0, -1), dtype=np.float64, order="C")
+            for name, array in self._given.items()
+            if array is not None
+        }
+        return block._replace(draws=block.draws._replace(**parts)) if parts else block
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_handles"}

@@ -91,6 +91,8 @@ class Draws(NamedTuple):
     incident: Indices  # (3, B) link, first step, end
     inflow: Floats  # (S, B) vehicles that arrived in the last step drawn
     capacity: Floats  # (L, B) vehicles per step
+    given_inflow: Floats  # (T, S, B) in place of the drawn ones; or (0, S, B)
+    given_initial: Floats  # (N, B) likewise; or (0, B)
 
     @classmethod
     def empty(cls, disturbances: Disturbances, batch: int) -> "Draws":
@@ -106,6 +108,8 @@ class Draws(NamedTuple):
             incident=np.zeros((3, batch), dtype=np.int64),
             inflow=aligned(sources, batch),
             capacity=aligned(len(disturbances.capacity.base), batch),
+            given_inflow=np.zeros((0, sources, batch)),
+            given_initial=np.zeros((0, batch)),
         )
 
 
@@ -118,6 +122,9 @@ def begin(disturbances: Disturbances, seeds: Seeds, draws: Draws, volume: Floats
     _draw_volumes(
         seeds, draws.settings[_INITIAL_SIZE], disturbances.initial, disturbances.max_initial, volume
     )
+    for i in range(len(draws.given_initial)):
+        for b in range(len(seeds)):
+            volume[i, b] = draws.given_initial[i, b]
     draws.inflow[:] = 0.0
     draw_capacity(disturbances, 0, draws)
 
@@ -253,11 +260,13 @@ def draw_inflow(disturbances: Disturbances, step: int, draws: Draws) -> None:
                 )
             for b in range(batch):
                 inflow[s, b] *= math.exp(noise[0, b] * (state[s, b] - noise[0, b] / 2.0))
+        for b in range(batch if len(draws.given_inflow) else 0):
+            inflow[s, b] = draws.given_inflow[step, s, b]
 
 
 @kernel
 def draw_capacity(disturbances: Disturbances, step: int, draws: Draws) -> None:
-    """Set the capacities of `step`. Steps must come in order, as only changes are written."""
+    """Set the capacities of `step`. Only what can differ from step 0 is written."""
     schedule, capacity = disturbances.capacity, draws.capacity
     loss, incident = draws.settings[_INCIDENT_SIZE], draws.incident
     for link in range(len(capacity) if step == 0 else 0):

@@ -1,0 +1,81 @@
+"""The fixed plan with the least mean cost under a perturbation, found by stochastic gradients."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ctm_gym.task import (
+    Action,
+    DifferentiableBatch,
+    Task,
+    check_differentiable,
+    cost_and_gradient,
+    identity_of,
+)
+
+from ..program.solution import Problem
+from ..progress import report
+from ..rollout import rollout
+from ..seeds import training_seeds, validation_seeds
+from .cache import Entry, cached
+from .descent import Adam, unit_length, with_explicit_routes, with_meters_scaled
+from .plan import Plan, no_control_actions
+
+_UPDATES, _EPISODES, _RATE = 300, 32, 0.03
+_VALIDATION_EPISODES, _CHECK_EVERY = 256, 50
+# Breakdown makes two basins, so the search starts from the plan and from more cautious ones.
+_METER_FACTORS = (0.99, 0.85, 0.6)
+
+
+def robust_plan(task: Task, plan: Plan, cache: bool = True) -> Action:
+    """Return the actions (decisions, entries) for the perturbation of `task`, starting from `plan`.
+
+    The search plays training episodes. Its results, the two replays and no control are then judged
+    on validation episodes, and the cheapest is kept.
+    """
+    task = task.standard()
+    check_differentiable(task)
+    law, nominal = identity_of(task).digest("perturbation"), task.nominal()
+
+    def compute() -> Entry:
+        candidates = [plan.released_actions, plan.actions, no_control_actions(task)]
+        start = with_explicit_routes(task, plan.actions)
+        starts = {
+            each.tobytes(): each
+            for each in (with_meters_scaled(task, start, f) for f in _METER_FACTORS)
+        }
+        for number, each in enumerate(starts.values(), 1):
+            report(f"robust plan, start {number} of {len(starts)}")
+            candidates += _descend(task, each)
+        seeds = validation_seeds(_VALIDATION_EPISODES if task.perturbation.is_random else 1)
+        return {"actions": min(candidates, key=lambda actions: _mean_cost(task, actions, seeds))}
+
+    entry = cached(
+        Problem(nominal, nominal.conditions(0)), f"robust plan for {law}", compute, cache
+    )
+    return np.asarray(entry["actions"])
+
+
+def _descend(task: Task, start: Action) -> list[Action]:
+    """Return the plan at intervals along a descent from `start`."""
+    size = _EPISODES if task.perturbation.is_random else 1
+    batch, seeds = DifferentiableBatch(task, size), training_seeds(0, size * _UPDATES)
+    actions, adam, found = start.copy(), Adam(start.shape, _RATE, _UPDATES), []
+    for update in range(_UPDATES):
+        shared = np.repeat(actions[:, None], size, axis=1)
+        gradient = cost_and_gradient(batch, seeds[update * size : (update + 1) * size], shared)[1]
+        actions = (
+            (actions + adam.change(unit_length(gradient.sum(axis=1))))
+            .clip(-1, 1)
+            .astype(np.float32)
+        )
+        if (update + 1) % _CHECK_EVERY == 0:
+            found.append(actions)
+    return found
+
+
+def _mean_cost(task: Task, actions: Action, seeds: Sequence[int]) -> float:
+    remaining = iter(actions)
+    return float(
+        rollout(task, lambda _: np.tile(next(remaining), (len(seeds), 1)), seeds).cost.mean()
+    )

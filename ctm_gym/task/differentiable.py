@@ -1,0 +1,207 @@
+"""A batch of episodes that records itself, so that a loss can be differentiated through it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..model.adjoint import CELL_PARAMETERS, COST_PARAMETERS, Gradients
+from ..model.cells import build_cells
+from ..model.compilation import aligned
+from ..model.costs import build_objective
+from ..model.step import Traffic
+from ..scenario.links import Link
+from ..scenario.series import Floats
+from . import engine
+from .actions import Action, ActionLayout
+from .backward import Tape, action_back
+from .batch import Batch
+from .observations import Observation
+from .task import Task
+
+# Each parameter, and the relative change by which its effect on the cell arrays is measured. Speeds
+# go down and the others up, as those directions never change a link's cells or make it invalid.
+ROAD_PARAMETERS = {
+    "free_flow_speed": -1e-7,
+    "wave_speed": -1e-7,
+    "capacity": 1e-7,
+    "jam_density": 1e-7,
+    "capacity_drop": 1e-7,
+}
+
+
+class DifferentiableBatch(Batch):
+    """Play forward with `reset` and `step`. Then call `back` for each action, from the last on.
+
+    With `parameters`, the derivative by the road is kept as well, which takes longer.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        size: int,
+        *,
+        inflows: Floats | None = None,
+        initial: Floats | None = None,
+        parameters: bool = False,
+    ) -> None:
+        check_differentiable(task)
+        super().__init__(task, size, record=True, inflows=inflows, initial=initial)
+        cells, (block,) = task.cells, self._blocks
+        self._tape = Tape(
+            road=block.road,
+            rule=block.rule,
+            cost=block.cost,
+            actuator_map=block.actuator_map,
+            sensors=block.sensors,
+            disturbances=block.disturbances,
+            draws=block.draws._replace(
+                capacity=aligned(len(cells.capacity.base), size, cells.capacity.base[:, None])
+            ),
+            traffic=Traffic.empty(cells.road, size),
+            alpha=block.alpha.copy(),
+            ratios=block.ratios.copy(),
+            volumes=np.empty((cells.steps, cells.count, size)),
+            d=Gradients.zeros(cells.road, size, parameters),
+            d_counted=aligned(cells.count, size),
+            d_arrivals=aligned(len(cells.road.sources), size),
+            d_inflow=np.zeros((cells.steps, len(cells.road.sources), size)),
+            d_capacity=np.zeros((cells.steps * parameters, len(cells.capacity.base))),
+            d_range=np.zeros((2, len(block.actuator_map.low))),
+        )
+        self._tape_handle = engine.make_handle(self._tape)
+        self._actions = np.zeros((task.decisions, *self._action_shape), dtype=np.float32)
+        self._seen = np.zeros((task.decisions + 1, *self._observation_shape), dtype=np.float32)
+        self._no_rows = self._seen[0, :0]
+
+    def _block_width(self) -> int:
+        return self.size
+
+    def reset(
+        self,
+        seeds: Sequence[int | None] | None = None,
+        entropy: np.random.Generator | None = None,
+        tasks: Sequence[Task] | None = None,
+    ) -> Observation:
+        """Start new episodes, with every derivative at zero."""
+        assert tasks is None, "the tape is tied to one task"
+        self._seen[0] = observations = super().reset(seeds, entropy)
+        self._tape.draws.capacity[:] = self.task.cells.capacity.base[:, None]
+        self.zero_gradients()
+        return observations
+
+    def step(self, actions: ArrayLike, single: bool = False) -> Observation:
+        """Take an action as any batch does, and record it."""
+        first = self.step_count
+        observations, decision = super().step(actions, single), first // self._steps_per_action
+        self._tape.volumes[first : self.step_count] = self._blocks[0].history[: self._last_held, 0]
+        self._actions[decision], self._seen[decision + 1] = actions, observations
+        return observations
+
+    def zero_gradients(self) -> None:
+        """Forget an earlier backward pass."""
+        tape = self._tape
+        for array in (
+            tape.d.volume,
+            tape.d.parameters,
+            tape.d_inflow,
+            tape.d_capacity,
+            tape.d_range,
+        ):
+            array.fill(0.0)
+
+    @property
+    def d_volumes(self) -> Floats:
+        """The derivative by the volumes (B, N) that `back` has reached. This view can be set."""
+        return self._tape.d.volume.T
+
+    @property
+    def d_inflows(self) -> Floats:
+        """The derivative by the vehicles that arrive, (B, T, S), for the steps gone back over."""
+        return self._tape.d_inflow.transpose(2, 0, 1)
+
+    def back(
+        self, decision: int, d_cost: Floats | float, d_observations: Observation | None = None
+    ) -> Floats:
+        """Go back over action `decision`, and return the derivative (B, entries) by it.
+
+        `d_cost` and `d_observations` are the loss's derivatives by that action's cost and by the
+        observation after it. Decision −1 stands for the reset, which has only its observation.
+        """
+        hold, d_actions = self._steps_per_action, np.empty(self._action_shape)
+        first, end = max(decision, 0) * hold, min((decision + 1) * hold, self._steps)
+        self._tape.d.cost[:] = d_cost
+        d_rows = self._no_rows if d_observations is None else d_observations
+        action_back(
+            self._tape_handle,
+            self._actions[decision],
+            first,
+            end,
+            self._seen[decision + 1],
+            d_rows,
+            d_actions,
+        )
+        return d_actions
+
+    def d_road(self) -> dict[str, Floats]:
+        """Return the derivative (L,) by each of `ROAD_PARAMETERS`, summed over the episodes.
+
+        The scales of observations are held fixed. The adjoint gives the derivative by the cell
+        arrays, and a small change to every link at once shows how those follow the parameter.
+        """
+        task, tape, found = self.task, self._tape, {}
+        link_of, links = task.cells.road.link, task.scenario.links
+        base, by_cell = _derived_arrays(task, links), tape.d.parameters.sum(axis=2)
+        for name, relative in ROAD_PARAMETERS.items():
+            change = np.array([getattr(link, name) * relative for link in links])
+            nudged = [
+                replace(k, **{name: getattr(k, name) + each})
+                for k, each in zip(links, change, strict=True)
+            ]
+            cells, capacity, ranges = (
+                new - old for new, old in zip(_derived_arrays(task, nudged), base, strict=True)
+            )
+            total = np.bincount(link_of, (by_cell * cells).sum(axis=0), len(links))
+            total += (tape.d_capacity * capacity).sum(axis=0)
+            total += np.bincount(
+                link_of[task.actuator_map.first_cells],
+                (tape.d_range * ranges).sum(axis=0),
+                len(links),
+            )
+            found[name] = np.divide(total, change, out=np.zeros(len(links)), where=change != 0)
+        return found
+
+
+def _derived_arrays(task: Task, links: Sequence[Link]) -> tuple[Floats, Floats, Floats]:
+    """Return the cells' parameters, the capacities and the actuators' ranges of a road."""
+    scenario = replace(task.scenario, links=tuple(links))
+    cells = build_cells(scenario)
+    weights = build_objective(task.objective.name, cells).weights
+    driven = ActionLayout(scenario, cells, task.routing == "controlled")._actuator_map
+    rows = [getattr(cells.road, name) for name in CELL_PARAMETERS]
+    rows += [getattr(weights, name) for name in COST_PARAMETERS]
+    return np.array(rows), cells.capacity.table(), np.array([driven.low, driven.span])
+
+
+def check_differentiable(task: Task) -> None:
+    """Refuse a task that has a part without a compiled derivative."""
+    if task.objective.own is not None:
+        raise InputError("gradients need a named cost, and not a function of your own")
+    if task.interface.own_observation or not task.interface.has_standard_action:
+        raise InputError("gradients need a standard observation, and absolute, continuous actions")
+
+
+def cost_and_gradient(
+    batch: DifferentiableBatch, seeds: Sequence[int], actions: Action
+) -> tuple[Floats, Floats]:
+    """Play `actions` (decisions, B, entries). Return each cost (B,) and its derivative by them."""
+    batch.reset(seeds)
+    cost, gradient = np.zeros(batch.size), np.empty(actions.shape)
+    for rows in actions:
+        batch.step(rows)
+        cost += batch.totals[0]
+    for decision in reversed(range(len(actions))):
+        gradient[decision] = batch.back(decision, 1.0)
+    return cost, gradient
