@@ -17,12 +17,15 @@ if TYPE_CHECKING:
     from .planning.plan import Plan, hindsight_optimum, solve
     from .policies.interface import Policy
     from .policies.lookup import make_policy
+    from .stress_testing import stress
+    from .training.differentiable_env import DifferentiableEnv
     from .training.run import train
     from .training.tuning import tune
     from .training.vec_env import CTMVecEnv
 
 _MODULES = {
     "CTMVecEnv": "training.vec_env",
+    "DifferentiableEnv": "training.differentiable_env",
     "Plan": "planning.plan",
     "Policy": "policies.interface",
     "PolicyError": "errors",
@@ -35,12 +38,14 @@ _MODULES = {
     "robustness_bounds": "analysis.bounds",
     "run_experiment": "experiments",
     "solve": "planning.plan",
+    "stress": "stress_testing",
     "train": "training.run",
     "tune": "training.tuning",
 }
 
 __all__ = [
     "CTMVecEnv",
+    "DifferentiableEnv",
     "Plan",
     "Policy",
     "PolicyError",
@@ -53,6 +58,7 @@ __all__ = [
     "robustness_bounds",
     "run_experiment",
     "solve",
+    "stress",
     "train",
     "tune",
 ]

@@ -10,7 +10,14 @@ from ctm_gym import InputError
 from ctm_gym.errors import check_whole
 from ctm_gym.files import PathLike, check_output
 from ctm_gym.storage import ScenarioLike
-from ctm_gym.task import PerturbationLike, Task, TaskOptions, build_task, identity_of
+from ctm_gym.task import (
+    PerturbationLike,
+    Task,
+    TaskOptions,
+    build_task,
+    check_differentiable,
+    identity_of,
+)
 
 from .evaluation import store as stores
 from .evaluation.entrants import Entrant, Policies, build_entrants, label_policies
@@ -39,6 +46,7 @@ def benchmark(
     hindsight: bool = True,
     hindsight_episodes: int | None = None,
     hindsight_gap: float | None = None,
+    bracket_episodes: int = 0,
     workers: int = 1,
     scheduler: str | None = None,
     cache: bool = True,
@@ -62,6 +70,8 @@ def benchmark(
         hindsight: whether to solve each episode's optimum, which gives the regret.
         hindsight_episodes: solve it for only this many episodes, the first ones.
         hindsight_gap: the relative gap at which a solve may stop. The value is then a proven bound.
+        bracket_episodes: in this many first episodes, also search with hindsight for the best real
+            actions. Their cost is an upper bound on the best possible one.
         workers: the number of local processes.
         scheduler: the address of a Dask scheduler, to use in their place.
         cache: whether to look for plans and optima on disk, and to keep them there.
@@ -83,13 +93,15 @@ def benchmark(
     if folder and not overwrite:
         stores.check_version(folder)
     solved = _hindsight_episodes(hindsight, hindsight_episodes, hindsight_gap, len(seeds))
+    hindsight_gap = None if hindsight_gap is None else float(hindsight_gap)
+    bracketed = _bracket_episodes(task, bracket_episodes, solved, len(seeds))
     if solved:
         choose(task)  # refuses a program that is too large, before any episode
-    entrants = dict(enumerate(build_entrants(task, sources, cache)))
+    entrants = dict(enumerate(build_entrants(task, sources, cache, [each.task for each in levels])))
     for entrant in entrants.values() if solved else ():
         _check_bounded(entrant, task)
     (entrants[NO_CONTROL],) = build_entrants(task, label_policies("uncontrolled"), cache)
-    study = Study(levels, entrants, seeds, cache, solved, hindsight_gap)
+    study = Study(levels, entrants, seeds, cache, solved, hindsight_gap, bracketed)
     setup = _setup(task, study)
 
     with stores.open_store(folder) as store:
@@ -127,6 +139,19 @@ def _hindsight_episodes(wanted: bool, first: int | None, gap: float | None, epis
     return episodes if wanted else 0
 
 
+def _bracket_episodes(task: Task, wanted: int, solved: int, episodes: int) -> int:
+    """Check that a bracket can be made, and return the number of episodes that get one."""
+    count = min(check_whole("bracket_episodes", wanted, 0), episodes)
+    if count > solved:
+        raise InputError(
+            f"a bracket needs hindsight as its lower end, which {solved} episode(s) have, and not "
+            f"{count}"
+        )
+    if count:
+        check_differentiable(task.standard())
+    return count
+
+
 def _setup(task: Task, study: Study) -> dict[str, Any]:
     """Describe the benchmark for its summary."""
     entrants, identity = (
@@ -145,6 +170,7 @@ def _setup(task: Task, study: Study) -> dict[str, Any]:
         "hindsight": study.hindsight_episodes > 0,
         "hindsight_episodes": study.hindsight_episodes,
         "hindsight_target_gap": study.hindsight_gap,
+        "bracket_episodes": study.bracket_episodes,
         "hindsight_is_reachable": task.optimum_is_reachable,
         "hindsight_is_a_bound_because": task.lower_bound_reasons,
         "versions": versions(),
@@ -155,9 +181,10 @@ def _identity(task: Task, study: Study, setup: dict[str, Any]) -> dict[str, Any]
     """Pick out all that the stored rows depend on, under the names that an error should give."""
     levels = {each.label: identity_of(each.task).digest("perturbation") for each in study.levels}
     policies = {f"policy {label}": facts for label, facts in setup["entrants"].items()}
-    keys = "policies seed episodes hindsight hindsight_episodes hindsight_target_gap versions"
+    hindsight = "hindsight", "hindsight_episodes", "hindsight_target_gap", "bracket_episodes"
+    keys = "policies", "seed", "episodes", *hindsight, "versions"
     parts = identity_of(task).digests(*_TASK_PARTS)
-    return parts | {"perturbations": levels} | {key: setup[key] for key in keys.split()} | policies
+    return parts | {"perturbations": levels} | {key: setup[key] for key in keys} | policies
 
 
 def _check_bounded(entrant: Entrant, task: Task) -> None:

@@ -20,12 +20,24 @@ from ctm_gym.task import Task, identity_of
 # The wrappers of Gymnasium and Stable-Baselines3 that leave observations and actions as they are.
 _HARMLESS = frozenset(
     """
-    Autoreset ClipAction ClipReward DictInfoToList HumanRendering Monitor NormalizeReward
+    Autoreset ClipAction ClipReward DictInfoToList FlattenObservation
+    HumanRendering Monitor NormalizeReward
     OrderEnforcing PassiveEnvChecker RecordEpisodeStatistics RecordVideo RenderCollection TimeLimit
     TransformReward VecCheckNan VecMonitor VecVideoRecorder
     """.split()  # noqa: SIM905
 )
-_PROBED_STEPS = 20
+# Wrappers that change observations, but never actions.
+OBSERVATION_WRAPPERS = (
+    *("NormalizeObservation", "TransformObservation", "RescaleObservation"),
+    *("VecNormalize", "VecFrameStack"),
+)
+_ALTERING = (
+    gymnasium.ObservationWrapper,
+    gymnasium.ActionWrapper,
+    gymnasium.vector.VectorObservationWrapper,
+    gymnasium.vector.VectorActionWrapper,
+)
+_MOST_PROBED_STEPS = 10_000  # over all copies
 
 
 @dataclass
@@ -38,6 +50,7 @@ class Contents:
         remote_wrappers: the class names of those in worker processes.
         natives: the ctm-gym environments that are in this process.
         time_limits: the numbers of actions after which anything truncates an episode.
+        recent_tasks: by seed, the tasks of running and last episodes that had reset options.
     """
 
     tasks: list[Task] = field(default_factory=list)
@@ -45,6 +58,7 @@ class Contents:
     remote_wrappers: list[str] = field(default_factory=list)
     natives: list[Any] = field(default_factory=list)
     time_limits: list[int] = field(default_factory=list)
+    recent_tasks: dict[int, Task] = field(default_factory=dict)
 
     def task(self, *parts: str) -> Task:
         """Return the task, on whose `parts` all copies must agree."""
@@ -63,7 +77,7 @@ class Contents:
             for each in self.wrappers
             if type(each).__name__ not in ignored and _alters(each)
         )
-        remote = (name for name in self.remote_wrappers if name not in _HARMLESS)
+        remote = (name for name in self.remote_wrappers if name not in {*_HARMLESS, *ignored})
         return next(local, None) or next(remote, None)
 
 
@@ -92,10 +106,15 @@ def _search(env: Any, found: Contents) -> None:
     if isinstance(env, BatchView):
         found.natives.append(env)
         found.tasks.append(batch_of(env).task)
+        found.recent_tasks |= batch_of(env).recent_tasks()
         found.time_limits += filter(None, [getattr(env, "max_episode_steps", None)])
     elif isinstance(env, SyncVectorEnv) or _is_sb3(env, "DummyVecEnv"):
         for each in env.envs:
             _search(each, found)
+    elif (parallel := sys.modules.get("ctm_gym.envs.parallel")) and isinstance(
+        whole := getattr(env, "unwrapped", None), parallel.CTMParallelEnv
+    ):
+        _search(whole.env, found)
     elif isinstance(env, AsyncVectorEnv):
         _search_workers(env.call, env.get_attr, found)
     elif _is_sb3(env, "SubprocVecEnv"):
@@ -111,7 +130,9 @@ def _search_workers(call: Callable[[str], Any], get: Callable[[str], Any], found
         if "CTMEnv" not in chain:
             raise InputError(f"expected a ctm-gym environment, but a worker holds {chain}")
         found.remote_wrappers += chain[: chain.index("CTMEnv")]
-    found.tasks += map(pickle.loads, call("_pickled_task"))
+    for task, recent in map(pickle.loads, call("_pickled_tasks")):
+        found.tasks.append(task)
+        found.recent_tasks |= recent
     if all("TimeLimit" in chain for chain in chains):
         found.time_limits += get("_max_episode_steps")
 
@@ -126,8 +147,11 @@ def _alters(wrapper: Any) -> bool:
         return bool(wrapper.norm_obs)
     if isinstance(wrapper, gymnasium.RewardWrapper | gymnasium.vector.VectorRewardWrapper):
         return False
+    if isinstance(wrapper, gymnasium.wrappers.DtypeObservation):
+        return not np.can_cast(np.float32, wrapper.dtype)
     if (
-        wrapper.observation_space != inner.observation_space
+        isinstance(wrapper, _ALTERING)
+        or wrapper.observation_space != inner.observation_space
         or wrapper.action_space != inner.action_space
     ):
         return True
@@ -142,35 +166,48 @@ def _alters(wrapper: Any) -> bool:
         return False
 
 
+class _Witness(CTMEnv):
+    """An environment that keeps the last observation that it gave, and the actions that it got."""
+
+    def reset(self, **keywords: Any) -> Any:
+        self.given, info = super().reset(**keywords)
+        self.received: list[np.ndarray] = []
+        return self.given.copy(), info
+
+    def step(self, action: Any) -> Any:
+        self.received.append(np.array(action))
+        self.given, *others = super().step(action)
+        return self.given.copy(), *others
+
+
 def _passes_through(wrapper: Any) -> bool:
-    """Play a copy of the wrapper beside a bare environment, and compare their observations."""
-    inner = _inner(wrapper)
-    task = contents_of(inner).tasks[0]
-    bare: Any
-    if isinstance(wrapper, gymnasium.Wrapper):
-        bare, beneath = CTMEnv(task), CTMEnv(task)
-    else:
-        bare, beneath = (_vector_like(inner, task) for _ in range(2))
-    wrapped = copy.deepcopy(wrapper, {id(inner): beneath})
-    seen = []
-    for env in (bare, wrapped):
-        space = copy.deepcopy(bare.action_space)
-        space.seed(0)
-        if is_sb3 := _is_sb3(env, "VecEnv"):
-            env.seed(0)
-        seen.append([env.reset() if is_sb3 else env.reset(seed=0)[0]])
-        for _ in range(min(_PROBED_STEPS, task.decisions - 1)):
-            action = (
-                np.array([space.sample() for _ in range(env.num_envs)])
-                if is_sb3
-                else space.sample()
-            )
-            seen[-1].append(env.step(action)[0])
-    return all(map(np.array_equal, *seen))
+    """Play an episode through a copy of the wrapper, and compare its two sides at every step."""
+    inner, is_sb3 = _inner(wrapper), _is_sb3(wrapper, "VecEnv")
+    task, is_single = contents_of(inner).tasks[0], isinstance(wrapper, gymnasium.Wrapper)
+    witnesses = [_Witness(task) for _ in range(1 if is_single else inner.num_envs)]
+    makers: list[Any] = [lambda each=each: each for each in witnesses]
+    beneath: Any = witnesses[0]
+    if is_sb3:
+        beneath = sys.modules["stable_baselines3.common.vec_env"].DummyVecEnv(makers)
+        beneath.seed(0)
+    elif not is_single:
+        beneath = SyncVectorEnv(makers)
+    env, space = copy.deepcopy(wrapper, {id(inner): beneath}), witnesses[0].action_space
+    space.seed(0)
 
+    def agree(outer: Any, inner: list[Any]) -> bool:
+        return np.array_equal(np.ravel(outer), np.ravel(inner))
 
-def _vector_like(venv: Any, task: Task) -> Any:
-    makers: list[Any] = [lambda: CTMEnv(task)] * venv.num_envs
-    if _is_sb3(venv, "VecEnv"):
-        return sys.modules["stable_baselines3.common.vec_env"].DummyVecEnv(makers)
-    return SyncVectorEnv(makers)
+    if not agree(env.reset() if is_sb3 else env.reset(seed=0)[0], [w.given for w in witnesses]):
+        return False
+    for step in range(min(task.decisions - 1, _MOST_PROBED_STEPS // len(witnesses))):
+        actions = np.array([space.sample() for _ in witnesses])
+        observation, _, *ends, _ = env.step(actions[0].copy() if is_single else actions.copy())
+        if np.any(ends):  # a time limit; vector environments have reset by now
+            break
+        if not (
+            agree(observation, [each.given for each in witnesses])
+            and agree(actions, [each.received[step:] for each in witnesses])
+        ):
+            return False
+    return True

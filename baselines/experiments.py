@@ -74,6 +74,7 @@ class _Experiment(Section):
     hindsight: bool = True
     hindsight_episodes: NonNegativeInt | None = None
     hindsight_gap: float | None = None
+    bracket_episodes: NonNegativeInt = 0
     policies: dict[str, _Entry] = Field(min_length=1)
 
 
@@ -152,6 +153,7 @@ def run_experiment(
         hindsight=study.hindsight,
         hindsight_episodes=study.hindsight_episodes,
         hindsight_gap=study.hindsight_gap,
+        bracket_episodes=study.bracket_episodes,
         workers=workers,
         scheduler=scheduler,
         cache=cache,

@@ -8,12 +8,9 @@ def lesser(one, other):
     return torch.where(other < one, other, one)
 
 
-def step(task, x, alpha, ratios, capacity, inflow):
-    """Return the next volumes and the step's cost, for one episode."""
-    road, weights, fifo = task.cells.road, task.objective.weights, task.junctions.fifo
-    cells, turns = range(len(x)), range(len(road.turn_to))
+def _demand_and_supply(road, x, alpha, capacity):
     sending, supply = [], []
-    for i in cells:
+    for i in range(len(x)):
         jam, most = road.jam_volume[i], capacity[road.link[i]]
         sides = [x[i], jam - x[i]]
         if road.is_parabolic[i]:
@@ -32,7 +29,14 @@ def step(task, x, alpha, ratios, capacity, inflow):
                 queue = (2 * (x[h] / road.critical[h] - 1)).clamp(0, 1)
                 room = lesser(room, most * (1 - road.drop[i] * queue))
         supply.append(room)
+    return sending, supply
 
+
+def step(task, x, alpha, ratios, capacity, inflow):
+    """Return the next volumes and the step's cost, for one episode."""
+    road, weights, fifo = task.cells.road, task.objective.weights, task.junctions.fifo
+    cells, turns = range(len(x)), range(len(road.turn_to))
+    sending, supply = _demand_and_supply(road, x, alpha, capacity)
     allowed = [sending[i] for i in road.turn_from]
     for j in cells:
         entering = [e for e in turns if road.turn_to[e] == j]

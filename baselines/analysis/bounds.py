@@ -142,7 +142,7 @@ class RobustnessAnalysis:
 
     def least(self, perturbation: Perturbation) -> tuple[float, Bound]:
         """The nominal cost, and the lesser of the bounds of Propositions 3 and 4."""
-        run = self._simulate(replace(self._task, perturbation=perturbation), 0)
+        run = self._simulate(replace(self._task, perturbation=perturbation, is_forecast=False), 0)
         return self._nominal.cost, _minimum_bound(self._l1_bound(run), self._equilibrium_bound(run))
 
     def _run(self, perturbation: PerturbationLike | None, seed: int) -> _Simulation:

@@ -80,6 +80,7 @@ def bounds(
             for (name, value), unit in zip(facts.items(), units, strict=True)
             if value is not None
         }
+        | {"cost": task.cost_label}
     )
 
 
@@ -120,6 +121,7 @@ def marginal(
         for name, costs in zip(found.sources, found.inflow.T, strict=True)
     ]
     print_table(["source", "highest at (s)", f"{task.objective.unit} per veh"], [rows], left=1)
+    print(f"\nThe cost is {task.cost_label}.")
     print("\nOnly the cells before a merge need control if all of these hold (Proposition 2):")
     print_facts({name.replace("_", " "): "yes" if met else "no" for name, met in premises.items()})
 

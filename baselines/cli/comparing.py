@@ -1,4 +1,4 @@
-"""The commands that compare policies."""
+"""The commands that compare policies and test them."""
 
 import sys
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Context, Exit, Option
 
 from . import options
-from .printing import print_json, print_results, working
+from .printing import print_facts, print_json, print_results, working
 
 if TYPE_CHECKING:
     from ..evaluation.results import Results
@@ -36,6 +36,9 @@ def benchmark(
         float | None,
         Option(help="Stop a solve at this relative gap, such as 1e-3. It stays a bound."),
     ] = None,
+    bracket_episodes: Annotated[
+        int, Option(metavar="N", help="In the first N, also search for the best real actions.")
+    ] = 0,
     workers: Workers = 1,
     scheduler: Scheduler = None,
     cache: options.Cache = True,
@@ -65,6 +68,7 @@ def benchmark(
             hindsight=hindsight,
             hindsight_episodes=hindsight_episodes,
             hindsight_gap=hindsight_gap,
+            bracket_episodes=bracket_episodes,
             workers=workers,
             scheduler=scheduler,
             cache=cache,
@@ -100,6 +104,67 @@ def experiment(
             progress=True,
         )
     _show(results, out, as_json)
+
+
+def stress(
+    context: Context,
+    scenario: options.Scenario,
+    policy: Annotated[str, Option(help=options.POLICY_HELP)],
+    budget: Annotated[
+        float, Option(help="The share by which each inflow may be above or below the scenario's.")
+    ] = 0.1,
+    block: Annotated[str, Option(help="How long each change of an inflow lasts.")] = "5 min",
+    episodes: Annotated[
+        int | None, Option(help="How many the search plays: 2,048, or 8 for MPC.")
+    ] = None,
+    seed: Annotated[int, Option(help="Decides the search, and any incident.")] = 0,
+    hindsight: Annotated[bool, Option(help="Solve the worst episode's optimum.")] = True,
+    cache: options.Cache = True,
+    out: Annotated[
+        Path | None, Option(help="A folder for a figure, and a scenario that replays the episode.")
+    ] = None,
+    routing: options.Routing = None,
+    junctions: options.Junctions = "fifo",
+    cost: options.Cost = "travel_time",
+    actuators: options.Actuators = None,
+    control_interval: options.ControlInterval = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> None:
+    """Search for the inflows, within a budget, under which a policy does worst."""
+    task = options.task(context)
+    with working():
+        from .. import stress_testing
+
+        found = stress_testing.stress(
+            task,
+            policy,
+            budget=budget,
+            block=block,
+            episodes=episodes,
+            seed=seed,
+            hindsight=hindsight,
+            cache=cache,
+            out=out,
+            overwrite=overwrite,
+            progress=True,
+        )
+    if as_json:
+        print_json(found.as_dict())
+        return
+    costs = {
+        "under the forecast": found.nominal_cost,
+        "worst found": found.cost,
+        f"hindsight {'optimum' if task.optimum_is_reachable else 'lower bound'}": found.hindsight,
+        "regret": found.regret,
+    }
+    print_facts(
+        {"cost": task.cost_label}
+        | {k: f"{v:z,.7g} {task.objective.unit}" for k, v in costs.items() if v is not None}
+        | {"search": f"{found.episodes:,} episodes, by {found.search}"}
+    )
+    if out is not None:
+        print(f"The figure and the scenario are in {out}.", file=sys.stderr)
 
 
 def _show(results: "Results", out: Path | None, as_json: bool) -> None:

@@ -11,9 +11,9 @@ from typing import Any
 from ctm_gym import CTMEnv, InputError
 from ctm_gym.errors import check_choice, check_whole
 from ctm_gym.files import PathLike
-from ctm_gym.task import OPERATION_KEYS, Task, identity_of
+from ctm_gym.task import OPERATION_KEYS, Perturbation, Task, identity_of
 
-from ..policies.built_in import built_in
+from ..policies.built_in import built_in, is_robust
 from ..policies.folder import read_record
 from ..policies.interface import Policy
 from ..policies.lookup import (
@@ -27,6 +27,12 @@ from ..policies.lookup import (
 from ..rollout import Wrappers, wrap
 
 _KEYS = (*POLICY_KEYS, "episodes", "batched")
+_ALGORITHMS = {
+    "ppo": "PPO",
+    "sac": "SAC",
+    "es": "an evolution strategy",
+    "gradient": "gradients through the simulator",
+}
 
 Source = PolicyLike | Mapping[str, Any]
 Policies = Sequence[PathLike] | Mapping[str, Source]
@@ -43,6 +49,8 @@ class Entrant:
         wrappers: a user's Gymnasium wrappers, through which it plays.
         env: the environment that a user's factory was given, if there was one.
         takes_batches: whether its episodes are played many at a time.
+        by_perturbation: what plays in place of `policy`, if that is made for each perturbation.
+        has_common_actuators: whether its actuators and control interval are those of the task.
     """
 
     label: str
@@ -53,6 +61,8 @@ class Entrant:
     wrappers: Wrappers | None = None
     env: Any = None
     takes_batches: bool = False
+    by_perturbation: dict[Perturbation, Policy] = field(default_factory=dict)
+    has_common_actuators: bool = True
 
     @property
     def is_deterministic(self) -> bool:
@@ -61,7 +71,13 @@ class Entrant:
 
     def task(self, level: Task) -> Task:
         """Return this entrant's task under the perturbation of `level`."""
-        return replace(self.nominal_task, perturbation=level.perturbation)
+        return replace(
+            self.nominal_task, perturbation=level.perturbation, is_forecast=level.is_forecast
+        )
+
+    def policy_under(self, level: Task) -> Policy:
+        """Return the policy that plays under the perturbation of `level`."""
+        return self.by_perturbation.get(level.perturbation, self.policy)
 
 
 def label_policies(policies: Policies) -> dict[str, dict[str, Any]]:
@@ -96,8 +112,13 @@ def _keys(source: Source) -> dict[str, Any]:
     return keys
 
 
-def build_entrants(task: Task, sources: dict[str, dict[str, Any]], cache: bool) -> list[Entrant]:
-    """Make the policies. Users' own go first, so that a fault shows before any long solve."""
+def build_entrants(
+    task: Task, sources: dict[str, dict[str, Any]], cache: bool, levels: Sequence[Task] = ()
+) -> list[Entrant]:
+    """Make the policies for `levels`, or else for the perturbation of `task`.
+
+    Users' own go first, so that a fault shows before any long solve.
+    """
     common, made = PolicyFactory(task, cache), {}
     for label in sorted(sources, key=lambda label: built_in(sources[label]["policy"]) is not None):
         keys, source = sources[label], sources[label]["policy"]
@@ -105,7 +126,11 @@ def build_entrants(task: Task, sources: dict[str, dict[str, Any]], cache: bool) 
         if changes := {key: keys[key] for key in INTERFACE_KEYS if key in keys}:
             own = own.with_interface(**changes)
         factory = common if own is task else PolicyFactory(own, cache)
-        policy, own = factory.make(source, keys)
+        by_perturbation = {}
+        for level in levels if is_robust(source) else ():
+            factory.perturbation = level.perturbation
+            by_perturbation[level.perturbation], _ = last = factory.make(source, keys)
+        policy, own = last if by_perturbation else factory.make(source, keys)
         wrap(CTMEnv(own), keys.get("wrappers"))  # refuses bad ones before any episode
         facts = _control_summary(own) | _provenance(factory, source, policy, own, keys)
         if "episodes" in keys:
@@ -121,8 +146,14 @@ def build_entrants(task: Task, sources: dict[str, dict[str, Any]], cache: bool) 
             keys.get("wrappers"),
             factory.factory_env,
             _takes_batches(label, policy, facts, keys),
+            by_perturbation,
+            _actuators(own) == _actuators(task),
         )
     return _pool_seeds([made[label] for label in sources])
+
+
+def _actuators(task: Task) -> str:
+    return identity_of(task.standard()).digest("actuators")
 
 
 def _provenance(
@@ -135,12 +166,27 @@ def _provenance(
     elif folder := factory.folder(source):
         record = read_record(folder)
         facts = {"settings": record.base, "weights_sha256": record.weights_sha256}
+        facts |= {"made_by": _made_by(record.training, record.base)}
+        facts |= {"task_is_recorded": "task" in factory.origin(source)}
     elif _is_stock_model(policy) and not (keys.get("wrappers") or task.interface.own_observation):
         return {"settings": None, "weights_sha256": policy.sha256()}
     else:
         return facts
     tuned_under = factory.origin(source).get("perturbation")
     return facts | {"untuned": factory.is_untuned(source), "tuned_under": tuned_under}
+
+
+def _made_by(training: Mapping[str, Any], base: str | None) -> str | None:
+    """Say how a learned policy was made."""
+    settings = training.get("settings")
+    if not isinstance(settings, Mapping) or settings.get("algorithm") not in _ALGORITHMS:
+        return None
+    how = _ALGORITHMS[settings["algorithm"]]
+    if plans := settings.get("imitation_episodes"):
+        how += f" after imitation of {plans} hindsight plans"
+    if base:
+        return f"{how}, as a correction to {base.partition('@')[0]}"
+    return how if plans else f"{how}, from scratch"
 
 
 def _is_stock_model(policy: Any) -> bool:
@@ -196,10 +242,16 @@ def _pool_seeds(entrants: list[Entrant]) -> list[Entrant]:
         record, facts = entrant.training, entrant.facts
         if "settings" in record and facts["method"] is None and not record.get("own_code"):
             task = record.get("task") or record.get("task_sha256")  # format 1 has only the latter
-            alike = json.dumps([record["settings"], task, facts["terms_sha256"]])
+            alike = json.dumps(
+                [record["settings"], task, facts["terms_sha256"], facts.get("episodes")]
+            )
             groups.setdefault(alike, []).append(entrant)
     for group in groups.values():
         if len({each.training["seed"] for each in group}) == len(group) > 1:
             for entrant in group:
                 entrant.facts["method"] = f"{group[0].label} and its other seeds"
+    counts: dict[str, Any] = {}
+    for facts in (each.facts for each in entrants if each.facts["method"] is not None):
+        if counts.setdefault(facts["method"], facts.get("episodes")) != facts.get("episodes"):
+            raise InputError(f"the runs of {facts['method']} must play the same number of episodes")
     return entrants

@@ -14,7 +14,7 @@ from ctm_gym.task import Action, Batch, Observation, Task, continuous_rows
 from ..errors import PolicyError
 from ..policies.interface import Policy
 from ..policies.readings import on_ramps
-from ..rollout import Rollout, Wrappers, rollout
+from ..rollout import Controller, Rollout, Wrappers, rollout
 
 _MOST_MOMENTS = 720
 
@@ -69,10 +69,10 @@ def play(
         nonlocal state, thinking, decisions
         started = time.perf_counter()
         action, state = _decide(
-            policy, observations if wrappers else observations[0], state, [not decisions]
+            policy, observations[0] if wrappers is None else observations, state, [not decisions]
         )
         thinking, decisions = thinking + time.perf_counter() - started, decisions + 1
-        if wrappers:
+        if wrappers is not None:
             return action
         if len(getattr(action, "shape", ())) == 2 and len(action) == 1:
             action = action[0]
@@ -103,15 +103,28 @@ def play_batch(
     task: Task, policy: Policy, seeds: Sequence[int], inflows: Floats | None = None
 ) -> list[Episode]:
     """Run the episodes of `seeds` together, under a policy that takes batches."""
+    return _episodes(task, rollout(task, _batched(policy, len(seeds)), seeds, inflows=inflows))
+
+
+def actions_played(task: Task, policy: Policy, seed: int) -> tuple[float, Action]:
+    """Return the cost of an episode, and its actions (decisions, entries) in the standard form."""
+    actions: list[Any] = []
+    played = rollout(
+        task, _batched(policy, 1), [seed], lambda _, taken: actions.append(taken), history=True
+    )
+    return float(played.cost[0]), np.concatenate(actions).clip(-1, 1)
+
+
+def _batched(policy: Policy, size: int) -> Controller:
     state, is_start = None, True
 
     def act(observations: Observation) -> Any:
         nonlocal state, is_start
-        actions, state = _decide(policy, observations, state, [is_start] * len(seeds))
+        actions, state = _decide(policy, observations, state, [is_start] * size)
         is_start = False
         return actions
 
-    return _episodes(task, rollout(task, act, seeds, inflows=inflows))
+    return act
 
 
 def _episodes(task: Task, played: Rollout) -> list[Episode]:

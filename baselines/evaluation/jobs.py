@@ -13,17 +13,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctm_gym import InputError
+from ctm_gym.task import Action, Task
 
 from ..errors import PolicyError, SolverError
+from ..planning.bracket import best_found_cost
 from ..planning.plan import hindsight
 from .entrants import Entrant
-from .episodes import Episode, Trace, play, play_batch
+from .episodes import Episode, Trace, actions_played, play, play_batch
 from .levels import Level
 
-HINDSIGHT, NO_CONTROL = -1, -2
-"""The numbers of the two references. Entrants count from 0."""
+HINDSIGHT, NO_CONTROL, BEST_FOUND = -1, -2, -3
+"""The numbers of the references. Entrants count from 0."""
 
 _LARGEST_BATCH, _BATCH_CELLS = 512, 1_000_000  # episodes, and cells × episodes
+_BRACKET_STARTS = 2  # policies, beside the plan
 
 
 class Job(NamedTuple):
@@ -53,16 +56,19 @@ class Study:
     cache: bool
     hindsight_episodes: int
     hindsight_gap: float | None
+    bracket_episodes: int
 
     def seeds_of(self, who: int) -> range:
         """Return the seeds that an entrant or a reference plays."""
         if who == HINDSIGHT:
             return self.seeds[: self.hindsight_episodes]
+        if who == BEST_FOUND:
+            return self.seeds[: self.bracket_episodes]
         return self.seeds[: self.entrants[who].facts.get("episodes")]
 
     def jobs(self) -> Iterator[Job]:
         """Yield every distinct job."""
-        for who in (*self.entrants, HINDSIGHT):
+        for who in (*self.entrants, HINDSIGHT, BEST_FOUND):
             for level in range(len(self.levels)):
                 seeds = self.seeds_of(who)
                 yield from (
@@ -75,7 +81,7 @@ class Study:
         return job._replace(seed=self.seeds[0]) if self._all_alike(job.who, job.level) else job
 
     def _all_alike(self, who: int, level: int) -> bool:
-        if self.levels[level].is_random or who == HINDSIGHT:
+        if self.levels[level].is_random or who not in self.entrants:
             return not self.levels[level].is_random
         entrant = self.entrants[who]
         return entrant.is_deterministic and entrant.nominal_task.scenario.detectors is None
@@ -91,15 +97,27 @@ class Study:
         The first seed is played alone, which gives the time of a single decision.
         """
         place = job.seed - self.seeds[0]
-        if job.who == HINDSIGHT or not self.entrants[job.who].takes_batches or place == 0:
+        if job.who not in self.entrants or not self.entrants[job.who].takes_batches or place == 0:
             return None
         size = min(_LARGEST_BATCH, 1 + _BATCH_CELLS // self.levels[0].task.cells.count)
         return job.who, job.level, place // size
 
+    def with_whole_batches(self, jobs: list[Job]) -> list[Job]:
+        """Add the rest of each batch that runs a user's code, whose random draws depend on it."""
+        wanted = set(jobs)
+        keys = {self.batch_key(job) for job in jobs if self.runs_user_code(job)} - {None}
+        return (
+            [j for j in self.jobs() if j in wanted or self.batch_key(j) in keys] if keys else jobs
+        )
+
+    def on_common_terms(self) -> list[int]:
+        """List the entrants whose actions are all open to a policy with the task's actuators."""
+        return [who for who, each in self.entrants.items() if each.has_common_actuators]
+
     def run(self, jobs: list[Job]) -> list[Outcome]:
         """Run the jobs, and leave the global random generators as they were."""
         outcomes: list[Outcome] = []
-        with _random_state_kept():
+        with random_state_kept():
             for key, group in groupby(jobs, self.batch_key):
                 members = list(group)
                 outcomes += map(self._run, members) if key is None else self._run_batch(members)
@@ -110,7 +128,7 @@ class Study:
         seed_everything(entrant, jobs[0].seed)
         task = entrant.task(self.levels[jobs[0].level].task)
         try:
-            episodes = play_batch(task, entrant.policy, [job.seed for job in jobs])
+            episodes = play_batch(task, entrant.policy_under(task), [job.seed for job in jobs])
         except (InputError, PolicyError):  # played alone, only the episodes at fault fail
             return [self._run(job) for job in jobs]
         seconds = (time.perf_counter() - started) / len(jobs)
@@ -128,9 +146,21 @@ class Study:
                 raise SolverError(
                     f"hindsight for {level.label}, seed {job.seed}: {error}"
                 ) from None
+        elif job.who == BEST_FOUND:
+            starts = self._best_actions(level.task, job.seed)
+            values = {"cost": best_found_cost(level.task, job.seed, starts)}
         else:
             values, trace = self._play(job)
         return Outcome(job, values, trace, time.perf_counter() - started)
+
+    def _best_actions(self, level: Task, seed: int) -> list[Action]:
+        """Return the actions of the quick built-in and trained policies that do best on a seed."""
+        played = [
+            actions_played(each.task(level), each.policy_under(level), seed)
+            for each in map(self.entrants.__getitem__, self.on_common_terms())
+            if each.takes_batches and each.is_deterministic
+        ]
+        return [actions for _, actions in sorted(played, key=lambda p: p[0])[:_BRACKET_STARTS]]
 
     def _play(self, job: Job) -> tuple[dict[str, Any], bytes | None]:
         entrant = self.entrants[job.who]
@@ -138,8 +168,9 @@ class Study:
             seed_everything(entrant, job.seed)
         task = entrant.task(self.levels[job.level].task)
         shown = job.who >= 0 and (job.level, job.seed) == (len(self.levels) - 1, self.seeds[0])
+        policy = entrant.policy_under(task)
         try:
-            episode = play(task, entrant.policy, job.seed, entrant.label, shown, entrant.wrappers)
+            episode = play(task, policy, job.seed, entrant.label, shown, entrant.wrappers)
         except PolicyError as error:
             return {"error": str(error)}, None
         if episode.trace is None:
@@ -173,7 +204,8 @@ def seed_everything(entrant: Entrant, seed: int) -> None:
 
 
 @contextmanager
-def _random_state_kept() -> Iterator[None]:
+def random_state_kept() -> Iterator[None]:
+    """Leave the global random generators as they were."""
     torch = sys.modules.get("torch")
     before = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()  # noqa: NPY002
     try:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from itertools import permutations
 from typing import Any
@@ -21,6 +21,10 @@ from .statistics import (
 
 FORMAT = 1
 _TIE = 1e-9  # costs with a smaller relative difference count as equal
+_AVERAGED = (
+    *("cost", "penalty", "remaining", "congestion_factor", "queued", "longest_queue"),
+    *("uncontrolled", "hindsight", "regret", "best_found", "regret_to_best_found"),
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +37,7 @@ class Row:
         longest_queue: the most vehicles that any on-ramp ever held.
         uncontrolled: what the episode costs with no control.
         penalty: the part of `cost` that is for overflowing a ramp's storage.
+        best_found: the least simulated cost that a search with hindsight found, if one was made.
     """
 
     policy: str
@@ -48,6 +53,8 @@ class Row:
     uncontrolled: float
     error: str | None
     penalty: float | None = None
+    best_found: float | None = None
+    regret_to_best_found: float | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +67,8 @@ class Summary:
     Attributes:
         score: 0 for no control and 1 for the hindsight optimum; None where the two coincide.
         hindsight_episodes: the episodes behind `hindsight`, `regret` and `score`.
+        bracket_width: `best_found` minus `hindsight`, on the same episodes.
+        bracket_episodes: the episodes behind that, `best_found` and `regret_to_best_found`.
     """
 
     policy: str
@@ -80,6 +89,10 @@ class Summary:
     seconds_per_decision: float | None
     penalty: Estimate | None
     hindsight_episodes: int
+    best_found: Estimate | None
+    regret_to_best_found: Estimate | None
+    bracket_width: Estimate | None
+    bracket_episodes: int
 
 
 @dataclass(frozen=True)
@@ -90,7 +103,7 @@ class Comparison:
         difference: the cost of `policy` minus that of `other`.
         win_probability: the share of episodes in which `policy` costs less; a tie counts half.
         episodes: the number of those episodes.
-        carried_by: the fewest of them that make up half of the differences' total size.
+        carried_by: the fewest of them that make up half of the mean difference.
     """
 
     perturbation: str
@@ -118,6 +131,7 @@ class Method:
     lowest: float
     highest: float
     deviation: float
+    episodes: int
 
 
 @dataclass(frozen=True)
@@ -178,40 +192,42 @@ class Results:
             costs = self._costs(level)
             for method, names in members.items():
                 if method is not None and len(names) > 1 and set(names) <= set(costs):
-                    shared = min(len(costs[name]) for name in names)
-                    table = np.array([costs[name][:shared] for name in names])
-                    found.append(Method(level, method, tuple(names), *_pooled(table)))
+                    table = np.array([costs[name] for name in names])
+                    found.append(Method(level, method, tuple(names), *_pooled(table), len(table.T)))
         return tuple(found)
 
     def ranking(self, perturbation: str) -> list[Summary]:
         """The summaries of one perturbation, cheapest first. Policies that failed come last.
 
-        One with fewer episodes goes before the first that it beats on the episodes of both.
+        One with fewer episodes is placed by its difference from `reference` on those episodes.
         """
         summaries = [each for each in self.summaries if each.perturbation == perturbation]
-        costs, ranked = self._costs(perturbation), list[Summary]()
-        for each in sorted((s for s in summaries if not s.failed), key=lambda s: -s.episodes):
-            beaten = (
-                _paired(costs[each.policy], costs[other.policy]).mean() < 0 for other in ranked
-            )
-            ranked.insert(next((k for k, wins in enumerate(beaten) if wins), len(ranked)), each)
-        return ranked + sorted((each for each in summaries if each.failed), key=lambda s: s.failed)
+        costs, best = self._costs(perturbation), self.reference(perturbation).policy
+        return sorted(
+            summaries,
+            key=lambda s: (s.failed, s.failed or _paired(costs[s.policy], costs[best]).mean()),
+        )
+
+    def reference(self, perturbation: str) -> Summary:
+        """Return the cheapest of the policies that played the most episodes without a failure."""
+        return min(
+            (each for each in self.summaries if each.perturbation == perturbation),
+            key=lambda each: (each.failed, -each.episodes, each.cost.mean if each.cost else 0.0),
+        )
+
+    def mean_cost(self, summary: Summary, episodes: int) -> float:
+        """Return a policy's mean cost over its first episodes."""
+        return float(self._costs(summary.perturbation)[summary.policy][:episodes].mean())
 
     def hindsight(self, perturbation: str) -> Summary:
         """Return the summary whose `hindsight` has the most episodes under one perturbation."""
         return max(self.ranking(perturbation), key=lambda each: each.hindsight_episodes)
 
-    def on_shared_episodes(self) -> "Results":
-        """Return the results of the first episodes, which every policy and hindsight have."""
-        counts = [each.episodes for each in self.summaries]
-        count = min(counts + [self.setup["hindsight_episodes"]] * self.setup["hindsight"])
-        rows = tuple(row for row in self.rows if row.seed < self.setup["seed"] + count)
-        return replace(self, setup=self.setup | {"episodes": count}, rows=rows)
-
     @property
     def hindsight_label(self) -> str:
         """What tables and figures call the hindsight optimum."""
-        return f"hindsight {'optimum' if self.setup['hindsight_is_reachable'] else 'lower bound'}"
+        is_exact = self.setup["hindsight_is_reachable"] and not self.setup["hindsight_target_gap"]
+        return f"hindsight {'optimum' if is_exact else 'lower bound'}"
 
     def as_dict(self) -> dict[str, Any]:
         """The content of summary.json."""
@@ -234,11 +250,15 @@ def _summary(rows: list[Row], seconds: float | None) -> Summary:
 
     def column(name: str, among: list[Row] = rows) -> Estimate | None:
         known = [value for row in among if (value := getattr(row, name)) is not None]
-        is_reference = name in ("hindsight", "uncontrolled")
+        is_reference = name in ("hindsight", "uncontrolled", "best_found")
         return estimate(known) if known and (is_reference or not failed) else None
 
-    names = "cost hindsight regret remaining congestion_factor queued longest_queue uncontrolled"
-    means = {name: column(name) for name in (*names.split(), "penalty")}
+    means = {name: column(name) for name in _AVERAGED}
+    widths = [
+        r.best_found - r.hindsight
+        for r in rows
+        if r.best_found is not None and r.hindsight is not None
+    ]
     solved = [row for row in rows if row.hindsight is not None]
     cost, best, idle = (column(name, solved) for name in ("cost", "hindsight", "uncontrolled"))
     costs, score = np.array([row.cost for row in rows]), None
@@ -256,6 +276,8 @@ def _summary(rows: list[Row], seconds: float | None) -> Summary:
         score=score,
         seconds_per_decision=seconds,
         hindsight_episodes=len(solved),
+        bracket_width=estimate(widths) if widths else None,
+        bracket_episodes=len(widths),
     )
 
 

@@ -11,7 +11,7 @@ from ctm_gym import InputError
 
 from ..errors import SolverError
 from ..progress import progress_bar
-from .jobs import HINDSIGHT, NO_CONTROL, Job, Outcome, Study
+from .jobs import BEST_FOUND, HINDSIGHT, NO_CONTROL, Job, Outcome, Study
 from .results import Results, Row
 from .store import Store
 from .workers import run_jobs
@@ -35,9 +35,10 @@ class Runner(NamedTuple):
         """
         study, store = self.study, self.store
         jobs = [job for job in study.jobs() if store.is_done(job) and study.runs_user_code(job)]
+        jobs = study.with_whole_batches(jobs)
         with closing(self._run("Checking stored episodes", jobs, len(jobs))) as results:
             for outcome in chain.from_iterable(results):
-                if not _agrees(outcome, store.values(outcome.job)):
+                if store.is_done(outcome.job) and not _agrees(outcome, store.values(outcome.job)):
                     entrant = study.entrants.get(outcome.job.who)
                     if entrant is None or entrant.is_deterministic:
                         return "cost"
@@ -47,7 +48,7 @@ class Runner(NamedTuple):
     def finish(self) -> None:
         """Run and store every job that has not succeeded yet."""
         jobs = list(self.study.jobs())
-        left = [job for job in jobs if not self.store.is_done(job)]
+        left = self.study.with_whole_batches([j for j in jobs if not self.store.is_done(j)])
         with closing(self._run("Episodes and optima", left, len(jobs))) as results:
             for outcomes in results:
                 self.store.add(outcomes)
@@ -76,10 +77,17 @@ class Runner(NamedTuple):
                 for who in (HINDSIGHT, NO_CONTROL)
             )
             gaps += [each["gap"] for each in best.values() if each]
+            # A policy's own cost also bounds the best possible from above.
+            rivals = (BEST_FOUND, *study.on_common_terms())
+            found = {
+                seed: min(stored(who, number, seed).get("cost", math.inf) for who in rivals)
+                for seed in study.seeds_of(BEST_FOUND)
+            }
             for who, label in enumerate(setup["policies"]):
                 for seed in study.seeds_of(who):
                     own = stored(who, number, seed)
-                    rows.append(_row(label, level.label, seed, own, best[seed], uncontrolled[seed]))
+                    references = best[seed], uncontrolled[seed], found.get(seed)
+                    rows.append(_row(label, level.label, seed, own, *references))
                     if own.get("seconds_per_decision") is not None:
                         seconds[label, level.label].append(own["seconds_per_decision"])
         means = {key: sum(values) / len(values) for key, values in seconds.items()}
@@ -104,15 +112,20 @@ def _row(
     own: Mapping[str, Any],
     best: Mapping[str, Any],
     uncontrolled: Mapping[str, Any],
+    best_found: float | None,
 ) -> Row:
     if "error" in uncontrolled:  # only a user's cost function can do this
         raise InputError(uncontrolled["error"])
     regret = own["cost"] - best["cost"] if best and "cost" in own else None
-    if regret is not None and regret < -10 * best["tolerance"]:
-        raise SolverError(
-            f"{policy} cost {own['cost']:.9g} under {level}, seed {seed}, which is below the "
-            f"solver's optimum of {best['cost']:.9g}. That optimum is wrong; please report this."
-        )
+    for name, cost in ((policy, own.get("cost")), ("the best actions found", best_found)):
+        if best and cost is not None and cost < best["cost"] - 10 * best["tolerance"]:
+            raise SolverError(
+                f"{name} cost {cost:.9g} under {level}, seed {seed}, which is below the solver's "
+                f"optimum of {best['cost']:.9g}. That optimum is wrong; please report this."
+            )
     found: dict[str, Any] = {name: own.get(name) for name in (*_MEASURED, "error")}
+    if best_found is not None:
+        found["best_found"] = best_found
+        found["regret_to_best_found"] = own["cost"] - best_found if "cost" in own else None
     references = {"hindsight": best.get("cost"), "uncontrolled": uncontrolled["cost"]}
     return Row(policy, level, seed, regret=regret, **references, **found)

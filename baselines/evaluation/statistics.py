@@ -60,6 +60,8 @@ def _mean_between(values: Floats, low: float, high: float) -> float:
 
 
 def episodes_carrying(values: Floats) -> int:
-    """Count the fewest values that make up half of the sum of all their sizes."""
-    sizes = np.sort(np.abs(values))[::-1].cumsum()
-    return int(np.searchsorted(sizes, sizes[-1] / 2)) + 1 if sizes[-1] else len(values)
+    """Count the fewest values that add up to half of the sum of all."""
+    total = values.sum()
+    if not total:
+        return len(values)
+    return int(np.argmax(np.sort(values / total)[::-1].cumsum() >= 0.5)) + 1

@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_limits
 from ctm_gym import InputError
 
 from ..provenance import versions
-from .jobs import HINDSIGHT, Job, Outcome, Study
+from .jobs import BEST_FOUND, HINDSIGHT, Job, Outcome, Study
 
 _CHUNK_SECONDS = 0.2  # the target duration of the jobs that are sent and stored together
 _studies: dict[str, Study] = {}  # the unpickled study, cached in each worker
@@ -105,7 +105,11 @@ def _pickle_study(study: Study) -> tuple[bytes, set[int]]:
                     "so it runs in the main process."
                 )
                 warnings.warn(message, stacklevel=1)
-        return cloudpickle.dumps(replace(study, entrants=entrants)), {*entrants, HINDSIGHT}
+        return cloudpickle.dumps(replace(study, entrants=entrants)), {
+            *entrants,
+            HINDSIGHT,
+            BEST_FOUND,
+        }
 
 
 def _user_modules(study: Study) -> list[ModuleType]:

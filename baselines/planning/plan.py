@@ -4,12 +4,12 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
+from numbers import Real
 from typing import NamedTuple, Unpack
 
 import numpy as np
 
 from ctm_gym import InputError
-from ctm_gym.envs import batch_of
 from ctm_gym.errors import check_whole
 from ctm_gym.scenario import Floats
 from ctm_gym.storage import ScenarioLike
@@ -102,21 +102,19 @@ def hindsight_optimum(
     Args:
         env: a ctm-gym environment, or a vector of them of any kind. Its first copy counts. Under
             a time limit, the optimum is that of the shortened episode.
-        options: the episode's reset options. By default they are those with which `env` is now
-            running the episode of `seed`, if it is.
+        options: the episode's reset options. By default they are those with which `env` started
+            the episode of `seed`, if that is its running episode or the one before.
         cache: whether to look for the optimum on disk, and to keep it there.
     """
     contents = contents_of(env)
     task = episode_task(
         contents.task("road", "traffic", "actuators", "cost", "perturbation"), options
     )
+    seed = check_whole("a seed", seed, 0)
     for native in contents.natives:
-        seed, batch = (
-            getattr(native, "episode_seed", int)(check_whole("a seed", seed, 0)),
-            batch_of(native),
-        )
-        for own, running in zip(batch.tasks or (), batch.seeds.tolist(), strict=False):
-            task = own if running == seed and options is None else task
+        seed = getattr(native, "episode_seed", int)(seed)
+    if options is None:
+        task = contents.recent_tasks.get(seed, task)
     return hindsight(task, seed, cache, decisions=min(contents.time_limits, default=None)).cost
 
 
@@ -188,7 +186,7 @@ def solve_task(
 ) -> Plan:
     """The plan for a task's nominal conditions, whatever its perturbation."""
     started = time.perf_counter()
-    if not isinstance(supply_margin, int | float) or not 0 <= supply_margin < 1:
+    if not isinstance(supply_margin, Real) or not 0 <= supply_margin < 1:
         raise InputError(f"the supply margin must be from 0 to below 1, not {supply_margin!r}")
     task = task.nominal().standard()
     choose(task, solver)

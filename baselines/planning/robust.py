@@ -1,6 +1,7 @@
 """The fixed plan with the least mean cost under a perturbation, found by stochastic gradients."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def robust_plan(task: Task, plan: Plan, cache: bool = True) -> Action:
     The search plays training episodes. Its results, the two replays and no control are then judged
     on validation episodes, and the cheapest is kept.
     """
-    task = task.standard()
+    task = replace(task.standard(), is_forecast=True)
     check_differentiable(task)
     law, nominal = identity_of(task).digest("perturbation"), task.nominal()
 

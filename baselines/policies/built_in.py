@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 from ctm_gym import InputError
 from ctm_gym.errors import check_choice, error_context
 from ctm_gym.scenario import number
-from ctm_gym.task import Task
+from ctm_gym.task import Action, Task
 
 from .interface import BasePolicy
 from .open_loop import OpenLoop, Uncontrolled
@@ -23,6 +23,9 @@ class PolicyContext(Protocol):
 
     def plan(self, supply_margin: float) -> "Plan":
         """Return the task's optimal plan."""
+
+    def robust_plan(self, noise: float) -> Action:
+        """Return the fixed plan that is best under the perturbation, with at least this noise."""
 
 
 class Setting(NamedTuple):
@@ -71,11 +74,16 @@ _ALINEA = {
 }
 _PI_ALINEA = _ALINEA | {"proportional_gain": Setting(0.3, 0.005, 4.0)}
 
-FIXED_IN_ADVANCE = ("uncontrolled", "open-loop", "open-loop-released")
+ROBUST = "open-loop-robust"
+FIXED_IN_ADVANCE = ("uncontrolled", "open-loop", "open-loop-released", ROBUST)
 BUILT_IN = {
     "uncontrolled": BuiltIn(lambda factory: Uncontrolled(factory.task), {}),
     "open-loop": _replay("actions"),
     "open-loop-released": _replay("released_actions"),
+    ROBUST: BuiltIn(
+        lambda factory, noise: OpenLoop(factory.task, factory.robust_plan(noise)),
+        {"noise": Setting(0.0, 0.0, 0.5)},
+    ),
     "alinea": _rule("metering", "Alinea", **_ALINEA),
     "pi-alinea": _rule("metering", "Alinea", **_PI_ALINEA),
     "hero": _rule(
@@ -155,6 +163,11 @@ def built_in(source: object) -> tuple[str, dict[str, float]] | None:
                 f"{key} of {name} must be from 0 to {known[key].maximum:g}, not {value}"
             )
     return name, given
+
+
+def is_robust(source: object) -> bool:
+    """Whether `source` names the one policy that is made anew for each perturbation."""
+    return isinstance(source, str) and source.partition("@")[0] == ROBUST
 
 
 def policy_text(name: str, settings: dict[str, float]) -> str:

@@ -42,3 +42,15 @@ class Learned(BasePolicy):
         weight, bias = self._maps[-1]
         action = activations @ weight + bias + (0.0 if base_action is None else base_action)
         return np.asarray(action.clip(-1.0, 1.0), dtype=np.float32)
+
+    def pull_back(self, observations: Observation, d_actions: Floats) -> Observation:
+        """Turn a derivative by the actions into one by the observations. There must be no base."""
+        assert self.base is None
+        signals: list[np.ndarray] = [observations]
+        for weight, bias in self._maps[:-1]:
+            signals.append(np.tanh(signals[-1] @ weight + bias))
+        weight, bias = self._maps[-1]
+        error = (d_actions * (np.abs(signals[-1] @ weight + bias) <= 1)) @ weight.T
+        for (weight, _), output in zip(self._maps[-2::-1], signals[:0:-1], strict=True):
+            error = (error * (1 - output**2)) @ weight.T
+        return np.ascontiguousarray(error, dtype=np.float32)

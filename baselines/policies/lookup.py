@@ -6,6 +6,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,13 +14,13 @@ from ctm_gym import CTMEnv, InputError, shipped_scenarios
 from ctm_gym.errors import join_names, suggestion
 from ctm_gym.files import PathLike
 from ctm_gym.storage import config_folder
-from ctm_gym.task import OPERATION_KEYS, Task, build_task, identity_of
+from ctm_gym.task import OPERATION_KEYS, Action, Task, build_task, check_differentiable, identity_of
 
-from ..environments import contents_of
+from ..environments import OBSERVATION_WRAPPERS, contents_of
 from ..errors import PolicyError
 from ..rollout import wrap
 from .adapters import adapt
-from .built_in import BUILT_IN, FIXED_IN_ADVANCE, built_in, defaults, policy_text
+from .built_in import BUILT_IN, FIXED_IN_ADVANCE, built_in, defaults, is_robust, policy_text
 from .folder import fits, load_policy, read_record
 from .interface import BasePolicy, Policy
 
@@ -42,7 +43,7 @@ class PolicyFactory:
 
     def __init__(self, task: Task, cache: bool = True) -> None:
         # Policies are made for the nominal task, so that none can look at an episode's draws.
-        self._asked = task.nominal()
+        self._asked, self.perturbation = task.nominal(), task.perturbation
         self.task = self._asked.standard()
         self.factory_env: Any = None  # the one that a user's factory was last given
         self._cache = cache
@@ -55,6 +56,15 @@ class PolicyFactory:
         if supply_margin not in self._plans:
             self._plans[supply_margin] = solve_task(self.task, supply_margin, cache=self._cache)
         return self._plans[supply_margin]
+
+    def robust_plan(self, noise: float) -> Action:
+        """Return the fixed plan that is best under `perturbation`, with at least this noise."""
+        from ..planning.robust import robust_plan
+
+        low, high = (max(end, noise) for end in self.perturbation.noise)
+        law = replace(self.task, perturbation=self.perturbation._replace(noise=(low, high)))
+        check_differentiable(law)
+        return robust_plan(law, self.plan(0.0), self._cache)
 
     def resolved(self, text: str) -> str:
         """The text of a built-in or tuned policy, with all its settings spelled out.
@@ -172,7 +182,7 @@ class PolicyFactory:
             self.factory_env = wrap(CTMEnv(self._asked), keys.get("wrappers"))
             source = _call(source, name, self.factory_env)
         library = sys.modules.get("stable_baselines3.common.base_class")
-        if library and isinstance(source, library.BaseAlgorithm):
+        if library and isinstance(source, library.BaseAlgorithm | library.BasePolicy):
             from . import sb3_models
 
             return sb3_models.prepare(sb3_models.live_model(source, name), self._asked, keys)
@@ -223,12 +233,14 @@ def make_policy(policy: PathLike, env: object) -> Policy:
         InputError: if the policy cannot read the observations of `env` or give its actions.
     """
     contents, keys = contents_of(env), dict[str, Any]()
-    task = contents.task("road", "traffic", "actuators", "observation", "cost")
+    parts = ["perturbation"] * is_robust(policy)
+    task = contents.task("road", "traffic", "actuators", "observation", "cost", *parts)
     if isinstance(policy, str):
         policy, keys = split_keys(policy, SB3_KEYS)
     made, needs = PolicyFactory(task).make(policy, keys)
     is_own = not isinstance(made, BasePolicy) and needs.interface is task.interface
-    if altering := contents.altering_wrapper():
+    is_blind = isinstance(made, BasePolicy) and not made.reads_observations
+    if altering := contents.altering_wrapper(*OBSERVATION_WRAPPERS * is_blind):
         message = (
             f"The wrapper {altering} may change observations or actions, and {_name(policy)} is "
             "made for those of the bare environment."

@@ -2,6 +2,7 @@
 
 import inspect
 import io
+import math
 import os
 import pickle
 import warnings
@@ -25,6 +26,12 @@ from ..environments import contents_of
 from ..rollout import wrap
 from .sb3_policy import LIBRARIES, Normalize, Sb3Policy, Step
 
+_FORMS = ("observation", "action", "action_levels")
+_NOT_AN_ARRAY = (
+    "{} has Dict or Tuple observations, on which VecNormalize and VecFrameStack cannot be "
+    "repeated. Pass an object of your own, whose predict applies them."
+)
+
 
 class Model(NamedTuple):
     """A live or saved model."""
@@ -36,7 +43,9 @@ class Model(NamedTuple):
 
 
 def live_model(model: Any, name: str) -> Model:
-    """Describe a model that is in memory. Its network alone can be sent to workers."""
+    """Describe a model, or its network, in memory. Only a network can be sent to workers."""
+    if not hasattr(model, "get_env"):
+        return Model(name, model, vars(model), None)
     is_stock = model.predict.__module__.startswith(LIBRARIES)
     return Model(name, model.policy if is_stock else model, vars(model), model.get_env())
 
@@ -74,9 +83,14 @@ def prepare(model: Model, task: Task, keys: Mapping[str, Any]) -> tuple[Any, Tas
     """
     spaces = model.attributes["observation_space"], model.attributes["action_space"]
     origin = next((getattr(each, ORIGIN) for each in spaces if hasattr(each, ORIGIN)), None)
+    if spaces[0].shape is None and (
+        keys.get("vecnormalize", "none") not in (None, "none") or "frame_stack" in keys
+    ):
+        raise InputError(_NOT_AN_ARRAY.format(model.name))
     steps, trained_on = _live_steps(model, keys)
     if trained_on is not None:
-        origin = space_origin(trained_on)
+        _check_attached(model.name, origin, space_origin(trained_on), keys)
+        origin = origin or space_origin(trained_on)
     if origin is not None:
         _check_origin(model.name, origin, task, keys)
     task = _with_model_interface(model, task, origin, trained_on, keys)
@@ -85,7 +99,8 @@ def prepare(model: Model, task: Task, keys: Mapping[str, Any]) -> tuple[Any, Tas
     _check_spaces(model, env, steps, keys, trained_on is not None)
     if env.observation_space.shape is None:  # a user's wrapper made a Dict or a Tuple
         return model.network, task
-    return Sb3Policy(model.network, steps, env.observation_space.shape), task
+    is_timed = not (keys.get("wrappers") or task.interface.own_observation)
+    return Sb3Policy(model.network, steps, env.observation_space.shape, is_timed), task
 
 
 def _live_steps(model: Model, keys: Mapping[str, Any]) -> tuple[list[Step], Task | None]:
@@ -94,13 +109,24 @@ def _live_steps(model: Model, keys: Mapping[str, Any]) -> tuple[list[Step], Task
         return [], None
     steps: list[Step] = []
     for wrapper in reversed(_vector_wrappers(model.env)):
+        is_step = isinstance(wrapper, VecFrameStack) or vars(wrapper).get("norm_obs")
+        if is_step and wrapper.observation_space.shape is None:
+            raise InputError(_NOT_AN_ARRAY.format(model.name))
         if isinstance(wrapper, VecNormalize):
             steps += Normalize.of(wrapper)
         elif isinstance(wrapper, VecFrameStack):
             steps.append(wrapper.stacked_obs.n_stack)
     try:
         contents = contents_of(model.env)
-    except (InputError, OSError, EOFError):  # not one of ours, or its workers have been closed
+    except InputError:  # not one of ours
+        return steps, None
+    except (OSError, EOFError):
+        if "wrappers" not in keys:
+            warnings.warn(
+                f"The workers that trained {model.name} are closed, so their wrappers are unknown. "
+                "Pass any that change observations or actions as 'wrappers', or [] for none.",
+                stacklevel=2,
+            )
         return steps, None
     altering = contents.altering_wrapper("VecNormalize", "VecFrameStack")
     if altering and "wrappers" not in keys:
@@ -114,6 +140,18 @@ def _live_steps(model: Model, keys: Mapping[str, Any]) -> tuple[list[Step], Task
 
 def _vector_wrappers(venv: Any) -> list[Any]:
     return [venv, *_vector_wrappers(venv.venv)] if "venv" in vars(venv) else []
+
+
+def _check_attached(
+    name: str, origin: Mapping[str, Any] | None, now: Mapping[str, Any], keys: Mapping[str, Any]
+) -> None:
+    """Refuse a model whose spaces record other forms than those of the environment that it has."""
+    for key in _FORMS if origin else ():
+        if origin and origin[key] != now[key] and key not in keys:
+            raise InputError(
+                f"{name} was made with {key}={origin[key]!r}, but is attached to an environment "
+                f"with {now[key]!r}. Say which it has learned: {{'policy': model, '{key}': ...}}."
+            )
 
 
 def _check_origin(
@@ -152,11 +190,12 @@ def _with_model_interface(
     trained_on: Task | None,
     keys: Mapping[str, Any],
 ) -> Task:
-    if (
-        origin is None
-    ):  # it was trained with ctm-gym 0.1, or under wrappers that replace both spaces
-        return task
-    wanted = {key: origin[key] for key in ("observation", "action", "action_levels")}
+    if origin is None:
+        return _with_unrecorded_interface(model, task, keys)
+    wanted = {key: origin[key] for key in _FORMS}
+    attached = space_origin(trained_on) if trained_on else origin
+    if origin.get("reward"):  # a wrapper may show the reward to the model
+        wanted["reward"] = origin["reward"]
     if origin["observation"] == "own":
         own = (trained_on or task).interface.own_observation
         if own is None and not callable(keys.get("observation")):
@@ -166,12 +205,24 @@ def _with_model_interface(
             )
         wanted["observation"] = own
     for key in wanted.keys() & keys.keys():
-        if not callable(keys[key]) and keys[key] != wanted[key]:
+        if not callable(keys[key]) and keys[key] not in (wanted[key], attached[key]):
             raise InputError(
                 f"{model.name} was trained with {key}={origin[key]!r}, not {keys[key]!r}"
             )
         wanted[key] = keys[key]
     return task.with_interface(**wanted)
+
+
+def _with_unrecorded_interface(model: Model, task: Task, keys: Mapping[str, Any]) -> Task:
+    """Serve a model of ctm-gym 0.1, or one whose wrappers replaced both spaces."""
+    if keys.get("wrappers") and not {"observation", "action"} <= keys.keys():
+        raise InputError(
+            f"The wrappers of {model.name} replaced both spaces, so it does not record the "
+            "environment beneath them. Give 'observation' and 'action' too: a -v1 task has "
+            "'centred' and 'absolute', and a -v0 task 'plain' and 'absolute'."
+        )
+    first = {"observation": "plain", "action": "absolute"}
+    return task.with_interface(**{key: keys.get(key, value) for key, value in first.items()})
 
 
 def _given_steps(
@@ -226,13 +277,24 @@ def _was_normalised(model: Model, origin: Mapping[str, Any]) -> bool:
     if raw is None or "buffer_size" not in model.attributes:
         return raw is not None
     # Without VecNormalize, off-policy algorithms keep the observation before the last one there.
-    if not isinstance(seen, np.ndarray) or origin["observation"] == "own":
-        return False
-    interval = (
-        origin["control_interval"] / origin["duration"] * (1 + (origin["observation"] == "centred"))
+    if isinstance(raw, np.ndarray) and origin["observation"] != "own":
+        span = 1 + (origin["observation"] == "centred")  # of the time entry, which starts at 1
+        interval, kept = origin["control_interval"] / origin["duration"] * span, raw.flat[-1]
+        if isinstance(seen, np.ndarray):
+            return not np.isclose(seen.flat[-1], [1.0, kept, kept - interval], 0, 1e-5).any()
+        # Loading a model into an environment drops `seen`. The step count still shows which it is.
+        steps = model.attributes["num_timesteps"] // len(raw) - np.arange(2)
+        is_last, is_before = np.isclose(
+            kept, 1 - steps % math.ceil(span / interval - 1e-9) * interval, 0, 1e-5
+        )
+        if is_last != is_before:
+            return bool(is_last)
+    warnings.warn(
+        f"{model.name} does not show whether it was trained under VecNormalize. Give its "
+        "statistics as 'vecnormalize', or give none.",
+        stacklevel=2,
     )
-    before, now = raw.flat[-1], seen.flat[-1]
-    return not np.isclose(now, [1.0, before, before - interval], rtol=0, atol=1e-5).any()
+    return False
 
 
 def _check_spaces(

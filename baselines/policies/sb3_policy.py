@@ -29,10 +29,16 @@ Step = Normalize | int  # a number is the frames that `VecFrameStack` stacks
 
 
 class Sb3Policy:
-    """A network behind the vector wrappers that it was trained with."""
+    """A network behind the vector wrappers that it was trained with.
 
-    def __init__(self, network: Any, steps: list[Step], shape: tuple[int, ...]) -> None:
-        self.network, self._steps, self._shape = network, steps, shape
+    `is_timed` says that an observation's last entry is the time left, which shows episodes' starts.
+    """
+
+    def __init__(
+        self, network: Any, steps: list[Step], shape: tuple[int, ...], is_timed: bool
+    ) -> None:
+        self.network, self._steps, self._shape, self._is_timed = network, steps, shape, is_timed
+        self._last: tuple[int, Any] = 0, None  # the last call's number of rows, and its state
 
     @property
     def is_stock(self) -> bool:
@@ -60,7 +66,8 @@ class Sb3Policy:
     ) -> tuple[NDArray[Any], Any]:
         """Return the action for an observation, or for each of a batch, and the state to pass back.
 
-        Stacked frames and a recurrent network's memory are in that state.
+        Stacked frames and a recurrent network's memory are in that state. If it is None, the last
+        call's is used.
         """
         is_single = np.shape(observation) == self._shape
         rows = np.asarray(observation)[None] if is_single else np.asarray(observation)
@@ -69,6 +76,11 @@ class Sb3Policy:
             if episode_start is None
             else np.asarray(episode_start, np.bool_)
         )
+        if self._is_timed:
+            starts = starts | (rows[:, -1] == 1)
+        knows_starts = self._is_timed or episode_start is not None
+        if state is None and knows_starts and not starts.all() and self._last[0] == len(rows):
+            state = self._last[1]
         earlier, memory = state or ([None] * len(self._steps), None)
         stacks: list[Any] = list(earlier)
         for index, step in enumerate(self._steps):
@@ -82,7 +94,8 @@ class Sb3Policy:
                 rows = stacks[index] = _stacked(rows, stacks[index], starts, step)
         actions, memory = self.network.predict(rows, memory, starts, deterministic)
         is_stateless = memory is None and all(stack is None for stack in stacks)
-        return actions[0] if is_single else actions, None if is_stateless else (stacks, memory)
+        self._last = len(rows), None if is_stateless else (stacks, memory)
+        return actions[0] if is_single else actions, self._last[1]
 
 
 def _stacked(

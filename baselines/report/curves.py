@@ -12,10 +12,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ctm_gym.errors import join_names
 from ctm_gym.task import RULES
 
 from ..evaluation.levels import Level
-from ..evaluation.results import Results
+from ..evaluation.results import Results, Summary
 from ..evaluation.statistics import Estimate
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -73,8 +74,10 @@ def cost_figure(results: Results, levels: Sequence[Level], bounds: Bounds) -> by
         for axes, measure in zip(row, measures, strict=True):
             positions, is_numeric = _set_axis(axes, x_setting, members)
             for index, (policy, style) in enumerate(line_styles(setup["policies"]).items()):
-                policy_summaries = [summaries[policy, member.label] for member in members]
-                estimates = [getattr(each, measure) for each in policy_summaries]
+                own = [summaries[policy, member.label] for member in members]
+                if not _is_comparable(results, own[0], measure):
+                    continue
+                estimates = [getattr(each, measure) for each in own]
                 offset = 0 if is_numeric else 0.5 * (index + 1) / len(setup["policies"])
                 legend[policy] = _draw(
                     axes, np.add(positions, offset), estimates, style, is_numeric
@@ -82,12 +85,26 @@ def cost_figure(results: Results, levels: Sequence[Level], bounds: Bounds) -> by
             if measure == "cost":
                 legend |= _draw_references(axes, results, members, positions, is_numeric, bounds)
             what = setup["cost_label"] if measure == "cost" else "regret"
-            axes.set(title=title, ylabel=f"{what} ({setup['cost_unit']})")
+            count = f"{_episodes_behind(results, measure):,} episode(s)"
+            axes.set(
+                title=f"{title}, {count}" if title else count,
+                ylabel=f"{what} ({setup['cost_unit']})",
+            )
             axes.grid(alpha=0.3)
-    figure.suptitle(
-        f"{setup['scenario']}: means of {setup['episodes']} episode(s) with 95% intervals"
-    )
+    heading = f"{setup['scenario']}: means with 95% intervals"
+    if left_out := [policy for policy in setup["policies"] if policy not in legend]:
+        heading += f"\nLeft out for having fewer episodes: {join_names(left_out, 3)}"
+    figure.suptitle(heading)
     return png(figure, legend)
+
+
+def _episodes_behind(results: Results, measure: str) -> int:
+    return max(s.episodes if measure == "cost" else s.hindsight_episodes for s in results.summaries)
+
+
+def _is_comparable(results: Results, summary: Summary, measure: str) -> bool:
+    """Whether a policy has played all the episodes that a panel is drawn from."""
+    return summary.episodes >= _episodes_behind(results, measure)
 
 
 def _draw_references(
@@ -99,7 +116,7 @@ def _draw_references(
     bounds: Bounds,
 ) -> dict[str, Any]:
     legend = {}
-    if results.setup["hindsight"]:
+    if results.setup["hindsight_episodes"] >= _episodes_behind(results, "cost"):
         best = [results.hindsight(level.label).hindsight for level in levels]
         style = {"color": "black", "marker": "_", "ls": "--"}
         legend[results.hindsight_label] = _draw(axes, positions, best, style, is_numeric)
@@ -181,7 +198,7 @@ def training_figure(results: Results, curves: Mapping[str, Sequence[Sequence[flo
     }
     axes.set(
         xlabel="training (environment steps)",
-        ylabel=f"validation cost ({results.setup['cost_unit']})",
+        ylabel=f"{results.setup['cost_label']} in validation ({results.setup['cost_unit']})",
     )
     axes.grid(alpha=0.3)
     return png(figure, legend)

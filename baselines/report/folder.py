@@ -39,9 +39,9 @@ tbody { border-top: 1px solid #888 } tr:hover td { background: #f1f4f7 }
 """
 _COLUMN_NOTES = (
     "Regret is an episode's cost minus its hindsight value. “Behind the best” is the difference "
-    "from the first policy on the same episodes, with a 95% interval. The score is 0 for "
-    "no control and 1 for hindsight. The worst decile is the mean cost of the worst 10% of "
-    "episodes (CVaR). “Longest ramp queue” and “left at the end” are means, in vehicles."
+    "on the same episodes from the best policy that played them all, with a 95% interval. The "
+    "score is 0 for no control and 1 for hindsight. The worst decile is the mean cost of the worst "
+    "10% of episodes (CVaR). “Longest ramp queue” and “left at the end” are means, in vehicles."
 )
 
 
@@ -82,9 +82,7 @@ def remove_report(folder: Path) -> None:
 
 
 def _figures(results: Results, study: Study, store: Store) -> dict[str, bytes]:
-    figures = {
-        "cost": curves.cost_figure(results.on_shared_episodes(), study.levels, _bounds(study))
-    }
+    figures = {"cost": curves.cost_figure(results, study.levels, _bounds(study))}
     entrants = {who: entrant for who, entrant in study.entrants.items() if who >= 0}
     shown = {
         entrant.label: (entrant.task(study.levels[-1].task), unpack_trace(packed))
@@ -116,6 +114,7 @@ def _bounds(study: Study) -> curves.Bounds:
         )
         if (
             who < 0
+            or entrant.by_perturbation
             or not applies
             or len(levels) < 2
             or linear.size * task.cells.steps > _MAX_SIZE_FOR_BOUNDS

@@ -1,19 +1,22 @@
 """The caveats that a reader of a benchmark's ranking must know."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 from ctm_gym.errors import join_names
 
 from ..evaluation.results import Results
+from ..policies.built_in import is_robust
+from .tables import CostFormatter
 
-_FEW_EPISODES = 10  # fewer than this, and than a tenth of all, are too few to carry a mean
+_FEW_EPISODES = 20  # fewer than this, and than a tenth of all, are too few to carry a mean
 _FAR_MORE = 1.5  # times the vehicles that the best policy leaves behind
 
 
 def notes(results: Results) -> list[str]:
     """List the caveats as sentences."""
-    return [*_fairness(results), *_hindsight(results), *_reliability(results)]
+    return [*_fairness(results), *_origins(results), *_hindsight(results), *_reliability(results)]
 
 
 def _fairness(results: Results) -> Iterator[str]:
@@ -47,10 +50,29 @@ def _exceeds(level: dict[str, Any], tuned: dict[str, Any]) -> bool:
     """Whether a level goes outside the tuned ranges. Less noise than in tuning counts as inside."""
     for name, (low, high) in level.items():
         least, most = tuned.get(name, (low, high))
-        is_signed = name in ("scale", "offset", "shift")
-        if "_" not in name and (high > most or (is_signed and low < least)):
+        parent, is_duration, _ = name.partition("_")
+        if is_duration and not level[parent][1]:
+            continue
+        if high > most or (low < least and (is_duration or name in ("scale", "offset", "shift"))):
             return True
     return False
+
+
+def _origins(results: Results) -> Iterator[str]:
+    entrants, made = results.setup["entrants"], dict[str, list[str]]()
+    for name, facts in entrants.items():
+        if how := facts.get("made_by"):
+            made.setdefault(how, []).append(name)
+    for how, names in made.items():
+        yield f"Learned by {how}: {join_names(names, 99)}."
+    if old := [name for name, facts in entrants.items() if facts.get("task_is_recorded") is False]:
+        yield (
+            "These folders are from ctm-gym 0.1, and cannot show whether they were made for this "
+            f"task: {join_names(old, 99)}."
+        )
+    robust = [name for name, facts in entrants.items() if is_robust(facts.get("settings"))]
+    if robust and len(results.setup["perturbations"]) > 1:
+        yield f"Only {join_names(robust, 99)} is told each perturbation, and is made anew for it."
 
 
 def _hindsight(results: Results) -> Iterator[str]:
@@ -59,6 +81,17 @@ def _hindsight(results: Results) -> Iterator[str]:
         yield f"Hindsight is a lower bound here: it does not fully model {join_names(reasons)}."
     if setup["hindsight"] and (gap := setup["hindsight_target_gap"]):
         yield f"Hindsight is the solver's proven bound at a gap of {gap:g}, which regret includes."
+    for level in setup["perturbations"]:
+        solved = results.hindsight(level)
+        if solved.bracket_width and solved.best_found and solved.best_found.mean:
+            width, numbers = solved.bracket_width.mean, CostFormatter(results)
+            share = width / abs(solved.best_found.mean)
+            yield (
+                f"Under {level}, the best possible cost lies between "
+                f"{numbers.plain(solved.best_found.mean - width)} and the best found, "
+                f"{numbers.plain(solved.best_found.mean)}, on {solved.bracket_episodes} "
+                f"episode(s). The bracket is {share:z.2%} wide."
+            )
     if unscored := [s.perturbation for s in results.summaries if s.score is None and s.regret]:
         where = join_names(dict.fromkeys(unscored))
         yield f"There is no score under {where}: the uncontrolled cost already equals hindsight."
@@ -68,13 +101,14 @@ def _reliability(results: Results) -> Iterator[str]:
     summaries = results.summaries
     if len({n for each in summaries for n in (each.episodes, each.hindsight_episodes) if n}) > 1:
         yield (
-            "Costs over different numbers of episodes cannot be compared. Regret, the score and "
-            "differences use the episodes that both sides have; n gives their number where it is "
-            "less than the row's."
+            "Costs over different episodes cannot be compared, so the table has only those of all "
+            "episodes. Regret, the score and differences use the episodes that both sides have; n "
+            "gives their number where it is less than the row's."
         )
     if any(each.failed for each in summaries):
         yield "A policy that failed ranks last and has no mean: it may fail only in hard episodes."
     for level in results.setup["perturbations"]:
+        yield from _shorter_runs(results, level)
         yield from _thin_differences(results, level)
         left = {s.policy: s.remaining.mean for s in results.ranking(level) if s.remaining}
         fewest = min(left.values(), default=0.0)
@@ -88,18 +122,40 @@ def _reliability(results: Results) -> Iterator[str]:
             )
 
 
+def _shorter_runs(results: Results, level: str) -> Iterator[str]:
+    """Give the costs that the table leaves out, beside the reference's on the same episodes."""
+    best, solved = results.reference(level), results.hindsight(level)
+    costs = [(each.policy, each.cost, each.episodes) for each in results.ranking(level)]
+    costs.append((f"the {results.hindsight_label}", solved.hindsight, solved.hindsight_episodes))
+    plain = CostFormatter(results).plain
+    parts = [
+        f"{name} is {plain(cost.mean)}"
+        + (f" against {plain(results.mean_cost(best, count))}" if best.cost else "")
+        + f" on the first {count}"
+        for name, cost, count in costs
+        if cost and count < best.episodes
+    ]
+    if parts:
+        yield f"Under {level}, beside {best.policy} on the same episodes, {'; '.join(parts)}."
+
+
 def _thin_differences(results: Results, level: str) -> Iterator[str]:
-    """Point out each difference from the best policy that rests on a few episodes."""
-    best = results.ranking(level)[0].policy
+    """Point out clear differences, from the best or between neighbours, that few episodes carry."""
+    ranked, best = [each.policy for each in results.ranking(level)], results.reference(level).policy
+    shown = {(name, best) for name in ranked} | {
+        (later, earlier) for earlier, later in pairwise(ranked) if later != best
+    }
     thin = [
-        f"{pair.policy} ({pair.carried_by} of {pair.episodes})"
+        f"{pair.policy} against {pair.other} ({pair.carried_by} of {pair.episodes})"
         for pair in results.comparisons
-        if (pair.perturbation, pair.other) == (level, best)
+        if pair.perturbation == level
+        and (pair.policy, pair.other) in shown
+        and (pair.difference.low or 0.0) * (pair.difference.high or 0.0) > 0
         and pair.carried_by < _FEW_EPISODES
         and pair.carried_by <= pair.episodes / 10
     ]
     if thin:
         yield (
-            f"Under {level}, a few episodes carry half of the mean difference from {best}, so play "
-            f"more before you rely on it: {join_names(thin, 99)}."
+            f"Under {level}, a few episodes carry half of these mean differences, so play more "
+            f"before you rely on their size: {join_names(thin, 99)}."
         )

@@ -25,7 +25,7 @@ def caption(results: Results) -> str:
     )
 
 
-class _CostFormatter:
+class CostFormatter:
     """Writes all costs of a benchmark with the same decimals."""
 
     def __init__(self, results: Results) -> None:
@@ -33,9 +33,11 @@ class _CostFormatter:
         self._decimals = min(max(4 - math.floor(math.log10(largest or 1)), 1), 6)
 
     def plain(self, value: float | None, sign: str = "") -> str:
+        """Write a number."""
         return "" if value is None else f"{value:{sign}z,.{self._decimals}f}"
 
     def mean(self, value: Estimate | None, sign: str = "") -> str:
+        """Write a mean with its interval."""
         if value is None:
             return ""
         ends = f" [{self.plain(value.low, sign)}, {self.plain(value.high, sign)}]"
@@ -55,50 +57,55 @@ def _duration(seconds: float | None) -> str:
 
 def ranking(results: Results, brief: bool = False) -> Table:
     """The main table: each perturbation's policies, cheapest first. Empty columns are left out."""
-    numbers, groups = _CostFormatter(results), []
+    numbers, groups = CostFormatter(results), []
     pairs = {(each.perturbation, each.policy, each.other): each for each in results.comparisons}
 
-    counts = {
-        n for each in results.summaries for n in (each.episodes, each.hindsight_episodes) if n
-    }
-    is_uneven, has_penalty = (
-        len(counts) > 1,
-        results.setup["cost_label"] != results.setup["cost_name"],
-    )
+    setup = results.setup
+    has_penalty = setup["cost_label"] != setup["cost_name"]
+    is_uneven = any(each.episodes < setup["episodes"] for each in results.summaries)
 
-    def paired_on(episodes: int, each: Summary) -> str:
-        return "" if episodes == each.episodes else f" (n={episodes})"
+    def paired(text: str, episodes: int, each: Summary) -> str:
+        return f"{text} (n={episodes})" if text and episodes != each.episodes else text
 
     def cells(each: Summary, best: Summary) -> dict[str, str]:
         pair = pairs.get((each.perturbation, each.policy, best.policy))
+        # Costs of other episodes than the reference's would invite a wrong comparison.
+        cost, penalty, middle, worst = (
+            (each.cost, each.penalty, each.interquartile_mean, each.worst_decile)
+            if each.episodes == best.episodes
+            else (None,) * 4
+        )
+        score = "" if each.score is None else f"{each.score:z.3f}"
         return {
-            "perturbation": each.perturbation if each is best else "",
+            "perturbation": "",
             "policy": each.policy
             + (f" (failed {each.failed} of {each.episodes})" * (each.failed > 0)),
             "episodes": str(each.episodes) if is_uneven else "",
-            "cost": numbers.mean(each.cost),
-            "of which penalty": numbers.plain(each.penalty.mean)
-            if has_penalty and each.penalty
-            else "",
-            "regret": numbers.mean(each.regret)
-            + (paired_on(each.hindsight_episodes, each) if each.regret else ""),
-            "behind the best": numbers.mean(pair.difference, "+") + paired_on(pair.episodes, each)
-            if pair
-            else "",
-            "score": "" if each.score is None else f"{each.score:z.3f}",
-            "interquartile mean": "" if brief else numbers.plain(each.interquartile_mean),
-            "worst decile": numbers.plain(each.worst_decile),
+            "cost": numbers.mean(cost),
+            "of which penalty": numbers.plain(penalty.mean) if has_penalty and penalty else "",
+            "regret": paired(numbers.mean(each.regret), each.hindsight_episodes, each),
+            "regret to the best found": paired(
+                numbers.mean(each.regret_to_best_found), each.bracket_episodes, each
+            ),
+            "behind the best": numbers.mean(pair.difference, "+") if pair else "",
+            "score": paired(score, each.hindsight_episodes, each),
+            "interquartile mean": "" if brief else numbers.plain(middle),
+            "worst decile": numbers.plain(worst),
             "longest ramp queue": _count(each.longest_queue),
             "left at the end": _count(each.remaining),
             "time per decision": _duration(each.seconds_per_decision),
         }
 
-    for level in results.setup["perturbations"]:
-        ranked = results.ranking(level)
-        groups.append([cells(each, ranked[0]) for each in ranked])
-        if (solved := results.hindsight(level)).hindsight:
-            row = {"policy": results.hindsight_label, "cost": numbers.mean(solved.hindsight)}
-            groups[-1].append(row | {"episodes": str(solved.hindsight_episodes) * is_uneven})
+    for level in setup["perturbations"]:
+        best, solved = results.reference(level), results.hindsight(level)
+        groups.append([cells(each, best) for each in results.ranking(level)])
+        groups[-1][0]["perturbation"] = level
+        for name, value, episodes in (
+            ("best found with hindsight", solved.best_found, solved.bracket_episodes),
+            (results.hindsight_label, solved.hindsight, solved.hindsight_episodes),
+        ):
+            if value and episodes == best.episodes:
+                groups[-1].append({"policy": name, "cost": numbers.mean(value)})
     header = [key for key in groups[0][0] if any(row.get(key) for rows in groups for row in rows)]
     return Table(
         header, [[[row.get(key, "") for key in header] for row in rows] for rows in groups], 2
@@ -107,7 +114,7 @@ def ranking(results: Results, brief: bool = False) -> Table:
 
 def pairs(results: Results) -> Table:
     """The paired comparison of each policy with each one that ranks below it."""
-    numbers, groups = _CostFormatter(results), []
+    numbers, groups = CostFormatter(results), []
     for level in results.setup["perturbations"]:
         rank_of = {each.policy: rank for rank, each in enumerate(results.ranking(level))}
         comparisons = [
@@ -135,9 +142,10 @@ def pairs(results: Results) -> Table:
 
 def methods(results: Results) -> Table:
     """The methods with several training seeds."""
-    numbers = _CostFormatter(results)
+    numbers = CostFormatter(results)
     rows = [
-        [each.perturbation, each.method, str(len(each.policies)), numbers.mean(each.cost)]
+        [each.perturbation, each.method, str(len(each.policies)), str(each.episodes)]
+        + [numbers.mean(each.cost)]
         + [numbers.plain(value) for value in (each.lowest, each.highest, each.deviation)]
         for each in results.methods
     ]
@@ -145,6 +153,7 @@ def methods(results: Results) -> Table:
         "perturbation",
         "method",
         "runs",
+        "episodes",
         "cost",
         "best run",
         "worst run",

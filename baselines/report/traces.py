@@ -127,6 +127,15 @@ def _episode_figure(name: str, task: Task, trace: Trace) -> bytes:
     """One policy's densities, queues and controls, above each other."""
     figure = Figure(figsize=(9, 9), layout="constrained")
     above, middle, below = figure.subplots(3, 1, sharex=True, height_ratios=(3, 2, 2))
+    _density_and_queues(figure, above, middle, name, task, trace)
+    figure.colorbar(_controls(below, task, trace), label=_CONTROL_LABEL)
+    figure.suptitle(f"{task.scenario.name} under {name}")
+    return png(figure)
+
+
+def _density_and_queues(
+    figure: Figure, above: Any, below: Any, name: str, task: Task, trace: Trace
+) -> None:
     figure.colorbar(
         _space_time(above, task, trace), label=DENSITY_LABEL, ticks=[0, 0.5, 1, 2, 3, 4]
     )
@@ -135,16 +144,34 @@ def _episode_figure(name: str, task: Task, trace: Trace) -> bytes:
         for cell in _ramps_with_longest_queues({name: (task, trace)}, 8)
     }
     lines = [
-        middle.plot(
+        below.plot(
             _minutes(task, trace), trace.volumes[:, ramps[ramp]], **(style | {"marker": ""})
         )[0]
         for ramp, style in line_styles(ramps).items()
     ]
-    middle.legend(lines, ramps, ncols=2, fontsize=8)
-    middle.set(xlabel="time (min)", ylabel="queue (veh)")
-    figure.colorbar(_controls(below, task, trace), label=_CONTROL_LABEL)
-    figure.suptitle(f"{task.scenario.name} under {name}")
-    return png(figure)
+    below.legend(lines, ramps, ncols=2, fontsize=8)
+    below.set(xlabel="time (min)", ylabel="queue (veh)")
+
+
+def stress_figure(name: str, task: Task, trace: Trace, budget: float) -> bytes:
+    """Draw a scenario's inflow factors above the densities and queues that they cause."""
+    with plain_text():
+        figure = Figure(figsize=(9, 9), layout="constrained")
+        above, middle, below = figure.subplots(3, 1, sharex=True, height_ratios=(2, 3, 2))
+        factors = {k.id: k.inflow_factor for k in task.scenario.links if k.inflow_factor}
+        change = 100 * (np.array([each.values for each in factors.values()]) - 1)
+        times = np.arange(change.shape[1] + 1) * next(iter(factors.values())).every
+        minutes, rows = times.clip(max=task.scenario.duration) / 60, np.arange(len(change) + 1)
+        mesh = above.pcolormesh(
+            minutes, rows, change, cmap="RdBu_r", vmin=-100 * budget, vmax=100 * budget
+        )
+        stride = math.ceil(len(change) / 12)
+        above.set_yticks(rows[:-1:stride] + 0.5, list(factors)[::stride], size=7)
+        above.set(xlabel="time (min)", ylabel="source")
+        figure.colorbar(mesh, label="change of inflow (%)")
+        _density_and_queues(figure, middle, below, name, task, trace)
+        figure.suptitle(f"The worst inflows found for {name} on {task.scenario.name}")
+        return png(figure)
 
 
 def _episode_gif(task: Task, trace: Trace) -> bytes:

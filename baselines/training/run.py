@@ -21,6 +21,7 @@ from ctm_gym.storage import ScenarioLike
 from ctm_gym.task import Task, TaskOptions, build_task, check_differentiable, identity_of
 
 from ..policies.adapters import adapt
+from ..policies.built_in import is_robust
 from ..policies.folder import save_policy
 from ..policies.learned import Learned
 from ..policies.lookup import PolicyFactory
@@ -168,6 +169,8 @@ class TrainingRun:
     ) -> None:
         self._started = time.perf_counter() - (earlier.facts["seconds"] if earlier else 0.0)
         task, factory = training_task(task, settings), PolicyFactory(task)
+        if is_robust(settings.base):
+            raise InputError(f"{settings.base} changes with the perturbation, so it is no base")
         if settings.base is not None:
             settings = settings.model_copy(update={"base": factory.resolved(settings.base)})
         self._task, self._settings, self._seed, self._folder = task, settings, seed, folder

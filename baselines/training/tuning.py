@@ -16,7 +16,7 @@ from ctm_gym.scenario import Floats
 from ctm_gym.storage import ScenarioLike
 from ctm_gym.task import Task, TaskOptions, build_task
 
-from ..policies.built_in import BUILT_IN, Setting, built_in, policy_text
+from ..policies.built_in import BUILT_IN, ROBUST, Setting, built_in, policy_text
 from ..policies.folder import save_policy
 from ..policies.lookup import PolicyFactory
 from ..progress import progress_bar
@@ -75,11 +75,14 @@ def tune(
     """
     task, started = build_task(scenario, **options).standard(), time.perf_counter()
     name, fixed = built_in(policy) or (policy, {})
-    check_choice("policy to tune", name, [key for key in BUILT_IN if BUILT_IN[key].settings])
+    check_choice(
+        "policy to tune", name, [k for k in BUILT_IN if BUILT_IN[k].settings and k != ROBUST]
+    )
     free = {key: setting for key, setting in BUILT_IN[name].settings.items() if key not in fixed}
     if not free:
         raise InputError(f"{policy} fixes every setting, which leaves none to tune")
     trials, episodes = search_size(policy, trials, episodes)
+    seed = check_whole("the seed", seed, 0)
     if out is not None:
         check_output(Path(out), folder=True, overwrite=overwrite)
 
@@ -93,7 +96,7 @@ def tune(
             advance(1)
             return tried[-1][0]
 
-        _search(attempt, free, trials, check_whole("the seed", seed, 0) % 2**32)
+        _search(attempt, free, trials, seed % 2**32)
     cost, best = min([*tried, (default_cost, factory.resolved(policy))], key=lambda each: each[0])
     result = Tuning(best, cost, default_cost, len(tried), episodes, time.perf_counter() - started)
     if out is not None:

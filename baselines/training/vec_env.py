@@ -19,6 +19,7 @@ from ctm_gym.task import (
     DERIVED_SEEDS,
     Batch,
     Observation,
+    Snapshot,
     Task,
     TaskOptions,
     build_task,
@@ -115,6 +116,15 @@ class CTMVecEnv(VectorView, VecEnv):
                 info["episode"] = {"r": total, "l": length, "t": seconds}
             observations = self.reset()
         return observations, rewards.astype(np.float32), np.full(self.num_envs, ended), infos
+
+    def get_state(self) -> Snapshot:
+        """Return a snapshot of the episodes, with their returns so far."""
+        return super().get_state()._replace(returns=self._returns.copy())
+
+    def set_state(self, state: Snapshot) -> None:
+        """Go on from a snapshot of this environment, or of another with the same arguments."""
+        super().set_state(state)
+        self._returns[:] = 0.0 if state.returns is None else state.returns
 
     def close(self) -> None:
         """There is nothing to release."""

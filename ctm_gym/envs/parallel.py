@@ -100,6 +100,17 @@ class CTMParallelEnv(ParallelEnv):  # type: ignore[misc]
         """Return the whole observation, for a centralised critic."""
         return self._state.copy()
 
+    def get_state(self) -> tuple[Any, ...]:
+        """Return a snapshot of the episode, for `set_state`."""
+        return self.env.get_state(), self.state(), list(self.agents)
+
+    def set_state(self, state: tuple[Any, ...]) -> None:
+        """Go on from a snapshot of this environment, or of another with the same arguments."""
+        if type(state) is not tuple or len(state) != 3:
+            raise InputError(f"set_state takes what get_state returns, not {type(state).__name__}")
+        self.env.set_state(state[0])
+        self._state, self.agents = state[1].copy(), list(state[2])
+
     def render(self) -> Any:
         """Draw the network, as `CTMEnv` does."""
         return self.env.render()

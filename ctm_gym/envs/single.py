@@ -139,11 +139,11 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
             self._renderer.close()
         self._renderer = None
 
-    def _pickled_task(self) -> bytes:
-        """Pack the task for the parent of a worker process, even if it holds a user's lambda."""
+    def _pickled_tasks(self) -> bytes:
+        """Pack the tasks for the parent of a worker process, even if they hold a user's lambda."""
         import cloudpickle
 
-        return bytes(cloudpickle.dumps(self._batch.task))
+        return bytes(cloudpickle.dumps((self._batch.task, self._batch.recent_tasks())))
 
     def _info(self) -> dict[str, Any]:
         cost, entered, exited, congestion, _, _ = self._batch.totals.ravel().tolist()

@@ -5,7 +5,7 @@ The names below are what `ctm_baselines` may import from this folder. They are n
 
 from .loads import link_loads
 from .network import Scenario
-from .series import Floats
-from .units import number
+from .series import Floats, Series
+from .units import number, quantity
 
-__all__ = ["Floats", "Scenario", "link_loads", "number"]
+__all__ = ["Floats", "Scenario", "Series", "link_loads", "number", "quantity"]

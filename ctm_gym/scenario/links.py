@@ -38,6 +38,7 @@ class Link:
     storage: float | None = None  # the vehicles that a source holds without a penalty
     overflow_weight: float = 1.0
     capacity_drop: float = 0.0  # the share of capacity lost while there is a queue upstream
+    inflow_factor: Series | None = None  # multiplies the inflow, unknown to plans and policies
 
     @property
     def crossing_time(self) -> float:

@@ -137,6 +137,10 @@ def _check_cells(scenario: Scenario) -> None:
 
 
 def _check_traffic(scenario: Scenario, link: Link, index: int) -> None:
+    if link.inflow_factor is not None and link.inflow is None:
+        raise LocatedError(
+            f"link {link.id!r} has no inflow for a factor to multiply", ("inflow_factors", link.id)
+        )
     if scenario.is_source(link):
         if link.capacity_drop:
             raise LocatedError(

@@ -57,6 +57,7 @@ def json_schema() -> dict[str, Any]:
         }
     for series, constant in (
         (top["inflows"], _QUANTITY),
+        (top["inflow_factors"], _NUMBER),
         (top["turning_ratios"]["additionalProperties"], _NUMBER),
     ):
         series["additionalProperties"] = {"anyOf": [constant, series["additionalProperties"]]}

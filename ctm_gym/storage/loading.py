@@ -81,7 +81,7 @@ def _check_ids(file: schema.ScenarioFile) -> None:
         ids[link.id] = None
     mentions: list[tuple[str, Place]] = [
         (name, (section, name))
-        for section in ("inflows", "turning_ratios", "initial_vehicles")
+        for section in ("inflows", "inflow_factors", "turning_ratios", "initial_vehicles")
         for name in getattr(file, section)
     ]
     mentions += [(c.link, ("capacity_changes", k)) for k, c in enumerate(file.capacity_changes)]
@@ -106,6 +106,9 @@ class _SeriesReader:
         series = self._series(entry, count, ("inflows", link))
         unit = entry.unit or 1 / series.every
         return Series(tuple(value * unit for value in series.values), series.every)
+
+    def factor(self, link: str, entry: schema.FactorEntry) -> Series:
+        return self._series(entry, count, ("inflow_factors", link))
 
     def ratio(self, link: str, way: str, entry: schema.RatioEntry) -> Series:
         return self._series(entry, ratio, ("turning_ratios", link, way))
@@ -176,7 +179,7 @@ def _links(file: schema.ScenarioFile, series: _SeriesReader) -> Iterator[Link]:
         changes[change.link].append(CapacityChange(change.start, change.end, change.capacity))
     for index, entry in enumerate(file.links):
         values = _link_values(entry, file.link_defaults, index)
-        inflow = file.inflows.get(entry.id)
+        inflow, factor = file.inflows.get(entry.id), file.inflow_factors.get(entry.id)
         turns = file.turning_ratios.get(entry.id, {})
         yield Link(
             id=entry.id,
@@ -198,6 +201,7 @@ def _links(file: schema.ScenarioFile, series: _SeriesReader) -> Iterator[Link]:
             storage=entry.storage,
             capacity_drop=entry.capacity_drop,
             overflow_weight=values.get("overflow_weight", 1.0),
+            inflow_factor=series.factor(entry.id, factor) if factor else None,
         )
 
 

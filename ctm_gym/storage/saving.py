@@ -37,6 +37,7 @@ def scenario_keys(scenario: Scenario) -> dict[str, Any]:
             for link in links
             for change in link.capacity_changes
         ],
+        "inflow_factors": {k.id: _ratio(k.inflow_factor) for k in links if k.inflow_factor},
         "initial_vehicles": {k.id: k.initial_vehicles for k in links if k.initial_vehicles},
         "actuators": [_actuator(each) for each in scenario.actuators or ()],
         "detectors": scenario.detectors

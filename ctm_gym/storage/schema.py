@@ -116,6 +116,12 @@ class InflowEntry(SeriesEntry):
     values: list[Count] | None = Field(default=None, min_length=1)
 
 
+class FactorEntry(SeriesEntry):
+    """A series of factors on an inflow."""
+
+    values: list[Count] | None = Field(default=None, min_length=1)
+
+
 class RatioEntry(SeriesEntry):
     """A series of turning ratios."""
 
@@ -246,6 +252,9 @@ class ScenarioFile(Operation):
     link_defaults: LinkValues = LinkValues()
     links: list[LinkEntry] = Field(min_length=1)
     inflows: dict[Name, Annotated[InflowEntry, _or_constant(_flow, unit="veh/s")]] = Field(
+        default_factory=dict
+    )
+    inflow_factors: dict[Name, Annotated[FactorEntry, _or_constant(count)]] = Field(
         default_factory=dict
     )
     turning_ratios: dict[Name, dict[Name, Annotated[RatioEntry, _or_constant(ratio)]]] = Field(

@@ -5,7 +5,7 @@ The names below are what `ctm_baselines` may import from this folder. They are n
 
 from .action_forms import action_space, continuous_rows
 from .actions import Action, ActionLayout
-from .batch import Batch
+from .batch import Batch, Snapshot
 from .centring import centre, uncentre
 from .differentiable import (
     ROAD_PARAMETERS,
@@ -38,6 +38,7 @@ __all__ = [
     "Perturbation",
     "PerturbationLike",
     "ResetOptions",
+    "Snapshot",
     "Task",
     "TaskOptions",
     "action_space",

@@ -34,6 +34,7 @@ class Snapshot(NamedTuple):
     tasks: tuple[Task, ...] | None
     progress: tuple[Seeds, int, bool, int]
     arrays: list[np.ndarray]
+    returns: Floats | None = None  # so far, if the environment reports them
 
 
 class Batch:
@@ -67,6 +68,7 @@ class Batch:
         self._started, self._last_held = False, 0
         self._recording = record or task.objective.own is not None, track_queues
         self._build_blocks(None)
+        self._earlier_tasks: dict[int, Task] = {}
         # What every step needs, where it is quickest to reach.
         self._steps_per_action, self._steps = task.steps_per_action, task.cells.steps
         self._own_cost = task.objective.own
@@ -133,6 +135,7 @@ class Batch:
             pairs = zip(seeds, following.tolist(), strict=True)
             following = as_seeds([other if seed is None else seed for seed, other in pairs])
         own = None if tasks is None or all(each is self.task for each in tasks) else tuple(tasks)
+        self._earlier_tasks = self._running_tasks() if self.tasks else {}
         if own != self.tasks:
             self._build_blocks(own)
         self.seeds, self.step_count, self.ended, self._started = following, 0, False, True
@@ -142,6 +145,14 @@ class Batch:
         if self._own_cost is not None:
             self._shape_own_cost(0.0)
         return rows if self._own_observer is None else self._own_observer(self.state())
+
+    def _running_tasks(self) -> dict[int, Task]:
+        return dict(zip(self.seeds.tolist(), self.tasks or [self.task] * self.size, strict=True))
+
+    def recent_tasks(self) -> dict[int, Task]:
+        """Map seeds to what reset options made of the task, for these episodes and the last."""
+        recent = self._earlier_tasks | self._running_tasks()
+        return {seed: task for seed, task in recent.items() if task is not self.task}
 
     def step(self, actions: ArrayLike, single: bool = False) -> Observation:
         """Hold actions (B, entries), or a `single` one, for a control interval, and observe."""

@@ -112,8 +112,8 @@ structref.define_proxy(Handle, _HandleType, ["block"])
 
 
 @compiled
-def make_handle(block: Block) -> Any:
-    """A handle that shares the arrays of `block`."""
+def make_handle(block: tuple[Any, ...]) -> Any:
+    """A handle that shares the arrays of a `Block`, or of another named tuple."""
     return Handle(block)
 
 

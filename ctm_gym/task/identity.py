@@ -28,6 +28,7 @@ _LINK_PARTS = {
     "turning_ratios": "traffic",
     "capacity_changes": "traffic",
     "initial_vehicles": "traffic",
+    "inflow_factor": "perturbation",
     "cost_weight": "cost",
     "overflow_weight": "cost",
 }

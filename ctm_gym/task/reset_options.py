@@ -41,7 +41,10 @@ def _with_inflows(task: Task, inflows: object) -> Task:
         table[:, columns[name]] = (
             series[name].per_step(cells.time_step, cells.steps) * cells.time_step
         )
-    links = tuple(replace(k, inflow=series[k.id]) if k.id in series else k for k in scenario.links)
+    links = tuple(
+        replace(k, inflow=series[k.id], inflow_factor=None) if k.id in series else k
+        for k in scenario.links
+    )
     return replace(
         task, scenario=replace(scenario, links=links), cells=replace(cells, inflow=table)
     )

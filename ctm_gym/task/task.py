@@ -62,7 +62,10 @@ class TaskOptions(TypedDict, total=False):
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """All that environments, optimiser and policies share. It holds no episode."""
+    """All that environments, optimiser and policies share. It holds no episode.
+
+    If it `is_forecast`, its episodes lack the scenario's inflow factors, which nobody foresees.
+    """
 
     scenario: Scenario
     routing: str
@@ -72,6 +75,7 @@ class Task:
     objective: Objective
     actions: ActionLayout
     interface: AgentInterface
+    is_forecast: bool = False
 
     @cached_property
     def observations(self) -> ObservationLayout:
@@ -160,11 +164,12 @@ class Task:
 
     def perturbed(self, settings: PerturbationLike | None) -> "Task":
         """The same task under another perturbation, which adds to the road's own incidents."""
-        return replace(self, perturbation=parse_perturbation(settings, self.scenario))
+        perturbation = parse_perturbation(settings, self.scenario)
+        return replace(self, perturbation=perturbation, is_forecast=False)
 
     def nominal(self) -> "Task":
-        """The same task with no perturbation and no random incidents."""
-        return self.perturbed(NOMINAL)
+        """The same task with no perturbation, no random incidents and no inflow factors."""
+        return replace(self.perturbed(NOMINAL), is_forecast=True)
 
     def with_operation(self, **keys: object) -> "Task":
         """The same task with other `actuators`, `control_interval` or `detectors`."""
@@ -187,7 +192,19 @@ class Task:
 
     def disturbances(self) -> Disturbances:
         """The distributions from which episodes draw their disturbances."""
-        return Disturbances.of(self.cells, self.perturbation, self.scenario)
+        cells = self.cells if self.is_forecast else self._actual_cells
+        return Disturbances.of(cells, self.perturbation, self.scenario)
+
+    @cached_property
+    def _actual_cells(self) -> Cells:
+        cells, links = self.cells, self.scenario.links
+        if not any(link.inflow_factor for link in links):
+            return cells
+        inflow = cells.inflow.copy()
+        for column, link in enumerate(cells.road.link[cells.road.sources]):
+            if factor := links[link].inflow_factor:
+                inflow[:, column] *= factor.per_step(cells.time_step, cells.steps)
+        return replace(cells, inflow=inflow)
 
     def conditions(self, seed: int) -> Conditions:
         """Draw the whole episode of `seed`. This shows the future, so no policy may use it."""

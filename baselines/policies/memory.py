@@ -1,0 +1,71 @@
+"""Find the memory of the right episode for a caller who passes no state."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctm_gym import InputError
+from ctm_gym.model import Indices
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Observation
+
+_MOST_EPISODES = 64
+_REMEDY = (
+    "To serve several environments, make a policy for each, or pass back the state that predict "
+    "returns. To start afresh, pass episode_start=True."
+)
+
+
+@dataclass(eq=False)
+class Call:
+    """The latest call for an episode, or for a batch of them."""
+
+    observations: Observation
+    steps: Indices
+    memory_before: Floats
+    memory_after: Floats
+    was_passed_over: bool = False  # a later observation followed on from this and from another
+
+
+class Recall:
+    """The latest calls of recent episodes, which are told apart by their time."""
+
+    def __init__(self, steps_per_action: int) -> None:
+        self._stride, self._calls = steps_per_action, list[Call]()
+
+    def keep(self, call: Call) -> None:
+        """Record a call."""
+        self._calls = [*self._calls[1 - _MOST_EPISODES :], call]
+
+    def memory(
+        self, rows: Observation, steps: Indices, continuing: NDArray[np.bool_]
+    ) -> Floats | None:
+        """Return the memory that goes with `rows`. The call that it came from is used up."""
+        calls = [call for call in self._calls if len(call.steps) == len(rows)]
+        if not calls or not continuing.any():
+            return None
+        last = calls[-1]
+        if np.array_equal(rows, last.observations):
+            self._calls.remove(last)
+            return last.memory_before
+        if before := [c for c in calls if (c.steps + self._stride == steps)[continuing].all()]:
+            *others, last = before
+            if last.was_passed_over:
+                raise InputError(
+                    "this policy has a memory, and is being asked about two episodes at the same "
+                    f"time, which it cannot tell apart. {_REMEDY}"
+                )
+            for call in others:
+                call.was_passed_over |= not np.array_equal(call.memory_after, last.memory_after)
+        elif (steps == last.steps)[continuing].all():  # another observation of the same moment
+            return last.memory_before
+        elif (steps < last.steps)[continuing].any():
+            warnings.warn(
+                "This policy has a memory, and the observation is earlier than the last one that "
+                f"it saw. {_REMEDY}",
+                stacklevel=3,
+            )
+        self._calls.remove(last)
+        return last.memory_after

@@ -1,0 +1,187 @@
+"""The stress test: the worst inflows that a search finds for a policy, and its regret there."""
+
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from pathlib import Path
+from typing import Any, Unpack, cast
+
+import numpy as np
+
+from ctm_gym import InputError, Scenario
+from ctm_gym.errors import check_whole, error_context
+from ctm_gym.files import PathLike, check_output, json_text, write_files
+from ctm_gym.scenario import Floats, Series, quantity
+from ctm_gym.storage import ScenarioLike, scenario_keys, yaml_text
+from ctm_gym.task import Task, TaskOptions, build_task
+
+from .analysis.worst_case import Budget, Search, has_gradient
+from .evaluation.entrants import Entrant, Source, build_entrants, label_policies
+from .evaluation.episodes import Episode, play, play_batch
+from .evaluation.jobs import random_state_kept, seed_everything
+from .planning.plan import hindsight as solve_hindsight
+from .policies.interface import BasePolicy
+from .program.solvers import choose
+from .progress import progress_bar
+from .provenance import versions
+from .report.traces import stress_figure
+
+FORMAT = 1
+_EPISODES, _EPISODES_OF_MPC = 2048, 8
+
+
+@dataclass(frozen=True)
+class Stress:
+    """The worst episode that a search found, which need not be the worst possible.
+
+    Attributes:
+        cost: the policy's cost in that episode.
+        nominal_cost: its cost under the forecast inflows.
+        hindsight, regret: that episode's optimum or lower bound, and `cost` minus it.
+        search: ``"gradients and batches"`` or ``"batches"``.
+        episodes: how many the search played.
+        inflow_factors: by source, what multiplies its inflow in each block of time.
+        scenario: the scenario with those factors, which replays the episode.
+    """
+
+    cost: float
+    nominal_cost: float
+    hindsight: float | None
+    regret: float | None
+    search: str
+    episodes: int
+    inflow_factors: dict[str, list[float]] = field(repr=False)
+    scenario: Scenario = field(repr=False)
+    _setup: dict[str, Any] = field(repr=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return the content of summary.json."""
+        found = {k: v for k, v in vars(self).items() if k not in ("scenario", "_setup")}
+        return {"format": FORMAT, **self._setup, **found}
+
+
+def stress(
+    scenario: ScenarioLike | Task,
+    policy: Source,
+    *,
+    budget: float = 0.1,
+    block: str = "5 min",
+    episodes: int | None = None,
+    seed: int = 0,
+    hindsight: bool = True,
+    cache: bool = True,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    **options: Unpack[TaskOptions],
+) -> Stress:
+    """Search for the inflows under which a policy costs most. The policy is not told of them.
+
+    Args:
+        scenario, options: as for the environment, but without a perturbation.
+        policy: one policy, in any form that `benchmark` takes.
+        budget: the share by which each source's inflow may be above or below the scenario's.
+        block: how long each departure from it lasts, rounded to model steps.
+        episodes: how many the search plays: by default 2,048, or 8 for MPC.
+        seed: decides the search, and any incident or detector noise of the scenario.
+        hindsight: whether to solve the worst episode's optimum, which gives the regret.
+        cache: whether to look for plans and optima on disk, and to keep them there.
+        out: a folder for ``scenario.yaml``, ``stress.png`` and ``summary.json``.
+        overwrite: whether to write into a folder that is not empty.
+        progress: whether to show a progress bar.
+    """
+    if options.get("perturbation"):
+        raise InputError("stress chooses the inflows itself, so it takes no perturbation")
+    task, seed = build_task(scenario, **options), check_whole("the seed", seed, 0)
+    task = replace(task, scenario=_with_factors(task.scenario, {}, 1.0))
+    limits = _budget(task, budget, block)
+    if episodes is not None:
+        episodes = check_whole("episodes", episodes, 1)
+    if out is not None:
+        check_output(Path(out), folder=True, overwrite=overwrite)
+    if hindsight:
+        choose(task)  # refuses a program that is too large, before any episode
+    name = str(policy) if isinstance(policy, str | Path) else "the policy"
+    (entrant,) = build_entrants(task, label_policies({name: policy}), cache)
+    own = entrant.task(task)
+    if episodes is None:
+        episodes = (
+            _EPISODES_OF_MPC if str(entrant.facts.get("settings"))[:3] == "mpc" else _EPISODES
+        )
+
+    uses_gradients = has_gradient(entrant.policy) and task.objective.own is None
+    with random_state_kept(), progress_bar("Searching", episodes, progress) as advance:
+        nominal = _play(entrant, own, seed)
+        search = Search(limits._replace(task=own), seed, advance)
+        if uses_gradients:
+            search.ascend(cast(BasePolicy, entrant.policy), episodes // 2)
+        uses_gradients = search.episodes > 0
+        search.evolve(lambda inflows: _costs(entrant, own, seed, inflows), episodes)
+        worst = search.worst if search.cost > nominal.cost else np.zeros(limits.shape)
+        factors, seconds = _factors(limits, worst), limits.block * task.cells.time_step
+        own = replace(own, scenario=_with_factors(own.scenario, factors, seconds))
+        played = _play(entrant, own, seed, traced=True)
+
+    best = solve_hindsight(own, seed, cache).cost if hindsight else None
+    setup = {"policy": name, "budget": limits.share, "block": seconds, "seed": seed}
+    setup |= {"hindsight_is_reachable": own.optimum_is_reachable, "versions": versions()}
+    found = Stress(
+        played.cost,
+        nominal.cost,
+        best,
+        None if best is None else played.cost - best,
+        "gradients and batches" if uses_gradients else "batches",
+        search.episodes,
+        factors,
+        _with_factors(task.scenario, factors, seconds),
+        task.options() | setup,
+    )
+    if out is not None:
+        assert played.trace is not None
+        files = {
+            "scenario.yaml": yaml_text(scenario_keys(found.scenario)),
+            "stress.png": stress_figure(name, own, played.trace, limits.share),
+            "summary.json": json_text(found.as_dict()),
+        }
+        write_files({Path(out) / file: cast(str | bytes, files[file]) for file in files})
+    return found
+
+
+def _budget(task: Task, share: float, block: str) -> Budget:
+    if isinstance(share, bool) or not isinstance(share, Real) or not 0 < share <= 1:
+        raise InputError(f"the budget is a share above 0 and at most 1, not {share!r}")
+    with error_context("block"):
+        if (seconds := quantity(block, "time")) <= 0:
+            raise InputError(f"must be above zero, not {block}")
+    if not task.cells.inflow.any():
+        raise InputError(f"{task.scenario.name} has no inflow to change")
+    steps = round(min(seconds, task.scenario.duration) / task.cells.time_step)
+    return Budget(task, float(share), max(steps, 1))
+
+
+def _play(
+    entrant: Entrant, task: Task, seed: int, traced: bool = False, inflows: Floats | None = None
+) -> Episode:
+    seed_everything(entrant, seed)
+    return play(task, entrant.policy, seed, entrant.label, traced, entrant.wrappers, inflows)
+
+
+def _costs(entrant: Entrant, task: Task, seed: int, inflows: Floats) -> Floats:
+    if entrant.takes_batches:
+        seed_everything(entrant, seed)
+        played = play_batch(task, entrant.policy, [seed] * len(inflows), inflows)
+    else:
+        played = [_play(entrant, task, seed, inflows=each[None]) for each in inflows]
+    return np.array([each.cost for each in played])
+
+
+def _factors(budget: Budget, candidate: Floats) -> dict[str, list[float]]:
+    """Name a candidate's factors by source, for the sources that have an inflow."""
+    cells, links = budget.task.cells, budget.task.scenario.links
+    columns = zip(cells.road.link[cells.road.sources], 1 + budget.share * candidate.T, strict=True)
+    return {links[k].id: values.tolist() for k, values in columns if links[k].inflow}
+
+
+def _with_factors(scenario: Scenario, factors: dict[str, list[float]], every: float) -> Scenario:
+    series = {name: Series(tuple(values), every) for name, values in factors.items()}
+    links = tuple(replace(link, inflow_factor=series.get(link.id)) for link in scenario.links)
+    return replace(scenario, links=links)
