@@ -24,7 +24,7 @@ def run(*words, cwd):
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_an_example_runs_and_prints_its_result(example, tmp_path):
     brief = tmp_path / example.name
-    brief.write_text(example.read_text().replace("290_000", "1"))
+    brief.write_text(example.read_text().replace("290_000", "1").replace("range(200)", "range(20)"))
     assert re.search(r"\d\.\d", run(sys.executable, brief, cwd=tmp_path))
 
 

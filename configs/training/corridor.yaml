@@ -1,4 +1,4 @@
-# The settings of the pretrained policy for `corridor`.
+# A correction to the tuned rule on `corridor`, by an evolution strategy.
 algorithm: es
 base: hero
 steps: 20000000

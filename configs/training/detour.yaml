@@ -1,4 +1,4 @@
-# The settings of the pretrained policy for `detour`.
+# PPO on `detour`, after imitation of hindsight plans.
 imitation_episodes: 60
 steps: 3000000
 learning_rate: 0.001

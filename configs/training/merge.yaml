@@ -1,4 +1,4 @@
-# The settings of the pretrained policy for `merge`.
+# A correction to the tuned rule on `merge`, by an evolution strategy.
 algorithm: es
 base: pi-alinea
 steps: 8000000

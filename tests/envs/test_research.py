@@ -129,3 +129,23 @@ def test_an_agent_with_no_detector_in_reach_reads_the_nearest():
     agents.reset(seed=0)
     with pytest.raises(InputError, match="Missing or unknown: meter:ramp"):
         agents.step({})
+
+
+def test_a_snapshot_brings_back_the_returns_that_are_reported():
+    envs, action = CTMVecEnv("merge", max_episode_steps=4), np.ones((1, 1))
+    envs.seed(0), envs.reset(), envs.step(action)
+    state, returns = envs.get_state(), []
+    for _ in range(2):
+        envs.set_state(state)
+        returns.append([envs.step(action) for _ in range(3)][-1][3][0]["episode"]["r"])
+    assert returns[0] == returns[1] != 0
+
+
+def test_the_multi_agent_environment_has_snapshots_and_an_optimum():
+    env = parallel_env("merge")
+    env.reset(seed=0)
+    state, actions = env.get_state(), {"meter:ramp": [0.0]}
+    first = [env.step(actions)[1] for _ in range(150)]
+    env.set_state(state)
+    assert [env.step(actions)[1] for _ in range(150)] == first
+    assert hindsight_optimum(env, 0) == hindsight_optimum(CTMEnv("merge"), 0)

@@ -1,6 +1,9 @@
 """What a benchmark reports, against values that are worked out apart from it."""
 
 import json
+import re
+import sqlite3
+from contextlib import closing
 
 import gymnasium
 import numpy as np
@@ -10,6 +13,7 @@ from roads import episode_cost, link, road
 from stable_baselines3.common.env_util import make_vec_env
 
 from ctm_baselines import CTMVecEnv, benchmark, hindsight_optimum, make_policy, tune
+from ctm_baselines.report import curves
 from ctm_gym import CTMEnv, InputError
 from ctm_gym.storage import config_folder
 
@@ -58,7 +62,7 @@ def test_the_penalty_is_named_and_counted_apart(tmp_path):
     (row,) = benchmark(scenario, ["uncontrolled"], cost="volume", episodes=1, out=tmp_path).rows
     assert (row.cost, row.penalty) == pytest.approx((1400, 800))
     assert (row.remaining, row.queued, row.longest_queue) == (30, 30, 30)
-    assert (tmp_path / "episodes.csv").read_text().splitlines()[1].endswith(",800.0")
+    assert (tmp_path / "episodes.csv").read_text().splitlines()[1].endswith(",800.0,,")
     assert table(tmp_path)["uncontrolled"]["of which penalty"] == "800.0"
     for name in ("table.md", "table.tex", "report.html"):
         assert "volume + overflow penalty in" in (tmp_path / name).read_text()
@@ -88,10 +92,63 @@ def test_differences_are_paired_on_the_episodes_that_both_sides_have(tmp_path):
         ("few", "3"),
         ("rule", "12"),
         ("none", "12"),
-        ("hindsight lower bound", "5"),
     ]
-    assert (rows["rule"]["regret"][-5:], rows["rule"]["behind the best"][-5:]) == ("(n=5)", "(n=3)")
-    assert {row.seed for row in results.on_shared_episodes().rows} == {0, 1, 2}
+    assert (rows["rule"]["regret"][-5:], rows["rule"]["score"][-5:]) == ("(n=5)", "(n=5)")
+    assert (
+        rows["few"]["cost"] == rows["few"]["worst decile"] == rows["rule"]["behind the best"] == ""
+    )
+    assert rows["few"]["behind the best"].startswith(f"{-pair.difference.mean:+.2f} ")
+    assert rows["none"]["behind the best"].startswith(
+        f"{np.mean(costs['none'] - costs['rule']):+.2f} "
+    )
+    assert (
+        f"few is {costs['few'].mean():.2f} against {costs['rule'][:3].mean():.2f} on the first 3; "
+        f"the hindsight lower bound is {best.mean():.2f} against {costs['rule'][:5].mean():.2f}"
+    ) in " ".join(results.setup["notes"])
+
+
+def test_each_panel_draws_only_the_policies_that_played_all_its_episodes(tmp_path, monkeypatch):
+    drawn, draw = [], curves._draw
+    monkeypatch.setattr(curves, "_draw", lambda *given: drawn.append(given) or draw(*given))
+    policies = ["uncontrolled", "open-loop@episodes=3", "open-loop-released@episodes=2"]
+    results = benchmark("como", policies, **NOISE, episodes=5, hindsight_episodes=3, out=tmp_path)
+    full, short, _ = results.summaries
+    assert [(axes.get_title(), means) for axes, _, means, *_ in drawn] == [
+        ("5 episode(s)", [full.cost]),
+        ("3 episode(s)", [full.regret]),
+        ("3 episode(s)", [short.regret]),
+    ]
+
+
+def test_pooled_runs_must_play_the_same_episodes():
+    runs = {k: {"policy": "uncontrolled", "method": "m", "episodes": 2} for k in "ab"}
+    (method,) = benchmark("como", runs, **NOISE, episodes=4, hindsight=False).methods
+    assert method.episodes == 2
+    runs["b"]["episodes"] = 3
+    with pytest.raises(InputError, match="same number of episodes"):
+        benchmark("como", runs, **NOISE, episodes=4, hindsight=False)
+
+
+class Dice:
+    """Random actions from the global generator, and a failure in one episode if asked."""
+
+    def __init__(self, env):
+        self.width = len(env.actions.names)
+
+    def predict(self, observation, **_):
+        return np.random.uniform(0, 1, (*observation.shape[:-1], self.width)), None  # noqa: NPY002
+
+
+def test_a_random_batched_policy_repeats_and_resumes(tmp_path):
+    def run(**more):
+        policies = {"dice": {"policy": Dice, "batched": True}}
+        return benchmark("como", policies, episodes=5, hindsight=False, **more).rows
+
+    rows = run(out=tmp_path)
+    assert len({row.cost for row in rows}) == 5
+    with closing(sqlite3.connect(tmp_path / "progress.sqlite")) as store, store:
+        store.execute("DELETE FROM outcomes WHERE who = 0 AND seed = 2")
+    assert run() == run(out=tmp_path) == rows
 
 
 def test_a_wider_gap_is_still_a_bound():
@@ -99,6 +156,9 @@ def test_a_wider_gap_is_still_a_bound():
         benchmark("merge", ["uncontrolled"], episodes=1, hindsight_gap=gap) for gap in (None, 1e-2)
     )
     assert 0.99 < rough.rows[0].hindsight / exact.rows[0].hindsight < 1 - 1e-5
+    paper = benchmark("como", ["uncontrolled"], episodes=1, hindsight_gap=np.float32(1e-2))
+    assert paper.hindsight_label == "hindsight lower bound"
+    assert json.dumps(paper.as_dict())
     assert "at a gap of 0.01" in " ".join(rough.setup["notes"])
     with pytest.raises(InputError, match="hindsight_gap must be"):
         benchmark("merge", hindsight_gap=1)
@@ -147,8 +207,9 @@ class Shut:
 def test_the_notes_point_out_stranded_vehicles_and_thin_differences():
     assert "not charged: shut (" in notes("merge", {"none": "uncontrolled", "shut": Shut()})
     assert "behind" not in notes("merge", ["uncontrolled", "alinea"])
-    assert "few episodes carry half" in notes(
-        "merge", ["pretrained", "alinea"], **NOISE, episodes=100
+    assert "not charged: uncontrolled (" in notes("corridor", ["uncontrolled", "hero"])
+    assert "rely on their size: pi-alinea against pretrained (" in notes(
+        "merge", ["pretrained", "pi-alinea"], **NOISE, episodes=100
     )
     assert "few episodes" not in notes(
         "merge", ["pretrained", "uncontrolled"], **NOISE, episodes=100
@@ -166,9 +227,11 @@ def test_settings_count_as_tuned_only_on_the_task_that_they_were_tuned_on(tmp_pa
         assert "untuned for this task and may underperform: rule, net, mine." in notes(
             policies=policies, **changed
         )
-    assert "other perturbations than scale=1.15: rule, net, mine." in notes(
-        "merge", policies, perturbation={"scale": 1.15}
-    )
+    for outside in ({"scale": 1.15}, {"scale": 0.9}, {"noise": 0.1, "noise_time": 900}):
+        assert re.search(
+            "other perturbations than .*: rule, net, mine",
+            notes("merge", policies, perturbation=outside),
+        )
 
 
 def test_a_factory_gets_the_nominal_task():
@@ -221,6 +284,54 @@ def test_one_rule_never_mixes_the_memories_of_two_environments():
     policy = make_policy("pi-alinea", envs[0])
     twice = episode_cost(envs[0], lambda seen: (policy.predict(seen), policy.predict(seen))[1][0])
     assert twice == played("pi-alinea", "merge", 0, **NOISE)
+
+
+def test_a_rule_follows_episodes_that_are_at_different_times_or_were_abandoned():
+    envs = [CTMEnv("merge", **NOISE) for _ in range(2)]
+    policy, costs = make_policy("pi-alinea", envs[0]), [0, 0]
+
+    def advance(k):
+        seen[k], *_, info = envs[k].step(policy.predict(seen[k])[0])
+        costs[k] += info["cost"]
+
+    seen = [envs[0].reset(seed=9)[0], None]
+    for _ in range(70):
+        advance(0)
+    seen, costs = [env.reset(seed=seed)[0] for seed, env in enumerate(envs)], [0, 0]
+    for k in [0] * 80 + [0, 1] * 70 + [1] * 80:
+        advance(k)
+    assert costs == [played("pi-alinea", "merge", seed, **NOISE) for seed in (0, 1)]
+
+
+def test_a_rule_answers_several_questions_about_one_moment_from_the_same_memory():
+    env = CTMEnv("merge")
+    policy, (seen, _), state = make_policy("pi-alinea", env), env.reset(seed=0), None
+    early = env.step([1.0])[0]
+    for _ in range(60):
+        action, state = policy.predict(seen)
+        seen = env.step(action)[0]
+    questions = [np.append(seen[:-1] * share, seen[-1]) for share in (0.9, 1.0, 1.1)]
+    other = make_policy("pi-alinea", env)
+    assert [policy.predict(each)[0] for each in questions] == [
+        other.predict(each, state)[0] for each in questions
+    ]
+    with pytest.warns(UserWarning, match="earlier than the last"):
+        policy.predict(early)
+
+
+@pytest.mark.parametrize("mode", ["sync", "async", "vector_entry_point"])
+def test_hindsight_knows_the_reset_options_of_an_episode_that_has_just_ended(mode):
+    options = {"perturbation": {"scale": 2}}
+    envs = gymnasium.make_vec("CTM-Como-v0", 1, mode)
+    envs.reset(seed=4, options=options)
+    expected = hindsight_optimum(CTMEnv("como", routing="controlled", **options), 4)
+    assert hindsight_optimum(envs, 4) == expected
+    while envs.step(envs.action_space.sample())[4]["seed"][0] == 4:
+        pass
+    assert hindsight_optimum(envs, 4) == expected
+    envs.reset(seed=4)
+    assert hindsight_optimum(envs, 4) < expected
+    envs.close()
 
 
 def test_numpy_values_are_perturbations_like_any_other():

@@ -74,6 +74,7 @@ def test_intervals_cover_the_mean_of_rare_large_losses(side):
 
 def test_the_episodes_that_carry_a_mean_are_counted():
     assert episodes_carrying(np.array([1.0, -1, 1, 10, 1])) == 1
+    assert episodes_carrying(np.array([-3.0, 2, -3, 2, -3, 2, -1])) == 1
     assert episodes_carrying(np.ones(11)) == 6
     assert episodes_carrying(np.zeros(7)) == 7
 

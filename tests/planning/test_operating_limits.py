@@ -102,7 +102,7 @@ def test_a_cost_function_scores_as_its_named_twin():
 def test_under_the_quadratic_cost_plans_and_mpc_keep_the_queue_on_the_ramp():
     plan = solve("merge", cost="quadratic")
     env = CTMEnv("merge", cost="quadratic")
-    mpc, rule = (make_policy(name, env) for name in ("mpc", "pi-alinea"))
+    mpc, rule = (make_policy(name, env) for name in ("mpc@set_point=0.95", "pi-alinea"))
     mpc_cost, rule_cost = (
         episode_cost(env, lambda seen, p=p: p.predict(seen)[0]) for p in (mpc, rule)
     )

@@ -99,6 +99,24 @@ def test_a_wrapper_that_only_watches_is_accepted_and_left_untouched():
     assert cost("alinea", env) == cost("alinea", gymnasium.make("CTM-Merge-v1"))
 
 
+class Curriculum(gymnasium.Wrapper):
+    def reset(self, *, seed=None, options=None):
+        return self.env.reset(seed=seed, options={"perturbation": {"scale": 0.5}})
+
+
+class LateFault(gymnasium.Wrapper):
+    def step(self, action):
+        seen, *others = self.env.step(action)
+        return seen * (seen[-1] > 0.1), *others
+
+
+def test_wrappers_that_choose_episodes_or_widen_numbers_are_accepted():
+    bare = CTMEnv("merge", perturbation={"scale": 0.5})
+    env = Curriculum(wrappers.DtypeObservation(CTMEnv("merge"), np.float64))
+    assert cost("alinea", env) == cost("alinea", bare)
+    assert cost("uncontrolled", halved(bare)) == cost("uncontrolled", bare)
+
+
 def halved(env):
     return wrappers.TransformObservation(env, lambda seen: seen / 2, env.observation_space)
 
@@ -113,6 +131,7 @@ def halved(env):
         ),
         (lambda: halved(CTMEnv("merge")), "TransformObservation"),
         (lambda: Lagging(CTMEnv("merge")), "Lagging"),
+        (lambda: LateFault(CTMEnv("merge")), "LateFault"),
         (lambda: VecNormalize(CTMVecEnv("merge")), "VecNormalize"),
         (lambda: VecFrameStack(CTMVecEnv("merge"), 2), "VecFrameStack"),
         (lambda: make_vec_env("CTM-Merge-v1", 2, wrapper_class=Lagging), "Lagging"),

@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import wrappers
+from roads import episode_cost
 from stable_baselines3 import A2C, DQN, PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 from ctm_baselines import benchmark, make_policy
+from ctm_baselines.policies.sb3_policy import Sb3Policy
 from ctm_gym import CTMEnv, InputError
 
 OPTIONS = {"perturbation": {"noise": 0.1}, "episodes": 2, "seed": 7, "hindsight": False}
@@ -70,6 +72,8 @@ def test_a_model_gets_the_observation_and_action_that_it_was_trained_on(
     assert scored(model) == own_cost(model)
     assert scored(f"sb3:{tmp_path}/model.zip") == own_cost(model)
     assert scored(lambda _: algorithm.load(tmp_path / "model")) == own_cost(model)
+    assert scored({"policy": model.policy, "wrappers": []}) == own_cost(model)
+    assert scored(algorithm.load(tmp_path / "model", model.get_env())) == own_cost(model)
 
 
 @pytest.mark.parametrize(
@@ -90,9 +94,48 @@ def test_vecnormalize_is_applied_live_or_from_its_file_and_never_dropped(
     assert scored(model) == own_cost(model)
     assert scored(f"{saved}@vecnormalize={tmp_path}/statistics.pkl{more}") == own_cost(model)
     assert scored(f"{saved}@vecnormalize=none{more}") != own_cost(model)
-    for policy in (saved + more, algorithm.load(tmp_path / "model")):
+    bare = make_vec_env("CTM-Merge-v1")
+    attached = algorithm.load(tmp_path / "model", VecFrameStack(bare, 3) if more else bare)
+    for policy in (saved + more, algorithm.load(tmp_path / "model"), attached):
         with pytest.raises(InputError, match="Add @vecnormalize=FILE"):
             scored(policy)
+
+
+def test_a_model_that_is_attached_to_other_forms_than_its_own_is_refused(tmp_path):
+    model = trained(action="relative")
+    model.save(tmp_path / "model")
+    moved = PPO.load(tmp_path / "model", gymnasium.make("CTM-Merge-v1"))
+    with pytest.raises(InputError, match="Say which it has learned"):
+        scored(moved)
+    assert scored({"policy": moved, "action": "relative"}) == own_cost(model)
+
+
+def test_stacked_frames_last_through_an_episode_and_no_longer_with_no_state_passed(tmp_path):
+    model = trained(wrap=lambda venv: VecFrameStack(venv, 3))
+    model.save(tmp_path / "model")
+    env = gymnasium.make("CTM-Merge-v1", perturbation=OPTIONS["perturbation"])
+    policy = make_policy(f"sb3:{tmp_path}/model.zip@frame_stack=3", env)
+    for _ in range(2):
+        assert episode_cost(env, lambda seen: policy.predict(seen)[0], 8) == own_cost(model)
+
+
+def test_a_networks_own_memory_is_passed_back_to_it():
+    policy, seen = Sb3Policy(Counting(), [], (2,), True), np.array([0.0, 0.5])
+    actions = [policy.predict(each)[0] for each in [np.ones(2), *[seen] * 10, np.ones(2)]]
+    assert actions == [1] * 10 + [-1, 1]
+
+
+def both_replaced(env):
+    return wrappers.RescaleAction(doubled(env), np.float32(0), np.float32(1))
+
+
+def test_a_saved_model_whose_spaces_record_nothing_must_be_told_its_forms(tmp_path):
+    model = trained(wrapper_class=both_replaced)
+    model.save(tmp_path / "model")
+    keys = {"policy": f"sb3:{tmp_path}/model.zip", "wrappers": both_replaced}
+    with pytest.raises(InputError, match="Give 'observation' and 'action'"):
+        scored(keys)
+    assert scored(keys | {"observation": "centred", "action": "absolute"}) == own_cost(model)
 
 
 def stacked(env):

@@ -1,0 +1,97 @@
+"""The robust plan and the bracket, which both descend the simulator's gradient."""
+
+import numpy as np
+import pytest
+from roads import episode_cost, limited_road
+
+from ctm_baselines import benchmark, make_policy, train
+from ctm_baselines.planning import bracket, robust
+from ctm_baselines.rollout import replay
+from ctm_gym import CTMEnv, InputError
+from ctm_gym.task import Batch, build_task
+
+REPLAYS = ["open-loop", "open-loop-released"]
+
+
+@pytest.fixture(autouse=True)
+def short_searches(monkeypatch):
+    monkeypatch.setattr(robust, "_UPDATES", 50)
+    monkeypatch.setattr(bracket, "_UPDATES", 60)
+
+
+def test_each_level_gets_the_plan_for_its_own_perturbation():
+    levels = [{"scale": 1.5}, {"scale": 1.5, "noise": 0.3}]
+    policies = ["open-loop-robust", *REPLAYS]
+    results = benchmark("como", policies, perturbations=levels, cost="quadratic", hindsight=False)
+    for level, label in zip(levels, results.setup["perturbations"], strict=True):
+        env = CTMEnv("como", perturbation=level, cost="quadratic")
+        policy = make_policy("open-loop-robust", env)
+        row = next(row for row in results.rows if row.perturbation == label and row.seed == 3)
+        assert row.cost == pytest.approx(episode_cost(env, lambda x, p=policy: p.predict(x)[0], 3))
+        assert results.ranking(label)[0].policy == "open-loop-robust"
+    assert "made anew for it" in " ".join(results.setup["notes"])
+
+
+def test_the_robust_plan_sees_no_evaluation_episode_and_no_inflow_factor(monkeypatch):
+    seeds, start = [], Batch.reset
+    scenario = limited_road(1)
+    plain = make_policy("open-loop-robust@noise=0.2", CTMEnv(scenario)).actions
+
+    def watched(batch, given=None, *others):
+        seeds.extend(given if batch.task.perturbation.is_random else [])
+        return start(batch, given, *others)
+
+    monkeypatch.setattr(Batch, "reset", watched)
+    doubled = scenario | {"inflow_factors": dict.fromkeys(scenario["inflows"], 2)}
+    policy = make_policy("open-loop-robust", CTMEnv(doubled, perturbation={"noise": 0.2}))
+    assert np.array_equal(policy.actions, plain)
+    assert min(seeds) >= 2**61  # evaluation seeds are below this
+
+
+def test_the_robust_plan_is_cached_by_its_perturbation(tmp_path, monkeypatch):
+    monkeypatch.setenv("CTM_GYM_CACHE", str(tmp_path))
+    env = CTMEnv("como", perturbation={"noise": 0.3})
+    first = make_policy("open-loop-robust", env).actions
+    monkeypatch.setattr(robust, "_descend", None)
+    assert np.array_equal(make_policy("open-loop-robust", env).actions, first)
+    with pytest.raises(TypeError):
+        make_policy("open-loop-robust", CTMEnv("como", perturbation={"noise": 0.2}))
+
+
+def test_the_robust_plan_is_no_base_for_training(tmp_path):
+    with pytest.raises(InputError, match="no base"):
+        train("como", tmp_path, base="open-loop-robust")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_best_found_lies_between_the_bound_and_every_policy_on_equal_terms(seed):
+    policies = ["uncontrolled", "open-loop-released", "open-loop@actuators=all"]
+    options = {"perturbation": {"noise": 0.3}, "routing": "fixed", "episodes": 3}
+    results = benchmark(limited_road(seed), policies, bracket_episodes=2, **options)
+    for row in results.rows:
+        if row.seed == 2:
+            assert row.best_found is row.regret_to_best_found is None
+            continue
+        assert row.best_found >= row.hindsight - 1e-5 * abs(row.hindsight)
+        assert row.regret_to_best_found == row.cost - row.best_found
+        assert row.regret_to_best_found >= 0 or "@" in row.policy
+    summary = results.summaries[0]
+    widths = [row.best_found - row.hindsight for row in results.rows[:2]]
+    assert (summary.bracket_width.mean, summary.bracket_episodes) == (np.mean(widths), 2)
+
+
+def test_the_search_improves_on_its_starts():
+    task = build_task("merge", perturbation={"noise": 0.1, "scale": 1.04})
+    results = benchmark(
+        task,
+        ["pi-alinea"],
+        perturbation={"noise": 0.1, "scale": 1.04},
+        episodes=1,
+        bracket_episodes=1,
+    )
+    (row,) = results.rows
+    plan = replay(task, bracket.hindsight_actions(task, 0).released, 0).cost
+    assert row.hindsight < row.best_found < min(row.cost, plan)
+    assert "The bracket is" in " ".join(results.setup["notes"])
+    with pytest.raises(InputError, match="needs hindsight"):
+        benchmark("merge", hindsight=False, bracket_episodes=1)
