@@ -2,11 +2,14 @@
 format: 1
 scenario: detour
 perturbations: [{noise: 0.1}]
-episodes: 100
+episodes: 1000
+hindsight_episodes: 100
+bracket_episodes: 20
 policies:
   uncontrolled: uncontrolled
   open-loop: open-loop
   open-loop-released: open-loop-released
+  open-loop-robust: open-loop-robust
   back-pressure: back-pressure
-  mpc: mpc
-  learned: {train: {config: detour, perturbation: {noise: 0.1}, seeds: [0, 1, 2]}}
+  mpc: {policy: mpc, episodes: 20}
+  gradient: {train: {config: gradient-plain, perturbation: {noise: 0.1}, seeds: [0, 1, 2]}}

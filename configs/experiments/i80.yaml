@@ -8,17 +8,23 @@ perturbations:
   - {scale: 1, noise: 0.05}
   - {scale: 1.02, noise: 0.05}
   - {scale: 1.05, noise: 0.05}
-episodes: 4
+episodes: 100
+hindsight_episodes: 2
+bracket_episodes: 2
 policies:
   uncontrolled: uncontrolled
   open-loop: open-loop
   open-loop-released: open-loop-released
+  open-loop-robust: open-loop-robust
   alinea:
     tune: {policy: alinea, episodes: 32, perturbation: &any {scale: [0.95, 1.05], noise: 0.05}}
   pi-alinea: {tune: {policy: pi-alinea, episodes: 32, perturbation: *any}}
   hero: {tune: {policy: hero, episodes: 32, perturbation: *any}}
-  mpc: {tune: {policy: mpc@horizon=900@incident_time=600@set_point=1, trials: 5, episodes: 1, perturbation: *any}}
-  learned:
+  mpc:
+    tune: {policy: mpc@horizon=900@incident_time=600@set_point=1, trials: 5, episodes: 1, perturbation: *any}
+    episodes: 2
+  gradient: {train: {config: gradient, perturbation: *any}}
+  es:
     train:
       base: pi-alinea
       perturbation: *any
