@@ -38,7 +38,9 @@ def test_every_column_of_a_row_is_what_a_single_environment_gives():
     results = benchmark("merge", names, **NOISE, episodes=4, seed=3, hindsight_episodes=2)
     env = CTMEnv("merge", **NOISE)
     for row in results.rows:
-        assert row.cost == pytest.approx(played(row.policy, "merge", row.seed, **NOISE), rel=1e-12)
+        form = {"observation": "centred" if row.policy == "pretrained" else "plain"}
+        alone = played(row.policy, "merge", row.seed, **NOISE, **form)
+        assert row.cost == pytest.approx(alone, rel=1e-12)
         assert row.uncontrolled == pytest.approx(episode_cost(env, seed=row.seed), rel=1e-12)
         if row.seed < 5:
             assert 0 < row.regret == pytest.approx(row.cost - hindsight_optimum(env, row.seed))
@@ -324,7 +326,7 @@ def test_hindsight_knows_the_reset_options_of_an_episode_that_has_just_ended(mod
     options = {"perturbation": {"scale": 2}}
     envs = gymnasium.make_vec("CTM-Como-v0", 1, mode)
     envs.reset(seed=4, options=options)
-    expected = hindsight_optimum(CTMEnv("como", routing="controlled", **options), 4)
+    expected = hindsight_optimum(CTMEnv("como", **options), 4)
     assert hindsight_optimum(envs, 4) == expected
     while envs.step(envs.action_space.sample())[4]["seed"][0] == 4:
         pass

@@ -57,12 +57,17 @@ def test_derivatives_by_the_road_agree_with_finite_differences(seed):
     options, task, (actions, inflows, initial) = case(seed)
     env, rng = DifferentiableEnv(**options, training=False), np.random.default_rng(seed)
 
+    base = {
+        name: torch.tensor([getattr(k, name) for k in task.scenario.links], dtype=torch.float64)
+        for name in ROAD_PARAMETERS
+    }
+    base["capacity"] *= 0.99  # a capacity at the very peak of its diagram is a kink
+
     def cost(**parameters):
-        return total_cost(env, actions, inflows=inflows, initial=initial, road=parameters)
+        return total_cost(env, actions, inflows=inflows, initial=initial, road=base | parameters)
 
     for name in ROAD_PARAMETERS:
-        values = [getattr(each, name) for each in task.scenario.links]
-        values = torch.tensor(values, dtype=torch.float64, requires_grad=True)
+        values = base[name].clone().requires_grad_()
         (gradient,) = torch.autograd.grad(cost(**{name: values}), values)
         change = 1e-7 * values.detach() * torch.tensor(rng.normal(size=len(values)))
         up, down = (cost(**{name: values.detach() + sign * change}).item() for sign in (1, -1))

@@ -110,6 +110,7 @@ class LateFault(gymnasium.Wrapper):
         return seen * (seen[-1] > 0.1), *others
 
 
+@pytest.mark.filterwarnings("ignore:overflow encountered in cast")  # in DtypeObservation
 def test_wrappers_that_choose_episodes_or_widen_numbers_are_accepted():
     bare = CTMEnv("merge", perturbation={"scale": 0.5})
     env = Curriculum(wrappers.DtypeObservation(CTMEnv("merge"), np.float64))
