@@ -12,8 +12,8 @@ from .operating_limits import literal_form
 from .plan import hindsight_actions
 
 _UPDATES = 300
-# For each start, the factor on its meters and the step. Good actions lie at the edge of a breakdown,
-# where only short steps help.
+# For each start, the factor on its meters and the step. Good actions lie at the edge of a
+# breakdown, where only short steps help.
 _VARIANTS = ((1.0, 0.003), (0.99, 0.01), (0.95, 0.03))
 
 
