@@ -18,6 +18,7 @@ from .benchmarking import benchmark
 from .evaluation import store
 from .evaluation.levels import build_levels
 from .evaluation.results import Results
+from .inflow_factors import without_factors
 from .policies.built_in import BUILT_IN
 from .policies.folder import SETTINGS, read_record
 from .policies.lookup import SB3, PolicyFactory
@@ -193,7 +194,7 @@ def _is_made(home: Path, task: Task, **wanted: Any) -> bool:
 def _tuned(task: Task, wanted: _Tune, home: Path, progress: bool) -> str:
     from .training.tuning import search_size, tune
 
-    task = task.perturbed(wanted.perturbation)
+    task = without_factors(task).perturbed(wanted.perturbation)
     trials, episodes = search_size(wanted.policy, wanted.trials, wanted.episodes)
     if not _is_made(home, task, tuned=wanted.policy, trials=trials, episodes=episodes, seed=0):
         tune(task, wanted.policy, out=home, trials=trials, episodes=episodes, progress=progress)

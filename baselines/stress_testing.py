@@ -1,6 +1,7 @@
 """The stress test: the worst inflows that a search finds for a policy, and its regret there."""
 
-from dataclasses import dataclass, field, replace
+import warnings
+from dataclasses import dataclass, field
 from numbers import Real
 from pathlib import Path
 from typing import Any, Unpack, cast
@@ -18,6 +19,7 @@ from .analysis.worst_case import Budget, Search, has_gradient
 from .evaluation.entrants import Entrant, Source, build_entrants, label_policies
 from .evaluation.episodes import Episode, play, play_batch
 from .evaluation.jobs import random_state_kept, seed_everything
+from .inflow_factors import with_factors, without_factors
 from .planning.plan import hindsight as solve_hindsight
 from .policies.interface import BasePolicy
 from .program.solvers import choose
@@ -89,10 +91,7 @@ def stress(
         overwrite: whether to write into a folder that is not empty.
         progress: whether to show a progress bar.
     """
-    if options.get("perturbation"):
-        raise InputError("stress chooses the inflows itself, so it takes no perturbation")
-    task, seed = build_task(scenario, **options), check_whole("the seed", seed, 0)
-    task = replace(task, scenario=_with_factors(task.scenario, {}, 1.0))
+    task, seed = _unperturbed(build_task(scenario, **options)), check_whole("the seed", seed, 0)
     limits = _budget(task, budget, block)
     if episodes is not None:
         episodes = check_whole("episodes", episodes, 1)
@@ -103,6 +102,8 @@ def stress(
     name = str(policy) if isinstance(policy, str | Path) else "the policy"
     (entrant,) = build_entrants(task, label_policies({name: policy}), cache)
     own = entrant.task(task)
+    if entrant.facts.get("untuned"):
+        warnings.warn(f"{name} is untuned for this task, and may underperform.", stacklevel=2)
     if episodes is None:
         episodes = (
             _EPISODES_OF_MPC if str(entrant.facts.get("settings"))[:3] == "mpc" else _EPISODES
@@ -118,7 +119,8 @@ def stress(
         search.evolve(lambda inflows: _costs(entrant, own, seed, inflows), episodes)
         worst = search.worst if search.cost > nominal.cost else np.zeros(limits.shape)
         factors, seconds = _factors(limits, worst), limits.block * task.cells.time_step
-        own = replace(own, scenario=_with_factors(own.scenario, factors, seconds))
+        series = {source: Series(tuple(values), seconds) for source, values in factors.items()}
+        own = with_factors(own, series)
         played = _play(entrant, own, seed, traced=True)
 
     best = solve_hindsight(own, seed, cache).cost if hindsight else None
@@ -132,7 +134,7 @@ def stress(
         "gradients and batches" if uses_gradients else "batches",
         search.episodes,
         factors,
-        _with_factors(task.scenario, factors, seconds),
+        with_factors(task, series).scenario,
         task.options() | setup,
     )
     if out is not None:
@@ -144,6 +146,14 @@ def stress(
         }
         write_files({Path(out) / file: cast(str | bytes, files[file]) for file in files})
     return found
+
+
+def _unperturbed(task: Task) -> Task:
+    if task.perturbation != task.perturbed(None).perturbation:
+        raise InputError("stress chooses the inflows itself, so it takes no perturbation")
+    if (plain := without_factors(task)) is not task:
+        warnings.warn("The search replaces the scenario's own inflow factors.", stacklevel=3)
+    return plain
 
 
 def _budget(task: Task, share: float, block: str) -> Budget:
@@ -179,9 +189,3 @@ def _factors(budget: Budget, candidate: Floats) -> dict[str, list[float]]:
     cells, links = budget.task.cells, budget.task.scenario.links
     columns = zip(cells.road.link[cells.road.sources], 1 + budget.share * candidate.T, strict=True)
     return {links[k].id: values.tolist() for k, values in columns if links[k].inflow}
-
-
-def _with_factors(scenario: Scenario, factors: dict[str, list[float]], every: float) -> Scenario:
-    series = {name: Series(tuple(values), every) for name, values in factors.items()}
-    links = tuple(replace(link, inflow_factor=series.get(link.id)) for link in scenario.links)
-    return replace(scenario, links=links)

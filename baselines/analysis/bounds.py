@@ -93,9 +93,9 @@ def robustness_bounds(
     if (built_in(policy) or [""])[0] not in FIXED_IN_ADVANCE:
         raise InputError(
             f"the bounds are for controls fixed in advance, not {policy!r}. "
-            "Use uncontrolled, open-loop or open-loop-released."
+            "Use uncontrolled, open-loop, open-loop-released or open-loop-robust."
         )
-    made = PolicyFactory(task).rule(policy)
+    made = PolicyFactory(task.perturbed(perturbation)).rule(policy)
     idle = no_control_actions(task)
     return RobustnessAnalysis(task, made.actions if isinstance(made, OpenLoop) else idle).bounds(
         perturbation, seed
@@ -119,7 +119,7 @@ class RobustnessAnalysis:
         )
         self._alpha = held[: task.cells.steps]
         self._time_invariant = TimeInvariantRoad(task, actions[-1])
-        self._nominal = self._run(NOMINAL, 0)
+        self._nominal = self._simulate(task.nominal(), 0)
         tables = actions, task.cells.capacity.values, task.cells.turning_ratios.values
         self._is_steady = all(np.allclose(table, table[:1], 0, 1e-12) for table in tables)
 

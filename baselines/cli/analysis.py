@@ -33,7 +33,7 @@ def bounds(
     scenario: options.Scenario,
     perturb: options.Perturb = None,
     policy: Annotated[
-        str, Option(help="uncontrolled, open-loop or open-loop-released.")
+        str, Option(help="uncontrolled, open-loop, open-loop-released or open-loop-robust.")
     ] = "open-loop-released",
     seed: Annotated[int, Option(help="The episode's seed.")] = 0,
     routing: options.Routing = None,

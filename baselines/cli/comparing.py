@@ -1,5 +1,6 @@
 """The commands that compare policies and test them."""
 
+import shlex
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -164,7 +165,11 @@ def stress(
         | {"search": f"{found.episodes:,} episodes, by {found.search}"}
     )
     if out is not None:
-        print(f"The figure and the scenario are in {out}.", file=sys.stderr)
+        words = ["ctm-gym", "simulate", str(out / "scenario.yaml"), "--policy", policy]
+        words += ["--seed", str(seed), "--routing", task.routing]
+        words += ["--junctions", junctions, "--cost", cost]
+        print(f"The figure is {out / 'stress.png'}. To replay:", file=sys.stderr)
+        print(f"  {shlex.join(words)}", file=sys.stderr)
 
 
 def _show(results: "Results", out: Path | None, as_json: bool) -> None:

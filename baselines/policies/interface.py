@@ -65,7 +65,7 @@ class BasePolicy(ABC):
             before = memory.copy()
         actions = self.act(rows, memory)
         if memory.size:
-            self._recall.keep(Call(rows.copy(), steps, before, memory))
+            self._recall.keep(Call(rows.copy(), steps, before, memory), earlier)
         return (actions[0] if given.ndim == 1 else actions), ((memory,) if memory.size else None)
 
     @abstractmethod

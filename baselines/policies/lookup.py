@@ -18,6 +18,7 @@ from ctm_gym.task import OPERATION_KEYS, Action, Task, build_task, check_differe
 
 from ..environments import OBSERVATION_WRAPPERS, contents_of
 from ..errors import PolicyError
+from ..inflow_factors import without_factors
 from ..rollout import wrap
 from .adapters import adapt
 from .built_in import BUILT_IN, FIXED_IN_ADVANCE, built_in, defaults, is_robust, policy_text
@@ -179,7 +180,7 @@ class PolicyFactory:
         if isinstance(source, str | os.PathLike):
             source = import_object(str(source))
         if not _is_policy(source):
-            self.factory_env = wrap(CTMEnv(self._asked), keys.get("wrappers"))
+            self.factory_env = wrap(CTMEnv(without_factors(self._asked)), keys.get("wrappers"))
             source = _call(source, name, self.factory_env)
         library = sys.modules.get("stable_baselines3.common.base_class")
         if library and isinstance(source, library.BaseAlgorithm | library.BasePolicy):

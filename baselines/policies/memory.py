@@ -26,6 +26,7 @@ class Call:
     steps: Indices
     memory_before: Floats
     memory_after: Floats
+    gap: Indices | int = 0  # the steps since the episode's call before
     was_passed_over: bool = False  # a later observation followed on from this and from another
 
 
@@ -35,21 +36,33 @@ class Recall:
     def __init__(self, steps_per_action: int) -> None:
         self._stride, self._calls = steps_per_action, list[Call]()
 
-    def keep(self, call: Call) -> None:
-        """Record a call."""
-        self._calls = [*self._calls[1 - _MOST_EPISODES :], call]
+    def keep(self, call: Call, earlier: Floats | None) -> None:
+        """Record a call, in place of the one whose memory it went on from."""
+        others = []
+        for each in self._calls[1 - _MOST_EPISODES :]:
+            if earlier is each.memory_after:
+                call.gap = call.steps - each.steps
+            elif earlier is each.memory_before and np.array_equal(
+                each.observations, call.observations
+            ):
+                call.gap = each.gap
+            else:
+                others.append(each)
+        self._calls = [*others, call]
 
     def memory(
         self, rows: Observation, steps: Indices, continuing: NDArray[np.bool_]
     ) -> Floats | None:
-        """Return the memory that goes with `rows`. The call that it came from is used up."""
+        """Return the memory that goes with `rows`."""
         calls = [call for call in self._calls if len(call.steps) == len(rows)]
         if not calls or not continuing.any():
             return None
         last = calls[-1]
+        gap = steps - last.steps
         if np.array_equal(rows, last.observations):
-            self._calls.remove(last)
             return last.memory_before
+        if (gap > self._stride).all() and np.array_equal(gap, last.gap):  # decisions are skipped
+            return last.memory_after
         if before := [c for c in calls if (c.steps + self._stride == steps)[continuing].all()]:
             *others, last = before
             if last.was_passed_over:
@@ -59,13 +72,12 @@ class Recall:
                 )
             for call in others:
                 call.was_passed_over |= not np.array_equal(call.memory_after, last.memory_after)
-        elif (steps == last.steps)[continuing].all():  # another observation of the same moment
+        elif not gap[continuing].any():  # another observation of the same moment
             return last.memory_before
-        elif (steps < last.steps)[continuing].any():
+        elif (gap < 0)[continuing].any():
             warnings.warn(
                 "This policy has a memory, and the observation is earlier than the last one that "
                 f"it saw. {_REMEDY}",
                 stacklevel=3,
             )
-        self._calls.remove(last)
         return last.memory_after

@@ -41,7 +41,8 @@ _COLUMN_NOTES = (
     "Regret is an episode's cost minus its hindsight value. “Behind the best” is the difference "
     "on the same episodes from the best policy that played them all, with a 95% interval. The "
     "score is 0 for no control and 1 for hindsight. The worst decile is the mean cost of the worst "
-    "10% of episodes (CVaR). “Longest ramp queue” and “left at the end” are means, in vehicles."
+    "10% of episodes (CVaR). “Longest ramp queue” and “left at the end” are means, in vehicles. "
+    "“True regret” runs from the regret against the best found to that against hindsight."
 )
 
 

@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 from ctm_gym.errors import join_names
+from ctm_gym.task import Perturbation
 
 from ..evaluation.results import Results
 from ..policies.built_in import is_robust
@@ -71,8 +72,11 @@ def _origins(results: Results) -> Iterator[str]:
             f"task: {join_names(old, 99)}."
         )
     robust = [name for name, facts in entrants.items() if is_robust(facts.get("settings"))]
-    if robust and len(results.setup["perturbations"]) > 1:
-        yield f"Only {join_names(robust, 99)} is told each perturbation, and is made anew for it."
+    if robust:
+        yield f"The plan of {join_names(robust, 99)} is made for the law of each perturbation."
+        levels = results.setup["perturbations"].items()
+        if known := [label for label, ranges in levels if not Perturbation(**ranges).is_random]:
+            yield f"Nothing is random under {join_names(known)}, so there it knows the episode."
 
 
 def _hindsight(results: Results) -> Iterator[str]:

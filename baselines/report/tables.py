@@ -55,6 +55,14 @@ def _duration(seconds: float | None) -> str:
     return f"{seconds / size:.0f} {unit}"
 
 
+def _true_regret(summary: Summary, numbers: CostFormatter) -> str:
+    """Write the regret against both ends of the bracket, on the bracket's own episodes."""
+    least, width = summary.regret_to_best_found, summary.bracket_width
+    if least is None or width is None:
+        return ""
+    return f"{numbers.plain(least.mean)} to {numbers.plain(least.mean + width.mean)}"
+
+
 def ranking(results: Results, brief: bool = False) -> Table:
     """The main table: each perturbation's policies, cheapest first. Empty columns are left out."""
     numbers, groups = CostFormatter(results), []
@@ -84,9 +92,7 @@ def ranking(results: Results, brief: bool = False) -> Table:
             "cost": numbers.mean(cost),
             "of which penalty": numbers.plain(penalty.mean) if has_penalty and penalty else "",
             "regret": paired(numbers.mean(each.regret), each.hindsight_episodes, each),
-            "regret to the best found": paired(
-                numbers.mean(each.regret_to_best_found), each.bracket_episodes, each
-            ),
+            "true regret": paired(_true_regret(each, numbers), each.bracket_episodes, each),
             "behind the best": numbers.mean(pair.difference, "+") if pair else "",
             "score": paired(score, each.hindsight_episodes, each),
             "interquartile mean": "" if brief else numbers.plain(middle),

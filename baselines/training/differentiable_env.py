@@ -76,7 +76,8 @@ class DifferentiableEnv:
             inflows: (steps, sources) or (num_envs, steps, sources), in veh/h, as they arrive.
             initial: (cells,) or (num_envs, cells) vehicles.
             road: for any of ``free_flow_speed``, ``wave_speed``, ``capacity``, ``jam_density`` and
-                ``capacity_drop``, a value for each link, in the units of ``scenario.links``.
+                ``capacity_drop``, a value for each link, in the units of ``scenario.links``: m/s,
+                and veh/s and veh/m over all lanes.
         """
         task, size, road = _with_road(self._task, road or {}), self.num_envs, dict(road or {})
         cells = task.cells
@@ -101,7 +102,7 @@ class DifferentiableEnv:
         if seed is not None:
             first = check_whole("a seed", seed, 0)
             seeds = training_seeds(first, size) if self._training else range(first, first + size)
-        self.volumes, observations = _Reset.apply(
+        self._chain, self.volumes, observations = _Reset.apply(
             episodes, seeds, tuple(road), inflows, initial, *road.values()
         )  # type: ignore[no-untyped-call]
         self._episodes = episodes
@@ -114,10 +115,18 @@ class DifferentiableEnv:
         """
         if self._episodes is None:
             raise ResetNeeded("The episode has not begun: call reset() before step().")
-        self.volumes, observations, cost = _Step.apply(
-            self._episodes, self.volumes, torch.as_tensor(actions)
+        self._chain, self.volumes, observations, cost = _Step.apply(
+            self._episodes, self._chain, self.volumes, torch.as_tensor(actions)
         )  # type: ignore[no-untyped-call]
         return observations, cost, self._episodes.ended
+
+    def detach(self) -> None:
+        """Cut the graph here, for truncated back-propagation. Detach the observations too.
+
+        Later costs then give no gradient to earlier actions, or to the tensors of `reset`.
+        """
+        if self._episodes is not None:
+            self._chain, self.volumes = self._chain.detach(), self.volumes.detach()
 
 
 def _array(tensor: torch.Tensor) -> Floats:
@@ -148,6 +157,11 @@ def _with_road(task: Task, road: Mapping[str, torch.Tensor]) -> Task:
         if values.shape != (len(links),) or not valid.all():
             wanted = "from 0 to below 1" if name == "capacity_drop" else "above zero"
             raise InputError(f"{name} needs a value {wanted} for each of the {len(links)} links")
+        own = np.array([getattr(link, name) for link in links])
+        if (
+            torch.as_tensor(tensor).dtype == torch.float32
+        ):  # rounding must not change a link's cells
+            values = np.where(values == own.astype(np.float32), own, values)
         links = tuple(replace(k, **{name: v}) for k, v in zip(links, values.tolist(), strict=True))
     if links == task.scenario.links:
         return task
@@ -164,7 +178,12 @@ def _rows(gradient: torch.Tensor) -> np.ndarray:
 
 
 class _Reset(torch.autograd.Function):
-    """Every step descends from this one's volumes, so its `backward` comes last."""
+    """Every step descends from this one, so its `backward` comes last.
+
+    A backward pass adds up derivatives inside the episodes, and may stop short of here. So a scalar
+    is chained through the steps, and each passes a derivative of 1 back along it. The one that gets
+    0 is the first of a pass, and clears the sums.
+    """
 
     @staticmethod
     def forward(
@@ -172,12 +191,16 @@ class _Reset(torch.autograd.Function):
     ) -> Any:
         context.episodes, context.names = episodes, names
         observations = episodes.reset(seeds)
-        return torch.from_numpy(episodes.volumes()), torch.from_numpy(observations)
+        return torch.zeros(()), torch.from_numpy(episodes.volumes()), torch.from_numpy(observations)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(context: Any, d_volumes: torch.Tensor, d_observations: torch.Tensor) -> Any:
+    def backward(
+        context: Any, d_chain: torch.Tensor, d_volumes: torch.Tensor, d_observations: torch.Tensor
+    ) -> Any:
         episodes, needed = context.episodes, context.needs_input_grad[3:]
+        if not d_chain:
+            episodes.zero_gradients()
         episodes.d_volumes[:] = d_volumes.numpy()
         episodes.back(-1, 0.0, _rows(d_observations))
         by_road = episodes.d_road() if any(needed[2:]) else dict.fromkeys(context.names)
@@ -185,14 +208,17 @@ class _Reset(torch.autograd.Function):
         gradients = [
             torch.tensor(each) if need else None for each, need in zip(found, needed, strict=True)
         ]
-        episodes.zero_gradients()
         return None, None, None, *gradients
 
 
 class _Step(torch.autograd.Function):
     @staticmethod
     def forward(
-        context: Any, episodes: DifferentiableBatch, _: torch.Tensor, actions: torch.Tensor
+        context: Any,
+        episodes: DifferentiableBatch,
+        _chain: Any,
+        _volumes: Any,
+        actions: torch.Tensor,
     ) -> Any:
         context.episodes, context.decision, context.device = (
             episodes,
@@ -200,20 +226,26 @@ class _Step(torch.autograd.Function):
             actions.device,
         )
         observations = episodes.step(actions.detach().cpu().numpy())
-        return tuple(
-            map(torch.from_numpy, (episodes.volumes(), observations, episodes.totals[0].copy()))
-        )
+        arrays = episodes.volumes(), observations, episodes.totals[0].copy()
+        return torch.zeros(()), *map(torch.from_numpy, arrays)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(
-        context: Any, d_volumes: torch.Tensor, d_observations: torch.Tensor, d_cost: torch.Tensor
+        context: Any,
+        d_chain: torch.Tensor,
+        d_volumes: torch.Tensor,
+        d_observations: torch.Tensor,
+        d_cost: torch.Tensor,
     ) -> Any:
         episodes = context.episodes
+        if not d_chain:
+            episodes.zero_gradients()
         episodes.d_volumes[:] = d_volumes.numpy()
         d_actions = episodes.back(context.decision, d_cost.numpy(), _rows(d_observations))
         return (
             None,
+            torch.ones(()),
             torch.tensor(episodes.d_volumes),
             torch.from_numpy(d_actions).to(context.device),
         )

@@ -20,6 +20,7 @@ from ctm_gym.files import PathLike, check_output
 from ctm_gym.storage import ScenarioLike
 from ctm_gym.task import Task, TaskOptions, build_task, check_differentiable, identity_of
 
+from ..inflow_factors import without_factors
 from ..policies.adapters import adapt
 from ..policies.built_in import is_robust
 from ..policies.folder import save_policy
@@ -138,7 +139,11 @@ def train(
 
 
 def training_task(task: Task, settings: Settings) -> Task:
-    """Return `task` with the observation and the reward that the learner gets."""
+    """Return `task` with the observation and the reward that the learner gets.
+
+    Its episodes have no inflow factors, which no policy foresees.
+    """
+    task = without_factors(task)
     reward = task.interface.own_reward or settings.reward
     return task.with_interface(observation=settings.observation, reward=reward)
 

@@ -16,6 +16,7 @@ from ctm_gym.scenario import Floats
 from ctm_gym.storage import ScenarioLike
 from ctm_gym.task import Task, TaskOptions, build_task
 
+from ..inflow_factors import without_factors
 from ..policies.built_in import BUILT_IN, ROBUST, Setting, built_in, policy_text
 from ..policies.folder import save_policy
 from ..policies.lookup import PolicyFactory
@@ -73,7 +74,7 @@ def tune(
         progress: whether to show a progress bar.
         command: a note for the policy folder of how it was made.
     """
-    task, started = build_task(scenario, **options).standard(), time.perf_counter()
+    task, started = without_factors(build_task(scenario, **options)).standard(), time.perf_counter()
     name, fixed = built_in(policy) or (policy, {})
     check_choice(
         "policy to tune", name, [k for k in BUILT_IN if BUILT_IN[k].settings and k != ROBUST]

@@ -142,7 +142,7 @@ def space_origin(task: Task) -> dict[str, Any]:
         "observation": "own" if interface.own_observation else interface.observation,
         "action": interface.action,
         "action_levels": interface.action_levels,
-        "reward": interface.reward,
+        "reward": None if interface.own_reward else interface.reward,
         "control_interval": task.steps_per_action * task.cells.time_step,
         "duration": task.scenario.duration,
         "detectors": detectors and list(detectors.links),

@@ -4,13 +4,23 @@ import json
 
 import numpy as np
 import pytest
+import yaml
 from roads import episode_cost, link, road
 
-from ctm_baselines import benchmark, hindsight_optimum, make_policy, stress
-from ctm_baselines.analysis.worst_case import Budget, cost_and_gradient
+from ctm_baselines import (
+    benchmark,
+    hindsight_optimum,
+    make_policy,
+    robustness_bounds,
+    stress,
+    train,
+    tune,
+)
+from ctm_baselines.analysis.worst_case import Budget, Search, cost_and_gradient
 from ctm_baselines.cli import main
 from ctm_baselines.policies.learned import Layer, Learned
 from ctm_gym import CTMEnv, InputError, load_scenario, save_scenario
+from ctm_gym.storage import config_folder
 from ctm_gym.task import build_task
 
 PLAIN = road(link("in", "a", "b"), duration="40 s", inflows={"in": "360 veh/h"})
@@ -56,7 +66,7 @@ def test_the_gradient_includes_a_networks_response():
     [
         ("merge", "pretrained", "gradients and batches"),
         ("merge", "pi-alinea", "batches"),
-        ("detour", "open-loop", "gradients and batches"),
+        ("detour", "back-pressure", "batches"),
     ],
 )
 def test_the_worst_found_is_within_the_budget_and_replays(tmp_path, scenario, policy, search):
@@ -72,6 +82,41 @@ def test_the_worst_found_is_within_the_budget_and_replays(tmp_path, scenario, po
         cost = episode_cost(env, lambda seen, made=made: made.predict(seen)[0], 2)
         assert found.cost >= cost * (1 - 1e-6)
         assert scale != 1 or found.nominal_cost == pytest.approx(cost, rel=1e-5)
+
+
+def test_the_ascent_climbs_from_its_starts():
+    task = build_task("merge")
+    policy, budget = make_policy("open-loop", CTMEnv("merge")), Budget(task, 0.1, 30)
+    search = Search(budget, 0, lambda _: None)
+    search._starts = lambda count: np.zeros((count, *budget.shape))
+    search.ascend(policy, 64)
+    assert search.cost > 1.5 * episode_cost(CTMEnv("merge"), lambda x: policy.predict(x)[0])
+
+
+def test_the_search_plays_the_incident_of_its_seed_and_drops_earlier_factors(monkeypatch):
+    searches, evolve = [], Search.evolve
+    monkeypatch.setattr(
+        Search, "evolve", lambda *given: searches.append(given[0]) or evolve(*given)
+    )
+    options = {"episodes": 8, "seed": 3, "hindsight": False}
+    found = stress("detour", "back-pressure", **options)
+    assert found.cost == pytest.approx(searches[0].cost, rel=1e-9)
+    with pytest.warns(UserWarning, match="replaces the scenario's own"):
+        assert stress(found.scenario, "back-pressure", **options) == found
+
+
+def test_nothing_that_makes_a_policy_sees_inflow_factors(tmp_path):
+    merge = yaml.safe_load((config_folder("scenarios") / "merge.yaml").read_text())
+    both, seen = (merge, merge | {"inflow_factors": {"entry": 1.15}}), []
+    tuned = [tune(each, "alinea", trials=5, episodes=1).cost for each in both]
+    config = {"algorithm": "gradient", "steps": 2400, "validations": 1, "validation_episodes": 1}
+    trained = [train(each, tmp_path / str(k), config=config) for k, each in enumerate(both)]
+    assert tuned[0] == tuned[1]
+    assert trained[0].uncontrolled_cost == trained[1].uncontrolled_cost
+    policies = {"mine": lambda env: seen.append(env.scenario) or Fragile(env)}
+    benchmark(both[1], policies, episodes=1, hindsight=False)
+    assert seen == [load_scenario(merge)]
+    assert robustness_bounds(both[1], {}, policy="uncontrolled").cost_change > 100
 
 
 class Fragile:

@@ -149,3 +149,8 @@ def test_the_multi_agent_environment_has_snapshots_and_an_optimum():
     env.set_state(state)
     assert [env.step(actions)[1] for _ in range(150)] == first
     assert hindsight_optimum(env, 0) == hindsight_optimum(CTMEnv("merge"), 0)
+
+
+def test_spaces_pickle_whatever_functions_the_task_has():
+    env = CTMEnv("merge", reward=lambda state: -state.cost, observation=lambda state: state.volumes)
+    assert pickle.loads(pickle.dumps(env.observation_space)) == env.observation_space

@@ -305,6 +305,24 @@ def test_a_rule_follows_episodes_that_are_at_different_times_or_were_abandoned()
     assert costs == [played("pi-alinea", "merge", seed, **NOISE) for seed in (0, 1)]
 
 
+def test_skipping_decisions_does_not_pick_up_an_abandoned_episode():
+    env = CTMEnv("merge", **NOISE)
+
+    def every_second(policy):
+        seen, cost = env.reset(seed=1)[0], 0
+        for _ in range(75):
+            action = policy.predict(seen)[0]
+            cost += env.step(action)[4]["cost"]
+            seen, *_, info = env.step(action)
+            cost += info["cost"]
+        return cost
+
+    used, seen = make_policy("alinea", env), env.reset(seed=5)[0]
+    for _ in range(60):
+        seen = env.step(used.predict(seen)[0])[0]
+    assert every_second(used) == every_second(make_policy("alinea", env))
+
+
 def test_a_rule_answers_several_questions_about_one_moment_from_the_same_memory():
     env = CTMEnv("merge")
     policy, (seen, _), state = make_policy("pi-alinea", env), env.reset(seed=0), None

@@ -1,5 +1,7 @@
 """Derivatives through the simulator, against a plain torch step and against finite differences."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -147,3 +149,28 @@ def test_the_episodes_are_those_of_the_environment_and_training_ones_by_default(
 def test_what_has_no_derivative_or_does_not_fit_is_refused(options, parts, message):
     with pytest.raises(InputError, match=message):
         DifferentiableEnv("merge", **options).reset(0, **parts)
+
+
+def test_a_backward_pass_that_stopped_short_leaves_nothing_behind():
+    env = DifferentiableEnv("merge")
+    speeds = torch.tensor([k.free_flow_speed for k in env.scenario.links], requires_grad=True)
+    inflows = torch.full((450, 2), 3000.0, requires_grad=True)
+    actions = [torch.zeros((1, 1), requires_grad=True) for _ in range(9)]
+    env.reset(0, inflows=inflows, road={"free_flow_speed": speeds})
+    costs = [env.step(action)[1].sum() for action in actions]
+    early = partial(torch.autograd.grad, sum(costs[:3]), (speeds, inflows), retain_graph=True)
+    expected = early()
+    for wanted in (actions, actions[6:]):
+        torch.autograd.grad(sum(costs), wanted, retain_graph=True)
+        assert all(map(torch.equal, early(), expected))
+
+
+def test_detach_truncates_the_gradient():
+    env, level = DifferentiableEnv("merge"), torch.full((1, 1), -0.9, requires_grad=True)
+    env.reset(0)
+    found = [torch.autograd.grad(sum(env.step(level)[1] for _ in range(9)), level)[0]]
+    env.detach()
+    found += torch.autograd.grad(sum(env.step(level)[1] for _ in range(9)), level)
+    env.reset(0)
+    costs = [env.step(each)[1] for each in [level.detach()] * 9 + [level] * 9]
+    assert found[1] == torch.autograd.grad(sum(costs), level)[0] != 0

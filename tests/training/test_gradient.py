@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 import torch
+from stable_baselines3.common.logger import Logger
 
 from ctm_baselines import DifferentiableEnv, benchmark, train
 from ctm_baselines.training.backprop import Backprop
@@ -17,12 +18,16 @@ NOISE = {"perturbation": {"noise": 0.1}}
 QUICK = {"algorithm": "gradient", "validations": 2, "validation_episodes": 16}
 
 
+def learner_for(task, seed):
+    envs = TrainingEnv(task, None, 2, 1.0)
+    envs.use_normalization(envs.measure_normalization([0, 1], 0.3, np.random.default_rng(0)))
+    return Backprop(envs, load_settings(QUICK), seed)
+
+
 @pytest.mark.parametrize("name", ["merge", "detour"])
 def test_the_gradient_is_that_of_torch_through_the_same_network(name):
     task = build_task(name, observation="centred", **NOISE)
-    envs = TrainingEnv(task, None, 2, 1.0)
-    envs.use_normalization(envs.measure_normalization([0, 1], 0.3, np.random.default_rng(0)))
-    learner = Backprop(envs, load_settings(QUICK), 0)
+    learner = learner_for(task, 0)
     learner._parameters += np.random.default_rng(0).normal(0, 0.02, learner._parameters.shape)
     cost, gradient = learner.cost_and_gradient([5, 6])
     tensors = [
@@ -62,3 +67,15 @@ def test_it_learns_to_meter_from_scratch_and_the_table_says_so(tmp_path):
 def test_what_has_no_gradient_is_refused(tmp_path, options, message):
     with pytest.raises(InputError, match=message):
         train("merge", tmp_path, config=QUICK, steps=10_000, **options)
+
+
+def test_it_trains_on_no_evaluation_episode_and_resumes_with_its_whole_state(monkeypatch):
+    task, seeds = build_task("merge", observation="centred", **NOISE), []
+    first, second = learner_for(task, 0), learner_for(task, 1)
+    gradient = first.cost_and_gradient
+    monkeypatch.setattr(first, "cost_and_gradient", lambda s: seeds.extend(s) or gradient(s))
+    first.learn(0, 900, Logger(None, []), lambda _: None)
+    assert len(set(seeds)) == 6
+    assert min(seeds) >= 2**62
+    second.restore(first.state())
+    assert all(np.array_equal(part, second.state()[key]) for key, part in first.state().items())
