@@ -10,7 +10,7 @@ perturbations:
   - {scale: 1.05, noise: 0.05}
 episodes: 100
 hindsight_episodes: 2
-bracket_episodes: 2
+bracket_episodes: 1
 policies:
   uncontrolled: uncontrolled
   open-loop: open-loop
@@ -22,7 +22,7 @@ policies:
   hero: {tune: {policy: hero, episodes: 32, perturbation: *any}}
   mpc:
     tune: {policy: mpc@horizon=900@incident_time=600@set_point=1, trials: 5, episodes: 1, perturbation: *any}
-    episodes: 2
+    episodes: 1
   gradient: {train: {config: gradient, perturbation: *any}}
   es:
     train:

@@ -1,6 +1,7 @@
 """The feedback rules, MPC and the shipped weights, on the shipped tasks."""
 
 import json
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -8,9 +9,12 @@ from roads import episode_cost, link, road
 from stable_baselines3.common.evaluation import evaluate_policy
 
 from ctm_baselines import CTMVecEnv, benchmark, hindsight_optimum, make_policy, solve
+from ctm_baselines.policies.built_in import BUILT_IN
+from ctm_baselines.policies.readings import on_ramps
 from ctm_baselines.seeds import tuning_seeds
 from ctm_gym import CTMEnv, InputError
 from ctm_gym.storage.loading import config_folder
+from ctm_gym.task import build_task
 
 RULES = {"merge": "pi-alinea", "corridor": "hero", "detour": "back-pressure"}
 
@@ -68,6 +72,41 @@ def test_back_pressure_avoids_the_way_that_is_backed_up():
     assert env.actions.decode(action)[1] == pytest.approx([0, 1], abs=1e-3)
 
 
+def test_back_pressure_keeps_its_share_of_the_last_advice():
+    links = link("in", "a", "b"), link("left", "b", "c"), link("right", "b", "c")
+    scenario = road(*links, turning_ratios={"in": {"left": 1}}, initial_vehicles={"left": 25})
+    env = CTMEnv(scenario, routing="controlled")
+    env.reset(seed=0)
+    seen, earlier = env.step(env.actions.encode())[0], (np.array([[1.0, 0.0]]),)
+    action = make_policy("back-pressure@smoothing=0.7", env).predict(seen, earlier)[0]
+    assert env.actions.decode(action)[1] == pytest.approx([0.7, 0.3], abs=1e-3)
+
+
+@pytest.mark.parametrize(("lanes", "ramps"), [(1, ["side"]), (3, ["in"])])
+def test_the_narrower_of_two_approaches_is_the_on_ramp(lanes, ramps):
+    main = link("in", "a", "b", lanes=2), link("main", "b", "m", lanes=2)
+    side = link("side", "r", "s", lanes=lanes), link("slip", "s", "m", lanes=lanes)
+    cells = build_task(road(*main, *side, link("out", "m", "z", lanes=3))).cells
+    assert [cells.names[cell] for cell in on_ramps(cells)] == ramps
+
+
+def test_hero_holds_helpers_back_before_the_masters_storage_is_full():
+    policies = ["hero@helpers=3@activation=0.1@queue_limit=1", "hero@helpers=0@queue_limit=1"]
+    env, queues = CTMEnv("corridor"), []
+    for name in policies:
+        policy, seen = make_policy(name, env), env.reset(seed=0)[0]
+        ramps = [k for k, cell in enumerate(env.cell_names) if cell.startswith("on")]
+        while env.volumes[ramps].max() < 30:
+            seen = env.step(policy.predict(seen)[0])[0]
+        queues.append((env.volumes[ramps] > 12).sum())
+    assert queues[0] > queues[1]
+
+
+def test_tuning_starts_inside_the_range_of_every_setting():
+    settings = [each for policy in BUILT_IN.values() for each in policy.settings.values()]
+    assert all(0 <= each.low <= each.start <= each.high <= each.maximum for each in settings)
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -110,6 +149,7 @@ def test_a_rule_keeps_its_memory_apart_in_a_batch_and_across_episodes(name):
 def test_the_shipped_weights_beat_the_tuned_rule_and_name_their_command(task):
     options = {"perturbation": {"noise": 0.1}, "episodes": 60, "seed": 10**6, "hindsight": False}
     results = benchmark(task, ["pretrained", RULES[task], "uncontrolled"], **options)
-    assert all(pair.difference.high < 0 for pair in results.comparisons[:2])
+    better = [(pair.policy, pair.other) for pair in results.comparisons if pair.difference.high < 0]
+    assert better == list(combinations(results.setup["policies"], 2))
     for path in config_folder("policies").glob(f"{task}/*/policy.json"):
         assert json.loads(path.read_text())["training"]["command"].startswith("ctm-gym t")
