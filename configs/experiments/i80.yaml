@@ -28,4 +28,11 @@ policies:
     train:
       base: pi-alinea
       perturbation: *any
-      config: {algorithm: es, steps: 12000000, num_envs: 64, validations: 10, validation_episodes: 128}
+      config:
+        algorithm: es
+        observation: plain  # validated at 15,287 veh·h, and the centred one at 15,384
+        reward: cost
+        steps: 12000000
+        num_envs: 64
+        validations: 10
+        validation_episodes: 128
