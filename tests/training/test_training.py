@@ -287,8 +287,6 @@ def test_ppo_learns_metering_from_scratch(tmp_path):
     assert result.validation_cost < 0.9 * result.uncontrolled_cost
 
 
-
-
 def test_the_seed_decides_the_tuning_search():
     found = [tune("merge", "alinea@gain=0.02", trials=8, episodes=1, seed=k) for k in (0, 0, 1)]
     assert found[0].policy == found[1].policy != found[2].policy
