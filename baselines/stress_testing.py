@@ -16,7 +16,7 @@ from ctm_gym.storage import ScenarioLike, scenario_keys, yaml_text
 from ctm_gym.task import Task, TaskOptions, build_task
 
 from .analysis.worst_case import Budget, Search, has_gradient
-from .evaluation.entrants import Entrant, Source, build_entrants, label_policies
+from .evaluation.entrants import Entrant, Source, build_entrants, label_policies, runs_mpc
 from .evaluation.episodes import Episode, play, play_batch
 from .evaluation.jobs import random_state_kept, seed_everything
 from .inflow_factors import with_factors, without_factors
@@ -105,9 +105,7 @@ def stress(
     if entrant.facts.get("untuned"):
         warnings.warn(f"{name} is untuned for this task, and may underperform.", stacklevel=2)
     if episodes is None:
-        episodes = (
-            _EPISODES_OF_MPC if str(entrant.facts.get("settings"))[:3] == "mpc" else _EPISODES
-        )
+        episodes = _EPISODES_OF_MPC if runs_mpc(entrant.facts) else _EPISODES
 
     uses_gradients = has_gradient(entrant.policy) and task.objective.own is None
     with random_state_kept(), progress_bar("Searching", episodes, progress) as advance:

@@ -194,13 +194,18 @@ def _is_stock_model(policy: Any) -> bool:
     return module is not None and isinstance(policy, module.Sb3Policy) and policy.is_stock
 
 
+def runs_mpc(facts: Mapping[str, Any]) -> bool:
+    """Whether the entrant with these facts is MPC, or a correction to it."""
+    return str(facts.get("settings")).startswith("mpc")
+
+
 def _takes_batches(
     label: str, policy: Any, facts: Mapping[str, Any], keys: Mapping[str, Any]
 ) -> bool:
     """Whether a policy is known to take batches, and gains by them. MPC solves for each row."""
     if "batched" not in keys:
         known = "settings" in facts or (_is_stock_model(policy) and not keys.get("wrappers"))
-        return known and not str(facts.get("settings")).startswith("mpc")
+        return known and not runs_mpc(facts)
     check_choice(
         f"value of batched for {label}", given := str(keys["batched"]).lower(), ("true", "false")
     )
