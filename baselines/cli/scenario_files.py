@@ -73,6 +73,12 @@ def import_(
     ] = None,
     lane_capacity: Annotated[str | None, _option("For links that give none.", _NETWORK)] = None,
     free_flow_speed: Annotated[str | None, _option("For links that give none.", _NETWORK)] = None,
+    total_capacity: Annotated[
+        bool,
+        Option(
+            "--total-capacity", help="Capacities are for whole links.", rich_help_panel=_NETWORK
+        ),
+    ] = False,
     inflow: Annotated[
         list[str] | None, _option("LINK=FLOW, where there are no trips. May be repeated.", _NETWORK)
     ] = None,
@@ -106,6 +112,7 @@ def import_(
             profile=None if profile is None else [number(part) for part in profile.split(",")],
             demand_scale=demand_scale,
             destination=destination,
+            total_capacity=total_capacity,
             out=out,
             overwrite=overwrite,
         )

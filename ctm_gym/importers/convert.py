@@ -41,6 +41,7 @@ def import_scenario(
     profile: Sequence[float] | None = None,
     demand_scale: float | None = None,
     destination: str | None = None,
+    total_capacity: bool = False,
     out: PathLike | None = None,
     overwrite: bool = False,
 ) -> Scenario:
@@ -66,6 +67,7 @@ def import_scenario(
         profile: the relative demand in equal parts of that period; by default, uniform.
         demand_scale: a factor that multiplies all trips.
         destination: a zone. Only the trips to it are kept, as controlled routing needs.
+        total_capacity: whether a GMNS network's capacities are for whole links, and not each lane.
         out: a scenario file to write. Long series go into CSV files beside it.
         overwrite: whether to replace files that exist.
     """
@@ -85,6 +87,7 @@ def import_scenario(
         profile=None if profile is None else tuple(map(number, profile)),
         demand_scale=demand_scale,
         destination=None if destination is None else str(destination),
+        total_capacity=total_capacity or None,
     )
     if out is not None:
         check_output(Path(out), folder=False, overwrite=overwrite)
@@ -127,11 +130,14 @@ def import_scenario(
 
 
 def _on_ramps(scenario: Scenario, road: Imported) -> list[str]:
-    """The sources that join other traffic. Where only sources meet, the busiest is the mainline."""
+    """The sources that join other traffic.
 
-    def rank(link: Link) -> tuple[bool, float]:
+    Where only sources meet, the mainline is the busiest of those that the file does not call ramps.
+    """
+
+    def rank(link: Link) -> tuple[bool, bool, float]:
         inflow = road.inflows.get(link.id, {"values": [0.0]})["values"]
-        return not scenario.is_source(link), sum(inflow) / len(inflow)
+        return not scenario.is_source(link), link.id not in road.ramps, sum(inflow) / len(inflow)
 
     mainline = {link.to_node: link.id for link in sorted(scenario.links, key=rank)}
     sources = filter(scenario.is_source, scenario.links)

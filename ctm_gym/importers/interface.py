@@ -25,6 +25,7 @@ class Imported:
     # True for a freeway, whose on-ramps get meters. False for a planning network, whose episode
     # may continue after its last trip departs.
     metered: bool = True
+    ramps: set[str] = field(default_factory=set)  # the links that the file calls on-ramps
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class ImportOptions:
     profile: tuple[float, ...] | None = None
     demand_scale: float | None = None
     destination: str | None = None
+    total_capacity: bool | None = None
 
     def check_supported(self, kind: str, *names: str) -> None:
         """Refuse any option that is not in `names`, as it would be silently ignored."""
