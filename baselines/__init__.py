@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .analysis.marginal import marginal_costs
     from .analysis.premises import merge_control_premises
     from .benchmarking import benchmark
+    from .calibrating import calibrate
     from .errors import PolicyError, SolverError
     from .experiments import run_experiment
     from .planning.plan import Plan, hindsight_optimum, solve
@@ -31,6 +32,7 @@ _MODULES = {
     "PolicyError": "errors",
     "SolverError": "errors",
     "benchmark": "benchmarking",
+    "calibrate": "calibrating",
     "hindsight_optimum": "planning.plan",
     "make_policy": "policies.lookup",
     "marginal_costs": "analysis.marginal",
@@ -51,6 +53,7 @@ __all__ = [
     "PolicyError",
     "SolverError",
     "benchmark",
+    "calibrate",
     "hindsight_optimum",
     "make_policy",
     "marginal_costs",

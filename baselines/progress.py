@@ -3,44 +3,30 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from rich.text import Text
 
-_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
-_LOG_INTERVAL_SECONDS = 10.0
+from ctm_gym.progress import listening
 
-
-def report(state: str) -> None:
-    """Send a long solve's current state to the active progress bar or status line, if any."""
-    if listener := _listener.get():
-        listener(state)
-
-
-@contextmanager
-def _listening(listener: Callable[[str], None]) -> Iterator[None]:
-    token = _listener.set(listener)
-    try:
-        yield
-    finally:
-        _listener.reset(token)
+_FIRST_LOG_SECONDS, _LOG_INTERVAL_SECONDS = 2.0, 10.0
 
 
 @contextmanager
 def status_line(title: str) -> Iterator[None]:
     """Show `title` and each reported state: live on a terminal, and periodically in a log."""
-    console, last = Console(stderr=True, markup=False, highlight=False), time.monotonic()
+    console = Console(stderr=True, markup=False, highlight=False)
+    due = time.monotonic() + _FIRST_LOG_SECONDS
 
     def show(state: str) -> None:
-        nonlocal last
+        nonlocal due
         status.update(Text(f"{title}: {state}"))
-        if not console.is_terminal and time.monotonic() > last + _LOG_INTERVAL_SECONDS:
+        if not console.is_terminal and time.monotonic() > due:
             console.print(f"{title}: {state}")
-            last = time.monotonic()
+            due = time.monotonic() + _LOG_INTERVAL_SECONDS
 
-    with console.status(Text(title)) as status, _listening(show):
+    with console.status(Text(title)) as status, listening(show):
         yield
 
 
@@ -53,7 +39,7 @@ def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[int]
     if shown:
         bar.start()
     try:
-        with _listening(lambda state: bar.update(task, description=f"{title} ({state})")):
+        with listening(lambda state: bar.update(task, description=f"{title} ({state})")):
             yield lambda amount: bar.update(task, advance=amount, description=title)
     finally:
         if shown:

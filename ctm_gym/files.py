@@ -8,7 +8,7 @@ import os
 import re
 import secrets
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
 from pathlib import Path
@@ -27,38 +27,57 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def read_bytes(path: Path, most: int = MAX_BYTES) -> bytes:
-    """The content of a file that the user named, if it has at most `most` bytes."""
+def checked_size(path: Path, most: int) -> int:
+    """The size of a file that the user named, if it is an ordinary one of at most `most` bytes."""
     try:
         if path.exists() and not (path.is_file() or path.is_dir()):
             raise InputError(f"cannot read {path}: it is not an ordinary file")
-        if path.stat().st_size > most:
-            raise InputError(f"{path} is larger than the limit of {most // 10**6} MB")
+        if (size := path.stat().st_size) > most:
+            raise InputError(f"{path} is larger than the limit of {most // 10**6:,} MB")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    return size
+
+
+def read_bytes(path: Path, most: int = MAX_BYTES) -> bytes:
+    """The content of a file that the user named, if it has at most `most` bytes."""
+    checked_size(path, most)
+    try:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
 def read_text(path: Path, most: int = MAX_BYTES) -> str:
-    """Decode a file as its byte-order mark says, or as UTF-8, or else as Windows-1252."""
+    """The text of a file that the user named, in the encoding that `find_encoding` finds."""
     data = read_bytes(path, most)
-    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")
-    encoding = next((name for marks, name in _BYTE_ORDER_MARKS if data.startswith(marks)), unmarked)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        text = data.decode("cp1252", "replace")
-        if encoding != "utf-8-sig" or "\ufffd" in text or "\0" in text:
-            raise InputError(
-                f"{path}, line {line}: not text in a known encoding. Save it as UTF-8."
-            ) from None
-        warnings.warn(
-            f"{path}, line {line}: not UTF-8, so it was read as Windows-1252.", stacklevel=2
-        )
-    if "\0" in text:
-        raise InputError(f"{path}: not text in a known encoding. Save it as UTF-8.")
-    return text.removesuffix("\x1a")
+    return data.decode(find_encoding(path, lambda: [data])).removesuffix("\x1a")
+
+
+def find_encoding(path: Path, chunks: Callable[[], Iterable[bytes]]) -> str:
+    """The encoding of a file's `chunks`: as its byte-order mark says, or UTF-8, or Windows-1252."""
+    head = next(iter(chunks()), b"")
+    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(head[:2].find(0), "utf-8-sig")
+    encoding = next((name for marks, name in _BYTE_ORDER_MARKS if head.startswith(marks)), unmarked)
+    if (line := _undecodable_line(path, chunks(), encoding)) is None:
+        return encoding
+    if encoding != "utf-8-sig" or _undecodable_line(path, chunks(), "cp1252"):
+        raise InputError(f"{path}, line {line}: not text in a known encoding. Save it as UTF-8.")
+    warnings.warn(f"{path}, line {line}: not UTF-8, so it was read as Windows-1252.", stacklevel=3)
+    return "cp1252"
+
+
+def _undecodable_line(path: Path, chunks: Iterable[bytes], encoding: str) -> int | None:
+    decoder, line = codecs.getincrementaldecoder(encoding)(), 1
+    for chunk in chain(chunks, [b""]):
+        try:
+            text = decoder.decode(chunk, final=not chunk)
+        except UnicodeDecodeError as error:
+            return line + chunk.count(b"\n", 0, error.start)
+        if "\0" in text:
+            raise InputError(f"{path}: not text in a known encoding. Save it as UTF-8.")
+        line += text.count("\n")
+    return None
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:

@@ -46,17 +46,25 @@ def _option(help_text: str, panel: str | None = None) -> Any:
 
 
 _TABLE, _NETWORK, _UNITS = "Corridor tables", "GMNS and TNTP", "Units that a file does not state"
+_STATIONS = "Detector stations"
 
 
 def import_(
-    path: Annotated[Path, Argument(help="A corridor table, a GMNS or TNTP folder, or BeATS XML.")],
+    path: Annotated[
+        Path,
+        Argument(help="A corridor table, detector readings, a GMNS or TNTP folder, or BeATS XML."),
+    ],
     time_step: Annotated[str, Option(help="The model step with its unit, such as 10s.")],
     out: Annotated[Path, Option(help="The scenario file; CSV files of series go beside it.")],
-    start: Annotated[str | None, _option("A time of day, such as 15:00.")] = None,
+    start: Annotated[str | None, _option("Such as 15:00, or '2024-05-20 15:00'.")] = None,
     end: Annotated[str | None, _option("A time of day, such as 16:00.")] = None,
     control_interval: options.ControlInterval = None,
     counts: Annotated[Path | None, _option("The table of counts by time of day.", _TABLE)] = None,
     counts_sheet: Annotated[str | None, _option("Its sheet, if there are several.", _TABLE)] = None,
+    direction: Annotated[str | None, _option("Keep one direction, such as N.", _STATIONS)] = None,
+    stretch: Annotated[
+        str | None, _option("The mileposts from entry to exit, such as 95:105.", _STATIONS)
+    ] = None,
     count_unit: Annotated[str | None, _option("veh/h, or veh for each interval.", _UNITS)] = None,
     length_unit: Annotated[str | None, _option("Such as ft, mi, m or km.", _UNITS)] = None,
     speed_unit: Annotated[str | None, _option("Such as mph or km/h.", _UNITS)] = None,
@@ -113,6 +121,8 @@ def import_(
             demand_scale=demand_scale,
             destination=destination,
             total_capacity=total_capacity,
+            direction=direction,
+            stretch=stretch,
             out=out,
             overwrite=overwrite,
         )

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ctm_gym.progress import report
 from ctm_gym.task import Action, Batch, Observation
 
 from ..program.solution import Problem
 from ..program.solvers import SolverChain
-from ..progress import report
 from ..rollout import rollout
 from .operating_limits import Shaping, fit, shaped
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ctm_gym.progress import report
 from ctm_gym.task import (
     Action,
     DifferentiableBatch,
@@ -15,7 +16,6 @@ from ctm_gym.task import (
 )
 
 from ..program.solution import Problem
-from ..progress import report
 from ..rollout import rollout
 from ..seeds import training_seeds, validation_seeds
 from .cache import Entry, cached

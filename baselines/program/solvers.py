@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 from ctm_gym import InputError
 from ctm_gym.errors import check_choice
+from ctm_gym.progress import report
 from ctm_gym.task import Task
 
 from ..errors import SolverError
-from ..progress import report
 from . import memory
 from .riccati.solver import Riccati, unsupported_feature
 from .solution import ACCURACY, Problem, Solution

@@ -1,6 +1,7 @@
 """Fit an imported road to a time step and a time window, and make a scenario of it."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -15,10 +16,12 @@ from ..storage.documents import Document
 from ..storage.loading import assemble
 from ..storage.schema import FORMAT
 from ..storage.writing import write_scenario
-from ..tables.clock import DAY, clock, time_of_day
+from ..tables.clock import DAY, clock
+from ..tables.timeline import Window
 from .beats import read_beats
 from .corridor.reader import read_corridor
 from .interface import Imported, ImportOptions
+from .stations import lists_stations, read_stations
 
 
 def import_scenario(
@@ -42,32 +45,40 @@ def import_scenario(
     demand_scale: float | None = None,
     destination: str | None = None,
     total_capacity: bool = False,
+    direction: str | None = None,
+    stretch: str | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
 ) -> Scenario:
-    """Convert a corridor table, a GMNS or TNTP network, or a BeATS file. The road starts empty.
+    """Convert a corridor table, detector readings, a GMNS or TNTP network, or a BeATS file.
 
     Every default filled in and every change made is a warning, and a comment in the file.
 
     Args:
         path: a CSV or xlsx table, a GMNS or TNTP folder or a file in it, or an XML file.
         time_step: the model step with its unit, such as ``"10 s"``.
-        start: a time of day such as ``"15:00"``; by default, where the data begins.
-        end: a time of day; by default, where the data ends. A network's day starts at 0:00.
+        start: a time of day such as ``"15:00"``, or ``"2024-05-20 15:00"`` to pick a day; by
+            default, where the data begins.
+        end: likewise; by default, where the data or the picked day ends. A network's day starts
+            at 0:00.
         control_interval: the time for which an action holds; by default, one step.
-        counts: a corridor's table of counts, unless that is a sheet of its workbook.
+        counts: the counts of a corridor table, or the readings of a table of stations, unless they
+            are in the same file.
         counts_sheet: the sheet with the counts, where a workbook has several.
         count_unit: the unit of counts whose headers state none: ``"veh/h"``, or ``"veh"`` for
             vehicles per interval.
         length_unit, speed_unit, time_unit: the units to use if the files state none, or if a GMNS
             network states the wrong ones.
-        lane_capacity, free_flow_speed: defaults for the GMNS links that have none.
+        lane_capacity, free_flow_speed: defaults for the GMNS links that have none, and for
+            sections built from stations.
         inflows: a constant flow for each entry of a GMNS network that has no trips.
         period: the time over which a network's trips depart, such as ``"1 h"``.
         profile: the relative demand in equal parts of that period; by default, uniform.
         demand_scale: a factor that multiplies all trips.
         destination: a zone. Only the trips to it are kept, as controlled routing needs.
         total_capacity: whether a GMNS network's capacities are for whole links, and not each lane.
+        direction: the stations to keep, where a table has both directions, such as ``"N"``.
+        stretch: the mileposts at which traffic enters and leaves, such as ``"95:105"``.
         out: a scenario file to write. Long series go into CSV files beside it.
         overwrite: whether to replace files that exist.
     """
@@ -88,6 +99,8 @@ def import_scenario(
         demand_scale=demand_scale,
         destination=None if destination is None else str(destination),
         total_capacity=total_capacity or None,
+        direction=direction,
+        stretch=None if stretch is None else _stretch(stretch),
     )
     if out is not None:
         check_output(Path(out), folder=False, overwrite=overwrite)
@@ -96,10 +109,11 @@ def import_scenario(
         step = quantity(time_step, "time")
     if step <= 0:
         raise InputError(f"the time step must be above zero, not {time_step}")
-    road = _read(source, options)
-    first, last = _window(road, start, end)
-    notes = [*road.notes, *_lengthen_short_links(road.links, step)]
-    window = f"{clock(road.origin + first)} to {clock(road.origin + last)}"
+    wanted = Window.between(start, end)
+    road = _read(source, options, wanted, step)
+    first, last = road.window or _window(road, wanted)
+    notes = [*dict.fromkeys(road.notes), *_lengthen_short_links(road.links, step)]
+    window = f"{road.date} {clock(road.origin + first)} to {clock(road.origin + last)}".strip()
     data = {
         "format": FORMAT,
         "name": Path(out or source.absolute()).stem,
@@ -115,8 +129,12 @@ def import_scenario(
             for link, turns in road.turning_ratios.items()
         },
     }
-    if road.coordinates:
-        data["coordinates"] = road.coordinates
+    optional = {
+        "start_time": (road.window or road.origin + first) and clock((road.origin + first) % DAY),
+        "initial_vehicles": road.initial_vehicles,
+        "coordinates": road.coordinates,
+    }
+    data |= {key: value for key, value in optional.items() if value}
     if control_interval is not None:
         data["control_interval"] = control_interval
     if road.metered and (ramps := _on_ramps(assemble(Document(data, str(source)), source), road)):
@@ -127,6 +145,16 @@ def import_scenario(
     if out is not None:
         write_scenario(data, Path(out), notes, overwrite=overwrite)
     return scenario
+
+
+def _stretch(text: str) -> tuple[float, float]:
+    ends = re.split(r"\s*(?::|\bto\b)\s*", str(text).strip())
+    with error_context("--stretch"):
+        if len(ends) != 2 or number(ends[0]) == number(ends[1]):
+            raise InputError(
+                "give the mileposts at which traffic enters and leaves, such as 95:105"
+            )
+        return number(ends[0]), number(ends[1])
 
 
 def _on_ramps(scenario: Scenario, road: Imported) -> list[str]:
@@ -140,11 +168,11 @@ def _on_ramps(scenario: Scenario, road: Imported) -> list[str]:
         return not scenario.is_source(link), link.id not in road.ramps, sum(inflow) / len(inflow)
 
     mainline = {link.to_node: link.id for link in sorted(scenario.links, key=rank)}
-    sources = filter(scenario.is_source, scenario.links)
+    sources = (k for k in scenario.links if scenario.is_source(k) and k.id not in road.unmetered)
     return [link.id for link in sources if mainline[link.to_node] != link.id]
 
 
-def _read(path: Path, options: ImportOptions) -> Imported:
+def _read(path: Path, options: ImportOptions, window: Window, step: float) -> Imported:
     """Read `path` in the format that its name or its folder shows."""
     if not path.exists():
         raise InputError(f"cannot read {path}: No such file or directory")
@@ -167,11 +195,18 @@ def _read(path: Path, options: ImportOptions) -> Imported:
         return read_tntp(nets[0], options)
     if path.suffix.lower() in (".yaml", ".yml"):
         raise InputError(f"{path} needs no import: give it to the other commands as it is")
-    return (read_beats if path.suffix.lower() == ".xml" else read_corridor)(path, options)
+    if path.suffix.lower() == ".xml":
+        return read_beats(path, options)
+    if lists_stations(path):
+        return read_stations(path, options, window, step)
+    return read_corridor(path, options, window)
 
 
-def _window(road: Imported, start: str | None, end: str | None) -> tuple[int, int]:
+def _window(road: Imported, window: Window) -> tuple[int, int]:
     """The start and end of the time window, in seconds from the start of the data."""
+    if window.has_date:
+        raise InputError("the file has no dates, so give --start and --end as times of day")
+    start, end = (each.seconds if each else None for each in (window.start, window.end))
     ratios = (series for turns in road.turning_ratios.values() for series in turns.values())
     spans = [
         series["every"] * len(series["values"])
@@ -179,8 +214,8 @@ def _window(road: Imported, start: str | None, end: str | None) -> tuple[int, in
         if len(series["values"]) > 1
     ]
     covered = road.duration or max(spans, default=None)
-    first = 0 if start is None else time_of_day(start) - road.origin
-    last = covered if end is None else time_of_day(end) - road.origin
+    first = 0 if start is None else start - road.origin
+    last = covered if end is None else end - road.origin
     if last is None:
         raise InputError(
             "the file's demands are constant, so give the window an end, as in --end 1:00"
@@ -195,7 +230,10 @@ def _window(road: Imported, start: str | None, end: str | None) -> tuple[int, in
             f"the window goes beyond the data, which ends at {clock(road.origin + covered)}"
         )
     if last <= first:
-        raise InputError(f"the end, {end}, is not after the start, {clock(road.origin + first)}")
+        raise InputError(
+            f"the end, {clock(road.origin + last)}, is not after the start, "
+            f"{clock(road.origin + first)}"
+        )
     return first, last
 
 

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from ..errors import InputError, join_names
 from ..scenario.units import count, number, unit_size
-from ..tables.table import Table, unit_of
+from ..tables.headers import unit_of
+from ..tables.table import Table
 from .interface import Imported, ImportOptions, cli_flag
 from .zones import Arc, PlanningNetwork, check_scale, convert_network
 

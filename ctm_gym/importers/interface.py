@@ -1,13 +1,17 @@
 """The options that every importer takes, and the result that it returns."""
 
+import math
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, error_context, join_names
 from ..scenario.units import quantity, unit_size
+from ..tables.dates import day_name
+from ..tables.timeline import Timeline
 
 JAM_DENSITY = 0.125  # veh/m in a lane, where a file gives none
+_RAMP_LENGTH, _RAMP_SPEED, _RAMP_CAPACITY = 300.0, 60 / 3.6, 0.5  # m, m/s, veh/s a lane
 
 
 @dataclass
@@ -25,7 +29,17 @@ class Imported:
     # True for a freeway, whose on-ramps get meters. False for a planning network, whose episode
     # may continue after its last trip departs.
     metered: bool = True
+    # The window in seconds from `origin`, and its date, if the reader has chosen them itself.
+    window: tuple[int, int] | None = None
+    date: str = ""
+    initial_vehicles: dict[str, float] = field(default_factory=dict)
+    unmetered: set[str] = field(default_factory=set)  # on-ramps too small for a meter
     ramps: set[str] = field(default_factory=set)  # the links that the file calls on-ramps
+
+    def take_window(self, timeline: Timeline, *, dated: bool) -> None:
+        """Record that the series have a value for each interval of `timeline`."""
+        self.origin, self.window = timeline.origin, (timeline.first, timeline.last)
+        self.date = day_name(timeline.day) if dated else ""
 
 
 @dataclass(frozen=True)
@@ -46,6 +60,8 @@ class ImportOptions:
     demand_scale: float | None = None
     destination: str | None = None
     total_capacity: bool | None = None
+    direction: str | None = None
+    stretch: tuple[float, float] | None = None
 
     def check_supported(self, kind: str, *names: str) -> None:
         """Refuse any option that is not in `names`, as it would be silently ignored."""
@@ -93,3 +109,19 @@ JAM_NOTE = (
     f"No jam density was given: it is {JAM_DENSITY * 1000:g} veh/km a lane, or twice the critical "
     "density if that is more. Wave speeds follow from it."
 )
+
+
+CAR_UNITS_NOTE = "Passenger car units are taken as vehicles, since the model has only one kind."
+
+
+RAMP_NOTE = (
+    f"Ramps are {_RAMP_LENGTH:g} m long at {_RAMP_SPEED * 3.6:g} km/h, with enough lanes of "
+    f"{_RAMP_CAPACITY * 3600:g} veh/h for their peak."
+)
+
+
+def ramp_link(name: str, peak: float, start: str, end: str) -> dict[str, Any]:
+    """An ordinary ramp that carries `peak` veh/s."""
+    lanes = max(math.ceil(peak / _RAMP_CAPACITY), 1)
+    place = {"id": name, "from": start, "to": end, "length": f"{_RAMP_LENGTH:g} m", "lanes": lanes}
+    return place | triangular_diagram(_RAMP_SPEED, _RAMP_CAPACITY)

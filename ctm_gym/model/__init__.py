@@ -3,9 +3,10 @@
 The names below are what `ctm_baselines` may import from this folder. They are not public.
 """
 
-from .cells import Cells, Indices, Road, Schedule
-from .compilation import compiled
-from .costs import COSTS, Cost, CostLike, own_values, waiting_cost
+from .adjoint import Gradients, step_back
+from .cells import Cells, Indices, Road, Schedule, build_cells
+from .compilation import aligned, compiled, kernel
+from .costs import COSTS, Cost, CostLike, build_objective, own_values, waiting_cost
 from .junctions import JUNCTIONS_HELP, JunctionRule
 from .step import Traffic, advance, demand_and_supply, diagrams
 
@@ -15,15 +16,21 @@ __all__ = [
     "Cells",
     "Cost",
     "CostLike",
+    "Gradients",
     "Indices",
     "JunctionRule",
     "Road",
     "Schedule",
     "Traffic",
     "advance",
+    "aligned",
+    "build_cells",
+    "build_objective",
     "compiled",
     "demand_and_supply",
     "diagrams",
+    "kernel",
     "own_values",
+    "step_back",
     "waiting_cost",
 ]

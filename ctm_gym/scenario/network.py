@@ -42,6 +42,7 @@ class Scenario:
     detectors: Detectors | None = field(default=None, repr=False)  # None: the whole state
     incidents: Incidents | None = field(default=None, repr=False)
     coordinates: tuple[tuple[str, float, float], ...] = field(default=(), repr=False)  # node, x, y
+    start_time: int | None = field(default=None, repr=False, compare=False)  # s since midnight
 
     def __post_init__(self) -> None:
         _check_horizon(self)

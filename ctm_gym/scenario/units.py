@@ -15,6 +15,7 @@ UNITS: dict[str, dict[str, float]] = {
     "density": {"veh/km": 1e-3, "veh/mi": 1 / _MILE, "veh/m": 1.0, "veh/ft": 1 / _FOOT},
 }
 
+_CAR_UNITS = "pc pcs pcu pcus pce pkw-e uvp pae"  # passenger car units, which count as vehicles
 _SPELLINGS = {
     word: unit
     for unit, words in {
@@ -23,16 +24,20 @@ _SPELLINGS = {
         "mi": "mile miles",
         "s": "sec secs second seconds",
         "min": "mins minute minutes",
-        "h": "hr hrs hour hours",
+        "h": "hr hrs hour hours std u",
         "km": "kilometer kilometers kilometre kilometres kms",
-        "veh": "cars vehs vehicle vehicles",
+        "veh": f"cars vehs vehicle vehicles v vh véh kfz fz mvt vtg {_CAR_UNITS}",
         "km/h": "kph kmh kmph",
         "mph": "mi/h",
-        "veh/h": "vph",
+        "veh/h": "vph pcph pcuph",
+        "veh/km": "vpk vpkm",
+        "veh/mi": "vpmi",
         "ft/s": "fps",
     }.items()
     for word in words.split()
 }
+PER_LANE = re.compile(r"(/|per\s+)\s*(lane|ln|fs)\b|(?<=ph)pl\b", re.IGNORECASE)
+ALL_LANES = re.compile(r",?\s*total\b,?", re.IGNORECASE)
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _QUANTITY = re.compile(rf"({_NUMBER})\s*([^\d\s.,:].*)?")
 
@@ -58,16 +63,33 @@ def fraction(value: object) -> float:
         ) from None
 
 
+def _unit_name(unit: object) -> str:
+    words = [
+        "".join(word.split()).rstrip(".") for word in re.split(r"/|\bper\b", str(unit).lower())
+    ]
+    name = "/".join(_SPELLINGS.get(word, word) for word in words)
+    return _SPELLINGS.get(name, name)
+
+
 def unit_size(unit: object, dimension: str) -> float:
     """The size of one `unit` of `dimension` in metres, seconds and vehicles."""
-    words = ["".join(word.split()) for word in re.split(r"/|\bper\b", str(unit).lower())]
-    name = "/".join(_SPELLINGS.get(word, word) for word in words)
-    name = _SPELLINGS.get(name, name)
-    if name not in UNITS[dimension]:
+    if (name := _unit_name(unit)) not in UNITS[dimension]:
         raise InputError(
             f"{unit!r} is not a unit of {dimension}. Use {join_names(UNITS[dimension])}."
         )
     return UNITS[dimension][name]
+
+
+def is_unit(text: str) -> bool:
+    """Whether a text is a unit of any dimension, for one lane or for all."""
+    name = _unit_name(ALL_LANES.sub("", PER_LANE.sub("", text)))
+    is_count = re.fullmatch(r"veh(/(interval|[1-9]\d*-?[a-z]+))?", name)
+    return bool(is_count) or any(name in units for units in UNITS.values())
+
+
+def is_in_car_units(unit: str) -> bool:
+    """Whether a unit counts passenger car equivalents."""
+    return re.split(r"/| |p?h", unit.strip().lower())[0] in _CAR_UNITS.split()
 
 
 def quantity(value: object, dimension: str) -> float:
@@ -85,14 +107,11 @@ def quantity(value: object, dimension: str) -> float:
 
 def inflow_unit(unit: object) -> float | None:
     """The size of a unit of flow, or None for ``veh``: the vehicles in each interval."""
-    if re.fullmatch(
-        r"(veh|vehs|vehicles|cars|count|counts)(\s*(/|per)\s*interval)?", str(unit).strip().lower()
-    ):
+    counted, _, span = _unit_name(unit).partition("/")
+    if counted in ("veh", "count", "counts") and span in ("", "interval"):
         return None
-    if spanned := re.fullmatch(
-        r"(?:veh\w*|cars)\s*(?:/|per)\s*([1-9].*)", str(unit).strip().lower()
-    ):
-        return 1 / quantity(spanned[1], "time")
+    if counted == "veh" and re.match("[1-9]", span):
+        return 1 / quantity(span.replace("-", ""), "time")
     return unit_size(unit, "flow")
 
 

@@ -7,15 +7,17 @@ from .documents import Document, Section, read_yaml
 from .editor_schema import json_schema
 from .loading import ScenarioLike, config_folder
 from .saving import scenario_keys
-from .writing import yaml_text
+from .writing import check_scenario_output, write_scenario, yaml_text
 
 __all__ = [
     "Document",
     "ScenarioLike",
     "Section",
+    "check_scenario_output",
     "config_folder",
     "json_schema",
     "read_yaml",
     "scenario_keys",
+    "write_scenario",
     "yaml_text",
 ]

@@ -17,6 +17,7 @@ MAX_YAML_BYTES = 50 * 10**6
 MAX_VALUES = 5_000_000
 MAX_DEPTH = 32
 _MAX_REPORTED_ERRORS = 5
+_MERGE = " <<"  # the merge key. No name equals it, as names are stripped of spaces
 
 _EXPECTED = {
     "dict_type": "expected keys with values",
@@ -166,12 +167,14 @@ class _EventReader:
         for event in self._until(yaml.MappingEndEvent):
             if not isinstance(key := self._value(event, place, depth), str):
                 raise self._error(event, "a key must be a plain name")
+            if key == _MERGE[1:] and not getattr(event, "style", None):  # in quotes, it is a name
+                key = _MERGE
             if key in own:
                 first = self.lines[*place, key]
                 raise self._error(event, f"the key {key!r} is already given on line {first}")
             self.lines[*place, key] = event.start_mark.line + 1
             own[key] = self._value(next(self._events), (*place, key), depth)
-        inherited = own.pop("<<", [])
+        inherited = own.pop(_MERGE, [])
         for parent in inherited if isinstance(inherited, list) else [inherited]:
             if not isinstance(parent, dict):
                 raise self._error(start, "'<<' must refer to keys with values")

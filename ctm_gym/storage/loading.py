@@ -1,8 +1,7 @@
 """Find a scenario by name or path, and assemble its file's entries into a Scenario."""
 
-import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from importlib import resources
 from pathlib import Path
@@ -13,12 +12,9 @@ from ..files import PathLike
 from ..scenario.diagrams import implied_values, needed_values
 from ..scenario.links import CapacityChange, Link
 from ..scenario.network import Scenario
-from ..scenario.series import Series
-from ..scenario.units import count, inflow_unit, ratio
-from ..tables.clock import DAY, clock
-from ..tables.table import Table, unit_of
 from . import schema
 from .documents import Document, read_yaml
+from .series_tables import SeriesReader
 
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
 
@@ -57,10 +53,11 @@ def assemble(document: Document, path: Path) -> Scenario:
     with document.located_errors():
         file = schema.ScenarioFile.model_validate(document.data)
         _check_ids(file)
-        links = tuple(_links(file, _SeriesReader(path.parent)))
+        links = tuple(_links(file, SeriesReader(file, path.parent)))
         name = file.name or path.stem
         operation = file.operation() | {"incidents": file.incidents and file.incidents.value()}
         operation["coordinates"] = tuple((node, *place) for node, place in file.coordinates.items())
+        operation["start_time"] = file.start_time
         return Scenario(name, file.time_step, file.duration, links, file.description, **operation)
 
 
@@ -94,86 +91,7 @@ def _check_ids(file: schema.ScenarioFile) -> None:
             raise LocatedError(f"there is no link {name!r}. {suggestion(name, ids)}", place)
 
 
-class _SeriesReader:
-    """Makes series from their entries, reading each table once."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._tables: dict[tuple[str, str | None], Table] = {}
-        self._starts: dict[int, str] = {}
-
-    def inflow(self, link: str, entry: schema.InflowEntry) -> Series:
-        series = self._series(entry, count, ("inflows", link))
-        unit = entry.unit or 1 / series.every
-        return Series(tuple(value * unit for value in series.values), series.every)
-
-    def factor(self, link: str, entry: schema.FactorEntry) -> Series:
-        return self._series(entry, count, ("inflow_factors", link))
-
-    def ratio(self, link: str, way: str, entry: schema.RatioEntry) -> Series:
-        return self._series(entry, ratio, ("turning_ratios", link, way))
-
-    def _series(
-        self, entry: schema.SeriesEntry, parse: Callable[[object], float], place: Place
-    ) -> Series:
-        if entry.file is None or entry.column is None:
-            return Series(tuple(entry.values or ()), entry.every or 1.0)
-        try:
-            table = self._tables.get((entry.file, entry.sheet))
-            if table is None or table.find_column(entry.column) is None:
-                table = Table(
-                    self._folder / entry.file.replace("\\", "/"), [entry.column], entry.sheet
-                )
-                self._tables[entry.file, entry.sheet] = table
-            column = table.require_column(entry.column)
-            _check_unit(table, column, entry)
-            skipped, every = self._timing(table, entry)
-            return Series(tuple(table.values(column, parse))[skipped:], every)
-        except InputError as error:
-            raise LocatedError(str(error), place) from None
-
-    def _timing(self, table: Table, entry: schema.SeriesEntry) -> tuple[int, float]:
-        """The number of rows to skip before the series starts, and the seconds per row."""
-        first, every = table.times() or (None, None)
-        if first is None:
-            table.refuse_gaps()
-        with table.errors_at(None):
-            if every and entry.every and abs(every - entry.every) > 1e-6:
-                raise InputError(f"its times are {every} s apart, but 'every' is {entry.every:g} s")
-            if not (step := every or entry.every) or (first is None and entry.start is not None):
-                raise InputError(
-                    "it has no column 'time' with two or more times, so give 'every' and no 'start'"
-                )
-            if first is None:
-                return 0, step
-            start = first if entry.start is None else entry.start
-            skipped, rest = divmod((start - first) % DAY, step)
-            if rest or skipped >= len(table.lines):
-                raise InputError(f"no row starts at {clock(start)}")
-            self._starts[start % DAY] = table.path.name
-            if len(self._starts) > 1:
-                times = join_names(
-                    f"{clock(time)} in {name}" for time, name in self._starts.items()
-                )
-                raise InputError(
-                    f"the series start at different times ({times}). Give each the same 'start'."
-                )
-        return int(skipped), float(step)
-
-
-def _check_unit(table: Table, column: int, entry: schema.SeriesEntry) -> None:
-    """Refuse a header that states a different unit from the scenario's."""
-    unit = unit_of(table.header[column])
-    if not isinstance(entry, schema.InflowEntry) or not re.search(
-        r"(?i)/|per |veh|vph|car|count", unit
-    ):
-        return
-    with table.errors_at(None, column):
-        if inflow_unit(unit) != entry.unit:
-            raise InputError("the unit in the header differs from the series' 'unit'")
-
-
-def _links(file: schema.ScenarioFile, series: _SeriesReader) -> Iterator[Link]:
+def _links(file: schema.ScenarioFile, series: SeriesReader) -> Iterator[Link]:
     changes = defaultdict(list)
     for change in file.capacity_changes:
         changes[change.link].append(CapacityChange(change.start, change.end, change.capacity))

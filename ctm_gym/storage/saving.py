@@ -11,6 +11,7 @@ from ..scenario.network import Scenario
 from ..scenario.operation import Actuator, Junction, Meter
 from ..scenario.series import Series
 from ..scenario.units import UNITS
+from ..tables.clock import clock
 from .schema import FORMAT
 from .writing import write_scenario
 
@@ -25,6 +26,7 @@ def scenario_keys(scenario: Scenario) -> dict[str, Any]:
     links, incidents = scenario.links, scenario.incidents
     optional = {
         "description": scenario.description,
+        "start_time": scenario.start_time is not None and clock(scenario.start_time),
         "control_interval": scenario.control_interval
         and _format_quantity(scenario.control_interval, "time"),
         "capacity_changes": [

@@ -10,6 +10,7 @@ from ..errors import InputError, LocatedError, check_choice
 from ..scenario.diagrams import SHAPES, Diagram, check_points
 from ..scenario.operation import Actuator, Detectors, Incidents, Junction, Meter, SpeedLimit
 from ..scenario.units import amount, count, fraction, inflow_unit, number, ratio
+from ..tables import dates
 from ..tables.clock import time_of_day
 from .documents import Section
 
@@ -95,7 +96,9 @@ class SeriesEntry(Section):
     file: Name | None = None
     column: Name | None = None
     sheet: Name | None = None
-    start: Annotated[int | None, BeforeValidator(time_of_day, json_schema_input_type=str)] = None
+    start: Annotated[
+        dates.Moment | None, BeforeValidator(dates.parse_moment, json_schema_input_type=str)
+    ] = None
 
     @model_validator(mode="after")
     def _check_origin(self) -> Self:
@@ -249,6 +252,9 @@ class ScenarioFile(Operation):
     description: str = ""
     time_step: Period
     duration: Period
+    start_time: Annotated[int | None, BeforeValidator(time_of_day, json_schema_input_type=str)] = (
+        None
+    )
     link_defaults: LinkValues = LinkValues()
     links: list[LinkEntry] = Field(min_length=1)
     inflows: dict[Name, Annotated[InflowEntry, _or_constant(_flow, unit="veh/s")]] = Field(

@@ -1,8 +1,10 @@
 """Write a scenario file, with its long series in CSV files beside it."""
 
+import glob
 import re
 import textwrap
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +13,18 @@ import yaml
 from ..files import check_output, csv_text, write_files
 from ..scenario.units import quantity
 from ..tables.clock import DAY, clock
-from ..tables.table import TIME_HEADERS, normalize_header
+from ..tables.headers import normalize_header
+from ..tables.sheets import to_ascii
+from ..tables.time_columns import DATE_HEADERS, TIME_HEADERS
 
 _MAX_INLINE_VALUES = 8
+
+
+def check_scenario_output(path: Path, *, overwrite: bool) -> None:
+    """Refuse, before any long work, a scenario file that would replace itself or its tables."""
+    tables = (path.parent.glob(f"{glob.escape(path.stem)}-{kind}-*.csv") for kind in ("inflows", "ratios"))
+    for each in (path, *chain(*tables)):
+        check_output(each, folder=False, overwrite=overwrite)
 
 
 def write_scenario(
@@ -69,7 +80,8 @@ class _SeriesTables:
         if (
             not fits
             or not re.fullmatch(r"\w[\w>. -]*", column)
-            or normalize_header(column) in (*TIME_HEADERS, "date", "day")
+            or normalize_header(column) in (*TIME_HEADERS, *DATE_HEADERS)
+            or to_ascii(column) != column
         ):
             self._columns = {path: found for path, found in self._columns.items() if found}
             return series

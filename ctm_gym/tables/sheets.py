@@ -1,27 +1,54 @@
-"""Read a CSV or xlsx file as rows of text, however it was saved."""
+"""Read a CSV file or a workbook's sheet as blocks of rows of text, however it was saved.
+
+A CSV file is never held whole: each pass over it keeps one block in memory.
+"""
 
 import csv
-import datetime
+import gzip
 import io
 import re
-import warnings
-import zipfile
-from collections.abc import Iterator
+import zlib
+from collections.abc import Container, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, NamedTuple, Protocol, cast
 
-from ..errors import InputError, suggestion
-from ..files import MAX_BYTES, read_bytes, read_text
+from ..errors import InputError
+from ..files import checked_size, find_encoding
+from ..progress import report
+from .workbook import read_sheets
 
-Row = tuple[int, list[str]]
-"""A row's line number, and its cells."""
-
-MAX_CELLS = 20_000_000
+MAX_TABLE_BYTES = 2_000 * 10**6
+WORKBOOK = "xlsx"  # stands in for the delimiter
+_BLOCK_SIZE = 2**19  # characters
+_LONGEST_LINE = 20 * 10**6
+_LONGEST_QUOTE = 200  # lines
 # Maps no-break spaces, and the full-width characters of East Asian keyboards, to ASCII.
 _TO_ASCII = {0xA0: 32, 0x202F: 32, 0x3000: 32} | {
     code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)
 }
-WORKBOOK = "xlsx"  # stands in for the delimiter
+
+
+class Block(NamedTuple):
+    """Consecutive rows. Their cells may have spaces around them."""
+
+    number: int
+    lines: Sequence[int]
+    rows: list[list[str]]
+
+
+class Sheet(Protocol):
+    """One way to parse a file into rows."""
+
+    delimiter: str
+
+    def blocks(self, wanted: Container[int] | None = None) -> Iterator[Block]:
+        """Yield the blocks whose numbers are `wanted`, or all."""
+
+
+def to_ascii(text: str) -> str:
+    """Replace no-break spaces and full-width characters with their plain forms."""
+    return text if text.isascii() else text.translate(_TO_ASCII)
 
 
 def is_workbook(path: Path) -> bool:
@@ -29,89 +56,116 @@ def is_workbook(path: Path) -> bool:
     return path.suffix.lower() in (".xlsx", ".xlsm")
 
 
-def candidate_parses(path: Path, sheet: str | None = None) -> Iterator[tuple[str, list[Row]]]:
-    """Yield (delimiter or `WORKBOOK`, rows) for each way to parse the file, likeliest first."""
+def candidate_sheets(path: Path, sheet: str | None = None) -> list[Sheet]:
+    """Each way to parse the file, likeliest first: by its delimiters, or by its sheets."""
     if is_workbook(path):
-        yield from ((WORKBOOK, rows) for rows in _sheets(path, sheet))
-        return
+        return [_HeldSheet(rows) for rows in read_sheets(path, sheet)]
     if path.suffix.lower() in (".xls", ".ods", ".numbers"):
         raise InputError(f"{path}: this format is not supported; save it as .xlsx or .csv")
-    text = re.sub(r"\r+\n?", "\n", read_text(path)).translate(_TO_ASCII)
-    sample = re.sub(r'"[^"\n]*"', "", text[:20_000])
+    text = _TextFile(path)
+    sample = re.sub(r'"[^"\n]*"', "", next(text.pieces(), "")[:20_000])
     # Decimal commas can outnumber the real delimiter, so the other candidates count triple.
-    for delimiter in sorted(
-        "\t;,|", key=lambda each: -sample.count(each) * (1 + 2 * (each != ","))
-    ):
+    order = sorted("\t;,|", key=lambda each: -sample.count(each) * (1 + 2 * (each != ",")))
+    return [_TextSheet(text, delimiter) for delimiter in order]
+
+
+class _HeldSheet:
+    def __init__(self, rows: list[list[str]]) -> None:
+        self.delimiter = WORKBOOK
+        self._block = Block(0, range(1, len(rows) + 1), [list(map(to_ascii, row)) for row in rows])
+
+    def blocks(self, wanted: Container[int] | None = None) -> Iterator[Block]:
+        if wanted is None or 0 in wanted:
+            yield self._block
+
+
+class _TextFile:
+    """A text file, which may be compressed with gzip."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._size = path, checked_size(path, MAX_TABLE_BYTES)
+        self._encoding = find_encoding(path, self._chunks)
+
+    @contextmanager
+    def _open(self) -> Iterator[IO[bytes]]:
+        try:
+            with self.path.open("rb") as stream:
+                if stream.peek(4).startswith(b"PK\x03\x04"):
+                    raise InputError(f"{self.path} is a zip archive. Unpack it first.")
+                if not stream.peek(2).startswith(b"\x1f\x8b"):
+                    yield stream
+                    return
+                stream.seek(max(self._size - 4, 0))  # gzip ends with the size, modulo 2**32
+                stated = int.from_bytes(stream.read(), "little")
+                self._check_unpacked(stated if stated < 200 * self._size else 0)
+                stream.seek(0)
+                yield cast(IO[bytes], gzip.GzipFile(fileobj=stream))
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise InputError(f"{self.path}: the gzip file is damaged ({error})") from None
+        except OSError as error:
+            raise InputError(f"cannot read {self.path}: {error.strerror}") from None
+
+    def _check_unpacked(self, size: int) -> None:
+        if size > MAX_TABLE_BYTES:
+            raise InputError(
+                f"{self.path} unpacks to more than the limit of {MAX_TABLE_BYTES // 10**6:,} MB"
+            )
+
+    def _chunks(self) -> Iterator[bytes]:
+        with self._open() as stream:
+            while chunk := stream.read(_BLOCK_SIZE):
+                self._check_unpacked(stream.tell())
+                yield chunk
+
+    def pieces(self) -> Iterator[str]:
+        """Yield the text in pieces that end with a row."""
+        with self._open() as stream, io.TextIOWrapper(stream, self._encoding, newline="") as file:
+            while text := file.read(_BLOCK_SIZE):
+                text += (rest := file.readline(_LONGEST_LINE))
+                if len(rest) == _LONGEST_LINE:
+                    raise InputError(f"{self.path}: a line has over {_LONGEST_LINE:,} characters")
+                quotes = text.count('"')
+                for _ in range(_LONGEST_QUOTE):
+                    if quotes % 2 == 0:
+                        break
+                    text += (rest := file.readline(_LONGEST_LINE // _LONGEST_QUOTE))
+                    quotes += rest.count('"')
+                if (done := stream.tell()) > 20 * _BLOCK_SIZE:
+                    report(f"{done // 10**6:,} MB into {self.path.name}")
+                text = text.replace("\r\n", "\n") if "\r\r" not in text else text
+                text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
+                yield to_ascii(text.removesuffix("\x1a"))
+
+
+class _TextSheet:
+    def __init__(self, file: _TextFile, delimiter: str) -> None:
+        self.delimiter, self._file = delimiter, file
+
+    def blocks(self, wanted: Container[int] | None = None) -> Iterator[Block]:
+        before = 0
+        for number, text in enumerate(self._file.pieces()):
+            if wanted is None or number in wanted:
+                yield Block(number, *self._parse(text, before))
+            before += text.count("\n")
+
+    def _parse(self, text: str, before: int) -> tuple[Sequence[int], list[list[str]]]:
+        if '"' in text:  # a quotation mark in a comment must not open a field
+            text = re.sub(r"(?m)^# .*", lambda found: found[0].replace('"', ""), text)
         reader = csv.reader(
-            io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t"
+            io.StringIO(text.removesuffix("\n") + "\n"),
+            delimiter=self.delimiter,
+            skipinitialspace=self.delimiter != "\t",
         )
         try:
-            yield delimiter, [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+            if '"' not in text:
+                rows = list(reader)
+                return range(before + 1, before + len(rows) + 1), rows
+            numbered = [(before + reader.line_num, row) for row in reader]
         except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num}: {error}") from None
-
-
-def _sheets(path: Path, wanted: str | None) -> list[list[Row]]:
-    import openpyxl  # which reads XML through defusedxml
-
-    data = io.BytesIO(read_bytes(path))
-    try:
-        with zipfile.ZipFile(data) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-                raise InputError(f"it unpacks to more than {MAX_BYTES // 10**6} MB")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they concern styles and extensions, which are unused
-            book = openpyxl.load_workbook(data, read_only=True, data_only=True)
-            formulas = openpyxl.load_workbook(io.BytesIO(data.getvalue()), read_only=True)
-            names = [each.title for each in book.worksheets]
-            chosen = [name for name in names if book[name].sheet_state == "visible"]
-            if wanted is not None:
-                chosen = [name for name in names if name.casefold() == wanted.casefold()]
-            if not chosen:
-                raise InputError(f"it has no sheet {wanted!r}. {suggestion(wanted, names)}")
-            return [_rows(book[name], formulas[name]) for name in chosen]
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except Exception as error:  # a damaged workbook can fail in any way
-        raise InputError(f"{path}: not a readable xlsx workbook ({error!r})") from None
-
-
-def _rows(sheet: Any, formulas: Any) -> list[Row]:
-    sheet.reset_dimensions()
-    formulas.reset_dimensions()
-    rows, count = [], 0
-    for line, (cells, typed) in enumerate(
-        zip(sheet.iter_rows(), formulas.iter_rows(), strict=True), 1
-    ):
-        for cell, source in zip(cells, typed, strict=True):
-            if source.data_type == "f" and cell.value is None and cell.data_type == "n":
-                raise InputError(
-                    f"the formula in {sheet.title}!{source.coordinate} has no value. Open the "
-                    "workbook and save it."
-                )
-        if (count := count + len(cells) + 1) > MAX_CELLS:
-            raise InputError(f"a sheet has more than {MAX_CELLS:,} cells")
-        rows.append((line, [_cell_text(cell.value, cell.number_format or "") for cell in cells]))
-    return rows
-
-
-def _cell_text(value: object, style: str) -> str:
-    """A cell as the user sees it, but with all its digits."""
-    if isinstance(value, datetime.time):
-        value = datetime.timedelta(
-            hours=value.hour, minutes=value.minute, seconds=value.second + value.microsecond / 1e6
-        )
-    if isinstance(value, datetime.datetime):
-        if value.year > 1900:
-            return f"{value + datetime.timedelta(seconds=0.5):%Y-%m-%d %H:%M:%S}"
-        value = value - datetime.datetime(1899, 12, 31)  # a time that was filled in past midnight
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(round(value.total_seconds()), 60)
-        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    if isinstance(value, int | float) and "%" in style:
-        return f"{value * 100:.12g}%"
-    if isinstance(value, int) and re.fullmatch("0+", style):
-        return f"{value:0{len(style)}}"
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    return "" if value is None else str(value).translate(_TO_ASCII).strip()
+            line = before + reader.line_num
+            raise InputError(f"{self._file.path}, line {line}: {error}") from None
+        lines, rows = [line for line, _ in numbered], [row for _, row in numbered]
+        if text.count('"') % 2 and "".join(rows[-1][-1:]).count("\n") > 1:
+            line = [before, *lines][-2] + 1
+            raise InputError(f"{self._file.path}, line {line}: a quotation mark is never closed")
+        return lines, rows

@@ -1,7 +1,7 @@
 """One description of a task, in named parts, by which stored results are matched to tasks.
 
-Names, descriptions and coordinates change no result, so they are in no part. A setting that has
-its default value is left out, so that adding a setting changes no identity that is already stored.
+Names, descriptions, coordinates and the clock change no result, so they are in no part. A setting
+that has its default value is left out, so that adding a setting changes no stored identity.
 """
 
 import hashlib
@@ -33,7 +33,7 @@ _LINK_PARTS = {
     "overflow_weight": "cost",
 }
 _SCENARIO_PARTS = {
-    **dict.fromkeys(("name", "description", "coordinates")),
+    **dict.fromkeys(("name", "description", "coordinates", "start_time")),
     **dict.fromkeys(("links", "actuators", "control_interval")),
     "duration": "traffic",
     "detectors": "observation",

@@ -6,10 +6,10 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from ctm_gym.progress import report
 from ctm_gym.task import Task
 
 from ...errors import SolverError
-from ...progress import report
 from ..solution import ACCURACY, Problem, Solution, certify, cost_and_scale, simulate_flows
 from .interior import Iterate, iterates
 from .staging import Staging

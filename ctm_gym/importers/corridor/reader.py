@@ -1,26 +1,22 @@
 """Read a corridor from a table of its sections and a table of counts by time of day."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
-from ...scenario.series import Floats
 from ...tables.sheets import is_workbook
-from ..interface import Imported, ImportOptions, triangular_diagram
+from ...tables.timeline import Window
+from ..interface import RAMP_NOTE, Imported, ImportOptions, ramp_link
 from .counts import Counts
 from .sections import open_sections, read_sections
 
-_RAMP_LENGTH, _RAMP_SPEED, _RAMP_CAPACITY = 300.0, 60 / 3.6, 0.5  # m, m/s, veh/s a lane
-_RAMP_NOTE = (
-    f"Ramps are {_RAMP_LENGTH:g} m long at {_RAMP_SPEED * 3.6:g} km/h, with enough lanes of "
-    f"{_RAMP_CAPACITY * 3600:g} veh/h for their peak. An off-ramp's share is its count over what "
-    "has entered upstream in the same interval."
+_SHARE_NOTE = (
+    "An off-ramp's share is its count over what has entered upstream in the same interval."
 )
 
 
-def read_corridor(path: Path, options: ImportOptions) -> Imported:
+def read_corridor(path: Path, options: ImportOptions, window: Window) -> Imported:
     """Read a corridor. On-ramps join at the start of a section, and off-ramps leave at its end."""
     options.check_supported(
         "a corridor table", "counts", "counts_sheet", "count_unit", "length_unit", "speed_unit"
@@ -28,16 +24,13 @@ def read_corridor(path: Path, options: ImportOptions) -> Imported:
     table = open_sections(path)
     if options.counts is None and not is_workbook(path):
         raise InputError(f"{path} is a corridor table. Name its table of counts with --counts.")
-    road, counts = (
-        Imported(),
-        Counts(Path(options.counts or path), options.counts_sheet, options.count_unit),
-    )
+    road = Imported()
     sections = read_sections(table, options, road.notes)
-    road.origin, road.duration = counts.origin, counts.every * len(counts.table.lines)
-    entry = counts.table.require_column(
-        "mainline", "main", "upstream", "entry", sections[0].link["id"]
+    counts = Counts(
+        options.counts or path, options.counts_sheet, options.count_unit, window, sections
     )
-    flow = counts.flows(entry)
+    road.take_window(counts.timeline, dated=window.has_date)
+    flow = counts.mainline()
     name = "mainline" + " entry" * any(each.link["id"] == "mainline" for each in sections)
     first = {key: value for key, value in sections[0].link.items() if key != "capacity_drop"}
     road.links.append(first | {"id": name, "from": "start", "to": "n0", "length": None})
@@ -48,13 +41,16 @@ def read_corridor(path: Path, options: ImportOptions) -> Imported:
         road.links.append(link)
         with table.errors_at(row):
             if clash := [
-                r.text for r in (on, off) if r.text in names and counts.table.find_column(r.text)
+                ramp.text
+                for ramp, side in ((on, "on"), (off, "off"))
+                if ramp.text in names and counts.has(link["id"], side)
             ]:
                 raise InputError(f"a ramp and a section are both named {min(clash)!r}")
             if joining := counts.ramp(on, link["id"], "on", flow):
                 flow = flow + joining[1]
+                road.ramps.add(joining[0])
                 road.links.append(
-                    _ramp(*joining, f"before {joining[0]}", link["from"])
+                    ramp_link(joining[0], joining[2], f"before {joining[0]}", link["from"])
                     | ({"storage": storage} if storage else {})
                 )
                 if row and sections[row - 1].link["id"] in road.turning_ratios:  # an exit too
@@ -65,7 +61,9 @@ def read_corridor(path: Path, options: ImportOptions) -> Imported:
                     max=1
                 )
                 flow = np.maximum(flow - leaving[1], 0.0)
-                road.links.append(_ramp(*leaving, link["to"], f"beyond {leaving[0]}"))
+                road.links.append(
+                    ramp_link(leaving[0], leaving[2], link["to"], f"beyond {leaving[0]}")
+                )
                 road.turning_ratios[link["id"]] = {
                     leaving[0]: counts.series(share),
                     onward: counts.series(1 - share),
@@ -75,11 +73,7 @@ def read_corridor(path: Path, options: ImportOptions) -> Imported:
             link
             | {"id": "end", "from": link["to"], "to": "end", "length": None, "capacity_drop": 0}
         )
-    road.notes += [_RAMP_NOTE] * (len(road.links) > len(sections) + 1) + counts.notes()
+    road.notes += [f"{RAMP_NOTE} {_SHARE_NOTE}"] * (
+        len(road.links) > len(sections) + 1
+    ) + counts.notes()
     return road
-
-
-def _ramp(name: str, flow: Floats, start: str, end: str) -> dict[str, Any]:
-    lanes = max(int(np.ceil(flow.max() / _RAMP_CAPACITY)), 1)
-    place = {"id": name, "from": start, "to": end, "length": f"{_RAMP_LENGTH:g} m", "lanes": lanes}
-    return place | triangular_diagram(_RAMP_SPEED, _RAMP_CAPACITY)

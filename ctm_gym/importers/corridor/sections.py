@@ -6,9 +6,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...errors import InputError, join_names
-from ...scenario.units import count, inflow_unit, quantity, ratio
-from ...tables.table import Table, normalize_header, unit_of
-from ..interface import JAM_NOTE, ImportOptions, triangular_diagram
+from ...scenario.units import (
+    ALL_LANES,
+    PER_LANE,
+    count,
+    fraction,
+    inflow_unit,
+    is_in_car_units,
+    quantity,
+)
+from ...tables.headers import normalize_header, unit_of
+from ...tables.table import Table
+from ..interface import CAR_UNITS_NOTE, JAM_NOTE, ImportOptions, triangular_diagram
 
 _COLUMNS = {
     "section": ("section id", "section name", "section", "name", "id", "segment", "link"),
@@ -23,8 +32,6 @@ _COLUMNS = {
     "storage": ("ramp storage", "storage"),
 }
 _MEASURED = ("length", "speed", "capacity", "jam")  # a unit may follow these without brackets
-_PER_LANE = re.compile(r"(/|per\s+)\s*(lane|ln)\b|(?<=vph)pl\b", re.IGNORECASE)
-_TOTAL = re.compile(r",?\s*total\b,?", re.IGNORECASE)
 _BARE_NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?", re.IGNORECASE)
 
 
@@ -54,6 +61,11 @@ def _parse_header(header: str) -> tuple[str, str]:
                 rest = f"{(found[1] or '').replace('_', ' ')} {unit_of(header)}".strip()
                 return column, rest + " per lane" * (name == "lane capacity")
     return normalize_header(header), ""
+
+
+def describes_sections(header: list[str]) -> bool:
+    """Whether a header has the columns that a table of sections needs."""
+    return {"length", "lanes", "speed", "capacity"} <= {_parse_header(each)[0] for each in header}
 
 
 def open_sections(path: Path) -> Table:
@@ -103,6 +115,9 @@ def read_sections(table: Table, options: ImportOptions, notes: list[str]) -> lis
         link = place | {"lanes": lanes} | diagram | ({"capacity_drop": drop} if drop else {})
         sections[name] = Section(link, next(ramps[0]), next(ramps[1]), storage)
     notes += [JAM_NOTE] * ("" in jams)
+    notes += [CAR_UNITS_NOTE] * any(is_in_car_units(text.partition(" ")[2]) for text in capacities)
+    if marked := [name for name in sections if name.startswith("#")]:
+        notes.append(f"These are sections, as only '# ' starts a comment: {join_names(marked)}.")
     if others := [
         title for title in table.header if title and _parse_header(title)[0] not in _COLUMNS
     ]:
@@ -119,13 +134,13 @@ def _with_unit(table: Table, name: str, text: str) -> str:
         return f"{text} {header_unit}".strip()
     return (
         text
-        + " per lane" * bool(_PER_LANE.search(header_unit))
-        + " total" * bool(_TOTAL.search(header_unit))
+        + " per lane" * bool(PER_LANE.search(header_unit))
+        + " total" * bool(ALL_LANES.search(header_unit))
     )
 
 
 def _amount(text: str, dimension: str) -> float:
-    text = _TOTAL.sub("", _PER_LANE.sub("", text)).strip()
+    text = ALL_LANES.sub("", PER_LANE.sub("", text)).strip()
     if _BARE_NUMBER.fullmatch(text):
         raise InputError(
             f"{text} has no unit of {dimension}. Put one into the header, as in 'length (km)'."
@@ -142,7 +157,10 @@ def _measure(table: Table, name: str, dimension: str, default_unit: str | None, 
 
 
 def _capacity_drop(table: Table, text: str) -> float:
-    return ratio(_with_unit(table, "capacity drop", text)) if text else 0.0
+    drop = fraction(_with_unit(table, "capacity drop", text)) if text else 0.0
+    if not 0 <= drop < 1:
+        raise InputError(f"a capacity drop is a share below 1, such as 0.1 or 10%, not {text}")
+    return drop
 
 
 def _storage(table: Table, text: str) -> float | None:
@@ -154,8 +172,8 @@ def _storage(table: Table, text: str) -> float | None:
 
 def _lane_capacity(text: str, lanes: float) -> float:
     value = _amount(text, "flow")
-    each = value if _PER_LANE.search(text) else value / lanes
-    ambiguous = each < value <= 2600 / 3600 and not _TOTAL.search(text)
+    each = value if PER_LANE.search(text) else value / lanes
+    ambiguous = each < value <= 2600 / 3600 and not ALL_LANES.search(text)
     if ambiguous or not 200 <= each * 3600 <= 3500:
         raise InputError(
             f"as read, the capacity is {each * 3600:,.0f} veh/h a lane. Head the column 'capacity "
@@ -167,7 +185,7 @@ def _lane_capacity(text: str, lanes: float) -> float:
 def _lane_jam_density(text: str, lanes: float) -> float | None:
     if not text:
         return None
-    each = _amount(text, "density") / (lanes if _TOTAL.search(text) else 1)
+    each = _amount(text, "density") / (lanes if ALL_LANES.search(text) else 1)
     if not 40 <= each * 1000 <= 220:
         raise InputError(
             f"as read, the jam density is {each * 1000:,.0f} veh/km a lane. Check its unit, and "

@@ -1,0 +1,1 @@
+"""Fit a road and its demands to detector readings."""

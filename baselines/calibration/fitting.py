@@ -1,0 +1,136 @@
+"""The stages of a calibration, from a scenario and its measurements to the fitted days."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ctm_gym import InputError, Scenario
+from ctm_gym.detectors import DAY
+from ctm_gym.model import build_cells
+from ctm_gym.scenario import Floats, Series
+
+from .comparison import Errors, compare, simulate_day
+from .demands import Demands, EstimatedDemands, KeptDemands, by_conservation
+from .descent import Misfit, descend
+from .diagrams import Diagrams, Evidence, adjustable_links, first_fit, gather_evidence
+from .measurements import Day, Measurements
+
+ITERATIONS = 400
+_MOST_CORRELATION = 0.2  # between neighbouring errors that are taken for detector noise
+_NEGLIGIBLE_MISFIT = 1e-4  # about 1% of each reading
+
+
+@dataclass(frozen=True)
+class DayResult:
+    """One day, with its own traffic on the calibrated road."""
+
+    measured: Day
+    simulated: Day
+    scenario: Scenario
+    errors: Errors
+    errors_before: Errors  # on the uncalibrated road
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A calibrated road on each day. The first day is a fitted one."""
+
+    before: Scenario
+    days: list[DayResult]
+    measurements: Measurements
+    evidence: Evidence
+    kept_demands: bool
+
+    @property
+    def scenario(self) -> Scenario:
+        """The calibrated road with the first day's traffic."""
+        return self.days[0].scenario
+
+
+def fit_road(scenario: Scenario, measurements: Measurements, keep_demands: bool | None, iterations: int = ITERATIONS) -> Calibration:
+    """Fit the diagrams to the readings, and refine them and the demands against the simulator.
+
+    Unless `keep_demands` says, the scenario's demands are kept if they leave only noise.
+    """
+    before, is_on_time = _retimed(scenario, measurements)
+    if not measurements.layout.is_corridor:
+        if keep_demands is False:
+            raise InputError("demands can only be estimated on a corridor, where no traffic leaves and joins again")
+        keep_demands = True
+    evidence = gather_evidence(before, measurements)
+    start = first_fit(before, measurements, evidence)
+    cells = build_cells(start)
+    diagrams = Diagrams(start, cells, adjustable_links(start, measurements), evidence)
+
+    def misfits(keep: bool, fitted: bool) -> list[Misfit]:
+        days = [day for day in measurements.days if day.is_fitted == fitted]
+        demands: list[Demands] = [
+            KeptDemands(cells) if keep else EstimatedDemands(start, cells, measurements, day) for day in days
+        ]
+        return [Misfit(cells, day, measurements.every, each) for day, each in zip(days, demands, strict=True)]
+
+    if keep_demands is None:
+        trial = misfits(True, True)
+        is_small = is_on_time and trial[0].parts == 1
+        fit = descend(diagrams, diagrams.start, trial, iterations if is_small else iterations // 10 + 4, fit_road=True)
+        keep_demands = is_on_time and all(_is_noise(each[:, :, measurements.layout.stations]) for each in fit.errors)
+        if is_small and keep_demands:
+            return _compared(before, measurements, evidence, [diagrams.scenario(fit.road)] * len(measurements.days), True)
+    fitted, held_out = misfits(keep_demands, True), misfits(keep_demands, False)
+    fit = descend(diagrams, diagrams.start, fitted, iterations, fit_road=True)
+    corrections = fit.corrections + [each.demands.start for each in held_out]
+    if held_out and not keep_demands:
+        corrections[len(fitted) :] = descend(diagrams, fit.road, held_out, iterations, fit_road=False).corrections
+    road = diagrams.scenario(fit.road)
+    roads = [day.demands.applied(road, each) for day, each in zip(fitted + held_out, corrections, strict=True)]
+    return _compared(before, measurements, evidence, roads, keep_demands)
+
+
+def _is_noise(errors: Floats) -> bool:
+    """Whether the errors in flow are tiny, or unrelated from one interval or station to the next."""
+    flow = errors[1]
+    size = float((flow**2).sum())
+    related = max(abs((flow[1:] * flow[:-1]).sum()), abs((flow[:, 1:] * flow[:, :-1]).sum()))
+    return size < _NEGLIGIBLE_MISFIT or related < _MOST_CORRELATION * size
+
+
+def _compared(before: Scenario, measurements: Measurements, evidence: Evidence, roads: list[Scenario], kept: bool) -> Calibration:
+    days = []
+    for day, road in zip(measurements.days, roads, strict=True):
+        simulated = simulate_day(road, day)
+        earlier = simulate_day(before if kept else by_conservation(before, measurements, day), day)
+        errors = [compare(road, measurements, day, each) for each in (simulated, earlier)]
+        days.append(DayResult(day, simulated, road, *errors))
+    return Calibration(before, days, measurements, evidence, kept)
+
+
+def _retimed(scenario: Scenario, measurements: Measurements) -> tuple[Scenario, bool]:
+    """The scenario over the time of the readings, and whether its own traffic covers that time."""
+    every, duration = measurements.every, measurements.every * len(measurements.days[0].flow)
+    own = measurements.start if scenario.start_time is None else scenario.start_time
+    shift = (measurements.start - own) % DAY
+    shift -= DAY * (shift >= max(scenario.duration, DAY / 2))
+
+    def moved(series: Series) -> Series:
+        if not shift or len(series.values) == 1:
+            return series
+        middles = np.arange(shift + every / 2, shift + duration, every).clip(min=0)
+        places = (middles // series.every).astype(np.int64).clip(max=len(series.values) - 1)
+        return Series(tuple(series.values[k] for k in places), float(every))
+
+    links = tuple(
+        replace(
+            link,
+            inflow=link.inflow and moved(link.inflow),
+            inflow_factor=None,
+            turning_ratios=tuple((way, moved(series)) for way, series in link.turning_ratios),
+            capacity_changes=tuple(
+                replace(change, start=max(change.start - shift, 0.0), end=change.end - shift)
+                for change in link.capacity_changes
+                if change.end > shift
+            ),
+        )
+        for link in scenario.links
+    )
+    retimed = replace(scenario, links=links, duration=float(duration), start_time=measurements.start)
+    return retimed, shift == 0 and duration <= scenario.duration

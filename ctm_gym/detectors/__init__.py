@@ -1,0 +1,32 @@
+"""Readings of detector stations: reading them, screening them, and the ramp flows they imply.
+
+The names below are what `ctm_baselines` may import from this folder. They are not public.
+"""
+
+from ..tables.clock import DAY, clock
+from ..tables.dates import Moment, day_name, is_real_day, parse_moment
+from ..tables.timeline import OutsideData, Window
+from .conservation import fill_gaps, moving_mean, net_inflows
+from .readings import Readings, Station, quantile
+from .screening import CONGESTED, screen
+from .table import DEAD_CODES, DetectorTable
+
+__all__ = [
+    "CONGESTED",
+    "DAY",
+    "DEAD_CODES",
+    "DetectorTable",
+    "Moment", "OutsideData",
+    "Readings",
+    "Station",
+    "Window",
+    "clock",
+    "day_name",
+    "fill_gaps",
+    "is_real_day",
+    "moving_mean",
+    "net_inflows",
+    "parse_moment",
+    "quantile",
+    "screen",
+]

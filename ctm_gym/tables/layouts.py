@@ -1,0 +1,114 @@
+"""Find the header of a table of measurements, and bring unusual layouts into the usual one."""
+
+import re
+from collections.abc import Collection, Container, Iterator
+from pathlib import Path
+
+from .clock import CLOCK
+from .headers import MAX_TITLE_ROWS, Row, Top, find_header, is_comment, normalize_header, unit_of
+from .numerals import is_number
+from .sheets import Block, Sheet
+from .time_columns import DATE_HEADERS, TIME_HEADERS
+
+STATION_HEADERS = (
+    *(
+        "station id",
+        "station",
+        "stationid",
+        "detector id",
+        "detector",
+        "vds",
+        "vds id",
+        "sensor id",
+    ),
+    *("sensor", "site id", "site name", "site", "location", "link id", "link", "name", "id"),
+)
+# The 5-minute station files of the PeMS Data Clearinghouse have no header row.
+_PEMS_ROW = re.compile(r"\d\d/\d\d/\d{4} \d\d:\d\d:\d\d,\d+,\d+,\d+,[NSEW],[A-Z]{2},")
+_PEMS_HEADER = (
+    *("timestamp", "station", "district", "freeway", "direction", "lane type", "station length"),
+    *("samples", "% observed", "total flow (veh)", "avg occupancy", "avg speed (mph)"),
+)
+
+
+def find_layout(path: Path, keys: Collection[str], sheet: str | None) -> Top:
+    """Find the header row by `keys`, by a usual header for times, or above the first time."""
+    top = find_header(path, keys or [*TIME_HEADERS, "date"], sheet, guess=_guess_header)
+    if _PEMS_ROW.match(",".join(top.rows[top.header][1])):
+        width = max(len(cells) for _, cells in top.rows)
+        header = [*_PEMS_HEADER, *(f"field {k + 1}" for k in range(len(_PEMS_HEADER), width))]
+        return Top(top.sheet, [(0, header), *top.rows], 0)
+    across = _guess_header(top.rows)
+    if across is not None and _has_times_across(top.rows[across][1]):
+        return _turned(top._replace(header=across))
+    return top
+
+
+def _has_times_across(cells: list[str]) -> bool:
+    times = [k for k, cell in enumerate(cells) if CLOCK.search(cell)]
+    return (
+        len(times) > 1
+        and not any(map(is_number, cells))
+        and all(
+            CLOCK.search(cell) or normalize_header(cell) in ("", "total")
+            for cell in cells[times[0] :]
+        )
+    )
+
+
+def _guess_header(rows: list[Row]) -> int | None:
+    """The row with times across it, or else the widest row above the first rows of measurements."""
+    top = [
+        (k, cells)
+        for k, (_, cells) in enumerate(rows[:MAX_TITLE_ROWS])
+        if any(cells) and not is_comment(cells)
+    ]
+    for place, (index, cells) in enumerate(top):
+        below = top[place + 1][1] if place + 1 < len(top) else cells
+        if _PEMS_ROW.match(",".join(cells)):
+            return index
+        if (
+            _has_times_across(cells)
+            and any(map(is_number, below[-2:]))
+            and len(below) >= len(cells) - 1
+        ):
+            return index
+        if all(any(map(CLOCK.search, row)) and any(map(is_number, row)) for row in (cells, below)):
+            above = top[max(place - 3, 0) : place]
+            return max(above, key=lambda each: sum(map(bool, each[1])))[0] if above else None
+    return None
+
+
+class _TurnedSheet:
+    """A sheet with a row for each station, as one with a row for each station and time."""
+
+    def __init__(self, sheet: Sheet, line: int, cells: list[str]) -> None:
+        self.delimiter, self._sheet, self._line = sheet.delimiter, sheet, line
+        self._times = [(k, cell) for k, cell in enumerate(cells) if CLOCK.search(cell)]
+        self.labels = self._times[0][0]  # the number of columns before the times
+
+    def blocks(self, wanted: Container[int] | None = None) -> Iterator[Block]:
+        for block in self._sheet.blocks(wanted):
+            rows = list(self.turn(list(zip(block.lines, block.rows, strict=True))))
+            yield Block(block.number, [line for line, _ in rows], [cells for _, cells in rows])
+
+    def turn(self, rows: list[Row]) -> Iterator[Row]:
+        for line, cells in rows:
+            if line > self._line and "".join(cells).strip() and not is_comment(cells):
+                padded = cells + [""] * (self._times[-1][0] + 1 - len(cells))
+                for k, time in self._times:
+                    yield line, [*padded[: self.labels], time, padded[k]]
+
+
+def _turned(top: Top) -> Top:
+    line, cells = top.rows[top.header]
+    sheet = _TurnedSheet(top.sheet, line, cells)
+    labels = cells[: sheet.labels]
+    unit = next(filter(None, map(unit_of, labels)), "")
+    names = [normalize_header(label) for label in labels]
+    if labels and not set(names) & set(STATION_HEADERS):
+        free = [k for k, name in enumerate(names) if name not in DATE_HEADERS]
+        labels = [*labels[: free[0]], "station", *labels[free[0] + 1 :]] if free else labels
+    header = [*labels, "time", f"flow ({unit})" if unit else "flow"]
+    sample = list(sheet.turn(top.rows[top.header + 1 : top.header + MAX_TITLE_ROWS]))
+    return Top(sheet, [(line, header), *sample], 0)

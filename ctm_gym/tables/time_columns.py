@@ -1,0 +1,182 @@
+"""Find the columns that say when each row of a table was measured, and read them."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from ..scenario.units import UNITS, quantity
+from .clock import CLOCK, Time, parse_time, split_stamp
+from .dates import DATE
+from .headers import Header, normalize_header, unit_of
+
+TIME_HEADERS = (
+    *("time", "time of day", "start", "start time", "timestamp", "date time", "datetime"),
+    *("date and time", "interval", "period", "interval start", "time period", "start of interval"),
+)
+_MORE_TIME_HEADERS = (
+    *("local time", "hhmm", "from", "end time", "time ending", "interval end", "interval ending"),
+    *("period ending", "time period ending", "zeit", "uhrzeit", "heure", "hora", "tijd"),
+)
+_HOUR_HEADERS = ("hour", "hour of day", "hour beginning", "hour starting", "hour ending", "hr")
+DATE_HEADERS = (
+    "date",
+    "local date",
+    "report date",
+    "datum",
+    "fecha",
+    "day",
+    "weekday",
+    "day of week",
+)
+_ENDS = re.compile(
+    r"\bend(s|ed|ing)?\b|end(time|date)|\b(until|till|bis|fin|stop)\b|^(time )?to( time)?$"
+)
+_STARTS = re.compile(r"\bstart|\bbegin|\bfrom\b")
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    """Where a table has its times, and what they mark."""
+
+    time: int
+    date: tuple[int, ...] = ()  # the date, or the year, month and day
+    end: int | None = None  # of each interval, if `time` has its start
+    minute: int | None = None  # if `time` has only the hour
+    length: int | None = None  # of each interval, with a unit in the header
+    marks: str = ""  # "start" or "end", if the header says so
+    style: str = "clock"  # or "hhmm", "hour", or the unit of elapsed time
+    could_be_row_numbers: bool = False
+
+    @property
+    def used(self) -> set[int]:
+        """All of these columns."""
+        return {
+            k for k in (self.time, *self.date, self.end, self.minute, self.length) if k is not None
+        }
+
+    def parse(self, text: str, dated: bool, number: Callable[[str], str]) -> Time:
+        """Read a time without its date. `number` brings a number into the usual form."""
+        if self.style in UNITS["time"]:
+            return Time(round(abs(quantity(f"{number(text)} {self.style}", "time"))))
+        if self.style != "clock" and (digits := re.fullmatch(r"(\d{1,4})(?:[.,]0+)?", text)):
+            hours, minutes = divmod(int(digits[1]) * (100 if self.style == "hour" else 1), 100)
+            text = f"{hours}:{minutes:02}"
+        return parse_time(text, dated=dated)
+
+    def split(self, text: str) -> tuple[str, str]:
+        """Split a cell of the `time` column into its date and its time."""
+        if self.style != "clock":
+            return "", text.strip()
+        date, time = split_stamp(text.strip())
+        if time or DATE.search(date):
+            return date, time or "0:00"  # some programs write midnight as the date alone
+        return "", date
+
+
+def find_time_columns(table: Header) -> TimeColumns | None:
+    """The columns of times, by their cells and headers. None if there are at most row numbers."""
+    columns = [
+        [
+            cells[k]
+            for _, cells in table.sample[: max(200_000 // len(table.header), 5)]
+            if k < len(cells)
+        ]
+        for k in range(len(table.header))
+    ]
+    names = [
+        normalize_header(re.sub(r"(?<=[a-z])(?=[A-Z])|[()\[\]]", " ", each))
+        for each in table.header
+    ]
+    clocks = [k for k, texts in enumerate(columns) if _mostly(CLOCK, texts)]
+    clocks = [k for k in clocks if not _only_midnights(columns[k])] or clocks[:1]
+    ends = [k for k in clocks if _ENDS.search(names[k])]
+    time = next((k for k in clocks if k not in ends), ends[0] if ends else None)
+    style, minute, numbered = "clock", None, False
+    if time is None:
+        time = _first_column(table, *TIME_HEADERS, *_MORE_TIME_HEADERS, *_HOUR_HEADERS)
+        if time is None or (found := _numeric_style(table.header[time], columns[time])) is None:
+            return None
+        style, numbered = found
+        minute = _first_column(table, "minute", "min") if style == "hour" else None
+    lengths = ("duration", "interval length", "interval", "period", "time interval")
+    length = _first_column(
+        table, *lengths, that=lambda k: k != time and _is_length(table, k, columns[k])
+    )
+    return TimeColumns(
+        time=time,
+        date=()
+        if any(split_stamp(text)[0] and CLOCK.search(text) for text in columns[time][:5])
+        else _date_columns(table, columns, time),
+        end=next((k for k in ends if k != time), None),
+        minute=minute,
+        length=length,
+        marks="start"
+        if _STARTS.search(names[time])
+        else "end"
+        if _ENDS.search(names[time])
+        else "",
+        style=style,
+        could_be_row_numbers=numbered,
+    )
+
+
+def _first_column(
+    table: Header, *names: str, that: Callable[[int], bool] = lambda k: True
+) -> int | None:
+    titles = [normalize_header(title) for title in table.header]
+    places = (titles.index(name) for name in names if name in titles)
+    return next(filter(that, places), None)
+
+
+def _mostly(pattern: re.Pattern[str], texts: Sequence[str]) -> bool:
+    filled = [text for text in texts[:20] if text]
+    return 2 * sum(bool(pattern.search(text)) for text in filled) >= max(len(filled), 1)
+
+
+def _only_midnights(texts: Sequence[str]) -> bool:
+    """Whether a column holds dates that were saved with a time."""
+    return all(re.search(r"^$|\d[ T]0?0:00(:00)?Z?$", text) for text in texts)
+
+
+def _is_length(table: Header, column: int, texts: Sequence[str]) -> bool:
+    return (
+        unit_of(table.header[column]) in UNITS["time"] and len(set(texts)) <= 1 + len(texts) // 10
+    )
+
+
+def _date_columns(table: Header, columns: list[list[str]], time: int) -> tuple[int, ...]:
+    parts = [_first_column(table, name) for name in ("year", "month", "day")]
+    if None not in parts and all(columns[k][0].isdecimal() for k in parts if k is not None):
+        return tuple(k for k in parts if k is not None)
+    dated = [k for k, texts in enumerate(columns) if k != time and _mostly(DATE, texts)]
+    named = _first_column(table, *DATE_HEADERS, that=lambda k: k != time)
+    return tuple(dated[:1] if dated and named not in dated else [] if named is None else [named])
+
+
+def _numeric_style(title: str, texts: Sequence[str]) -> tuple[str, bool] | None:
+    """How a column without colons gives times, and whether it could also hold row numbers."""
+    if (unit := unit_of(title)) in UNITS["time"]:
+        return unit, False
+    if all(re.fullmatch(r"[0-2]\d[0-5]\d", text) for text in texts):
+        return "hhmm", False
+    is_hour = normalize_header(title) in _HOUR_HEADERS
+    is_usual = normalize_header(title) in TIME_HEADERS
+    if not all(re.fullmatch(r"\d{1,9}([.,]0)?", text) for text in texts):
+        return ("clock", False) if is_usual else None
+    numbers = [int(re.split("[.,]", text)[0]) for text in texts]
+    evenly_spaced = len({b - a for a, b in pairwise(numbers)}) < 2
+    if is_hour and max(numbers) <= 24:
+        return "hour", True
+    if _could_be_hhmm(sorted(set(numbers))):
+        return "hhmm", evenly_spaced or not is_usual
+    return None if evenly_spaced or not is_usual else ("clock", False)
+
+
+def _could_be_hhmm(numbers: list[int]) -> bool:
+    """Whether sorted numbers such as 700, 715 are times that divide the hours evenly."""
+    if len(numbers) < 2 or not 100 <= numbers[-1] <= 2400 or any(n % 100 > 59 for n in numbers):
+        return False
+    minutes = [n // 100 * 60 + n % 100 for n in numbers]
+    step = min(b - a for a, b in pairwise(minutes))
+    return 60 % step == 0 and all(m % step in (0, step - 1) for m in minutes)
