@@ -28,6 +28,7 @@ class Network(NamedTuple):
     capacity: Floats  # (L,)
     factor: Floats  # (L,) time = free_time × (1 + factor × (flow / capacity) ** power)
     power: Floats  # (L,)
+    fixed_cost: Floats  # (L,) added to the time in the choice of routes
     origin: Indices  # (T,) nodes, sorted
     destination: Indices  # (T,)
     trips: Floats  # (T,)
@@ -63,7 +64,16 @@ def reachable(network: Network) -> np.ndarray:
 
 
 def assign(network: Network) -> Assignment:
-    """Find the user equilibrium, where no trip has a quicker route. All trips must be routable."""
+    """Find the user equilibrium, where no trip has a cheaper route. All trips must be routable.
+
+    Raises:
+        FloatingPointError: if a curve is so steep that travel times overflow.
+    """
+    with np.errstate(over="raise", invalid="raise"):
+        return _equilibrium(network)
+
+
+def _equilibrium(network: Network) -> Assignment:
     count = len(network.tail)
     leaving = np.argsort(network.tail, kind="stable")
     low, high = (
@@ -73,10 +83,12 @@ def assign(network: Network) -> Assignment:
     turn_from = np.repeat(np.arange(count), high - low)
     turn_to = leaving[np.arange(len(turn_from)) + (low - first_turn)[turn_from]]
     rank = np.argsort(leaving) - np.searchsorted(network.tail[leaving], network.tail)
+    power = np.where(network.factor > 0, network.power, 0.0)  # a flat curve cannot overflow
 
     def times(flows: Floats) -> Floats:
         load = np.maximum(flows[:count], 0.0) / network.capacity
-        return np.asarray(network.free_time * (1 + network.factor * load**network.power))
+        delay = network.factor * load**power
+        return np.asarray(network.free_time * (1 + delay) + network.fixed_cost)
 
     def all_or_nothing(cost: Floats) -> Floats:
         (graph, links), flows = _graph(network, cost), np.zeros(count + len(turn_from))
@@ -97,7 +109,7 @@ def assign(network: Network) -> Assignment:
             )
         return flows
 
-    flows = target = all_or_nothing(network.free_time)
+    flows = target = all_or_nothing(network.free_time + network.fixed_cost)
     for _ in range(_MAX_ITERATIONS):
         cost = times(flows)
         best = all_or_nothing(cost)
@@ -118,7 +130,8 @@ def assign(network: Network) -> Assignment:
         def slope(step: float, start: Floats = flows[:count], move: Floats = move) -> float:
             return float(times(start + step * move) @ move)
 
-        flows = flows + (1.0 if slope(1.0) <= 0 else brentq(slope, 0.0, 1.0)) * (target - flows)
+        share = 1.0 if slope(1.0) <= 0 else brentq(slope, 0.0, 1.0, disp=False)
+        flows = flows + share * (target - flows)
     return Assignment(turn_from, turn_to, np.maximum(flows[count:], 0.0), gap)
 
 

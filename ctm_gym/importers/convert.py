@@ -16,7 +16,7 @@ from ..storage.loading import assemble
 from ..storage.schema import FORMAT
 from ..storage.writing import write_scenario
 from ..tables.clock import DAY, clock, time_of_day
-from .beats import read_beats
+from .beats.reader import read_beats
 from .corridor.reader import read_corridor
 from .interface import Imported, ImportOptions
 
@@ -152,11 +152,11 @@ def _read(path: Path, options: ImportOptions) -> Imported:
     names = {each.name.casefold(): each for each in sorted(folder.iterdir())}
     is_gmns_file = path.name.casefold() in ("link.csv", "node.csv", "config.csv", "demand.csv")
     if "link.csv" in names and (path.is_dir() or is_gmns_file):
-        from .gmns import read_gmns  # imported here, as GMNS and TNTP load SciPy
+        from .gmns.reader import read_gmns  # imported here, as GMNS and TNTP load SciPy
 
         return read_gmns(folder, options)
     if path.is_dir() or ".tntp" in path.name.casefold():
-        from .tntp import read_tntp
+        from .tntp.reader import read_tntp
 
         stem = "" if path.is_dir() else path.name.casefold().rpartition("_")[0] + "_"
         nets = [file for name, file in names.items() if name.startswith(stem) and "_net." in name]

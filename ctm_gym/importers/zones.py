@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,55 +10,9 @@ from ..errors import InputError, join_names, suggestion
 from ..scenario.units import quantity
 from .assignment import Network, assign, reachable
 from .interface import JAM_NOTE, Imported, ImportOptions, cli_flag, triangular_diagram
+from .planning import LANE_CAPACITY, Arc, PlanningNetwork
 
-_CONNECTOR_SPEED, _CONNECTOR_LANE = 50 / 3.6, 0.5  # m/s and veh/s
-
-
-@dataclass(frozen=True)
-class Arc:
-    """A one-way link, in metres, seconds and vehicles over all its lanes."""
-
-    id: str
-    tail: str
-    head: str
-    length: float | None  # None: one step's travel
-    speed: float
-    capacity: float
-    lanes: float
-    factor: float = 0.15  # B in the Bureau of Public Roads (BPR) function
-    power: float = 4.0
-
-
-@dataclass
-class PlanningNetwork:
-    """What a GMNS or TNTP file holds."""
-
-    arcs: list[Arc] = field(default_factory=list)
-    trips: dict[tuple[str, str], float] = field(default_factory=dict)  # between zones
-    zone_nodes: dict[str, str] = field(default_factory=dict)
-    closed: set[str] = field(default_factory=set)  # nodes that no route passes through
-    coordinates: dict[str, list[float]] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-
-
-def check_scale(arcs: list[Arc], where: str, remedy: str) -> None:
-    """Refuse lengths and speeds that only a wrong unit explains."""
-    longest = max(arcs, key=lambda arc: arc.length or 0.0)
-    length, speed = np.median([(arc.length or 0.0, arc.speed) for arc in arcs], axis=0)
-    if (longest.length or 0.0) > 1e6 or length > 1e5 or length < 2:
-        raise InputError(
-            f"{where}: as read, link {longest.id!r} is {(longest.length or 0) / 1000:,.3f} km long "
-            f"and a typical one {length / 1000:,.3f} km. If the lengths are in another unit, name "
-            "it, as in --length-unit ft."
-        )
-    if (lane := np.median([arc.capacity / arc.lanes for arc in arcs]) * 3600) > 3600:
-        raise InputError(
-            f"{where}: a typical lane has {lane:,.0f} veh/h. Give capacities per lane and per hour."
-        )
-    if not 8 <= speed * 3.6 <= 160:
-        raise InputError(
-            f"{where}: as read, a typical speed is {speed * 3.6:,.4g} km/h. Check {remedy}."
-        )
+_CONNECTOR_SPEED = 50 / 3.6  # m/s
 
 
 def convert_network(network: PlanningNetwork, options: ImportOptions) -> Imported:
@@ -186,30 +140,34 @@ def _with_connectors(
         node_capacity[arc.tail] += arc.capacity
         node_capacity[arc.head] += arc.capacity
     for (origin, _), count in trips.items():
-        node_capacity[network.zone_nodes[origin]] += count * peak
+        for node in network.zone_nodes[origin]:
+            node_capacity[node] += count * peak
 
-    def connector(name: str, zone: str, tail: str, head: str) -> Arc:
-        lanes = math.ceil(node_capacity[network.zone_nodes[zone]] / _CONNECTOR_LANE) + 1
-        return Arc(
-            f"{name} {zone}",
-            tail,
-            head,
-            None,
-            _CONNECTOR_SPEED,
-            lanes * _CONNECTOR_LANE,
-            lanes,
-            0.0,
+    def connect(name: str, nodes: list[str], tail: str, head: str) -> None:
+        lanes = math.ceil(sum(node_capacity[node] for node in nodes) / LANE_CAPACITY) + 1
+        arcs.append(
+            Arc(name, tail, head, None, _CONNECTOR_SPEED, lanes * LANE_CAPACITY, lanes, 0.0)
         )
 
+    def arrival(node: str) -> str:
+        return f"{node} (in)" if node in network.closed else node
+
+    # A zone of several nodes gets a hub for departures and one for arrivals, joined to each node.
+    departures = {}
     for zone in dict.fromkeys(origin for origin, _ in trips):
-        node = network.zone_nodes[zone]
-        arcs.append(connector("from", zone, f"{node} (origin {zone})", node))
+        nodes = network.zone_nodes[zone]
+        departures[zone] = hub = nodes[0] + f" (leaving {zone})" * (len(nodes) > 1)
+        connect(f"from {zone}", nodes, f"{nodes[0]} (origin {zone})", hub)
+        for node in nodes if len(nodes) > 1 else ():
+            connect(f"zone {zone} to {node}", [node], hub, node)
     for zone in dict.fromkeys(end for _, end in trips):
-        node = network.zone_nodes[zone]
-        arrival = f"{node} (in)" if node in network.closed else node
-        arcs.append(connector("to", zone, arrival, f"{node} (destination {zone})"))
-        if (zone, zone) in trips and node in network.closed:
-            arcs.append(connector("within", zone, node, arrival))
+        nodes = network.zone_nodes[zone]
+        hub = f"{nodes[0]} (reaching {zone})" if len(nodes) > 1 else arrival(nodes[0])
+        connect(f"to {zone}", nodes, hub, f"{nodes[0]} (destination {zone})")
+        for node in nodes if len(nodes) > 1 else ():
+            connect(f"{node} to zone {zone}", [node], arrival(node), hub)
+        if (zone, zone) in trips and departures[zone] != hub:
+            connect(f"within {zone}", nodes, departures[zone], hub)
     return arcs
 
 
@@ -219,10 +177,16 @@ def _assignment_network(
     index: dict[str, int] = {}
     ends = [[index.setdefault(node, len(index)) for node in (arc.tail, arc.head)] for arc in arcs]
     values = [
-        ((arc.length or 1.0) / arc.speed, arc.capacity * period, arc.factor, arc.power)
+        (
+            (arc.length or 1.0) / arc.speed,
+            arc.capacity * period,
+            arc.factor,
+            arc.power,
+            arc.fixed_cost,
+        )
         for arc in arcs
     ]
-    nodes = network.zone_nodes
+    nodes = {zone: own[0] for zone, own in network.zone_nodes.items()}
     pairs = [
         (index[f"{nodes[a]} (origin {a})"], index[f"{nodes[b]} (destination {b})"])
         for a, b in trips
@@ -230,7 +194,7 @@ def _assignment_network(
     tail, head, origin, destination = (
         each.copy() for table in (ends, pairs) for each in np.transpose(table)
     )
-    free_time, capacity, factor, power = np.transpose(values).copy()
+    free_time, capacity, factor, power, fixed_cost = np.transpose(values).copy()
     return Network(
         tail,
         head,
@@ -238,6 +202,7 @@ def _assignment_network(
         capacity,
         factor,
         power,
+        fixed_cost,
         origin,
         destination,
         np.array(list(trips.values())),
@@ -282,10 +247,16 @@ def _with_trips(
                 f"{join_names(dropped, len(dropped))}."
             )
         arcs = [arc for arc in arcs if arc.head in useful]
-    found, produced = (
-        assign(_assignment_network(network, arcs, trips, period)),
-        defaultdict[str, float](float),
-    )
+    try:
+        found = assign(_assignment_network(network, arcs, trips, period))
+    except FloatingPointError:
+        steepest = max(arcs, key=lambda arc: (arc.power * bool(arc.factor), arc.factor))
+        raise InputError(
+            f"the travel times overflow in the assignment: link {steepest.id!r} has B (alpha) "
+            f"{steepest.factor:g} and power (beta) {steepest.power:g}. Usual values are "
+            f"{Arc.factor:g} and {Arc.power:g}."
+        ) from None
+    produced = defaultdict[str, float](float)
     for (origin, _), count in trips.items():
         produced[origin] += count
     for zone, count in produced.items():
@@ -306,7 +277,25 @@ def _with_trips(
     turns = zip(
         found.turn_from.tolist(), found.turn_to.tolist(), found.turn_flow.tolist(), strict=True
     )
-    return arcs, {(arcs[a].id, arcs[b].id): flow for a, b, flow in turns}
+    flows = {(arcs[a].id, arcs[b].id): flow for a, b, flow in turns}
+    kept, peak = {arc.id for arc in arcs}, float(shape.max())
+    arcs = _with_connectors(_widened(network, flows, peak), trips, peak)
+    return [arc for arc in arcs if arc.id in kept], flows
+
+
+def _widened(
+    network: PlanningNetwork, flows: dict[tuple[str, str], float], peak: float
+) -> PlanningNetwork:
+    """The network with each unlimited link a lane wider than its trips need at their peak."""
+    loads = defaultdict[str, float](float)
+    for (link, _), flow in flows.items():
+        loads[link] += flow * peak
+
+    def widen(arc: Arc) -> Arc:
+        lanes = math.ceil(loads[arc.id] / LANE_CAPACITY) + 1
+        return replace(arc, lanes=lanes, capacity=lanes * LANE_CAPACITY)
+
+    return replace(network, arcs=[widen(arc) if arc.is_unlimited else arc for arc in network.arcs])
 
 
 def _toward_exits(arcs: list[Arc], exits: set[str] | None = None) -> dict[str, Arc]:

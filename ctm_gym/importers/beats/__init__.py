@@ -1,0 +1,1 @@
+"""A freeway from the XML of the BeATS simulator."""

@@ -1,0 +1,1 @@
+"""A network in the General Modeling Network Specification (GMNS)."""

@@ -1,0 +1,1 @@
+"""A network in the TNTP files of the Transportation Networks for Research collection."""
