@@ -62,7 +62,7 @@ def test_an_existing_file_is_kept_unless_asked(tmp_path, name):
         ("Metric", "Imperial", {}, "units"),
         (' lanes="1"', "", {}, "link 3: <link> has no lanes"),
         ("300,330", "300,,330", {}, "demand of link 01: expected a number"),
-        ('dt="60"', 'dt="60" start_time="600"', {}, "start_time"),
+        ('dt="60"', 'dt="60" start_time="0.5"', {}, "start_time"),
         ("0.25,0.5", "0.25,0.4", {}, "sum to 0.9"),
         ("<NetworkList>", "<density>20</density><NetworkList>", {}, "initial densities"),
     ],
