@@ -38,8 +38,8 @@ def read_trips(path: Path, nodes: dict[str, Node], network: PlanningNetwork) -> 
         if unplaced or pair in seen:
             with columns.table.errors_at(row):
                 raise InputError(
-                    f"zone {unplaced[0]!r} needs a node on a road with that zone_id. If it has one, "
-                    "check the allowed_uses and lanes of that node's links."
+                    f"zone {unplaced[0]!r} needs a node on a road with that zone_id. If it has "
+                    "one, check the allowed_uses and lanes of that node's links."
                     if unplaced
                     else f"the trips from {pair[0]} to {pair[1]} are given twice. Keep one period "
                     "and add up its modes."
