@@ -53,7 +53,14 @@ def calibrate(
     table = DetectorTable(Path(detectors), sheet, count_unit, speed_unit)
     days = [[each] if isinstance(each, str) else list(each) for each in (fit, validate)]
     road, findings = run_calibration(
-        scenario, table, Window.between(start, end), days[0], days[1], keep_demands, None if out is None else Path(out), overwrite
+        scenario,
+        table,
+        Window.between(start, end),
+        days[0],
+        days[1],
+        keep_demands,
+        None if out is None else Path(out),
+        overwrite,
     )
     for note in findings["notes"]:
         warnings.warn(note, stacklevel=2)

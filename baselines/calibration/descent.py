@@ -33,7 +33,9 @@ def link_means(cells: Cells) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
     """The matrices (L, N) that give links' densities from volumes, and flows from outflows."""
     link, count = cells.road.link, np.bincount(cells.road.link)[cells.road.link]
     places = link, np.arange(cells.count)
-    return sparse.csr_matrix((1 / (count * cells.length), places)), sparse.csr_matrix((1 / (count * cells.time_step), places))
+    return sparse.csr_matrix((1 / (count * cells.length), places)), sparse.csr_matrix(
+        (1 / (count * cells.time_step), places)
+    )
 
 
 class Misfit:
@@ -55,7 +57,12 @@ class Misfit:
         critical = peak / cells.speed[np.searchsorted(link, np.arange(len(peak)))]
         self._least = np.nan_to_num(0.1 * critical, nan=1.0)  # keeps an empty road's logarithm tame
         usual = (moving_mean(each, every, 1800) for each in (day.density, day.flow))
-        weights = np.array([_DENSITY_WEIGHT * (next(usual) / critical + 0.1), 1 / (next(usual) + 0.1 * peak) / peak])
+        weights = np.array(
+            [
+                _DENSITY_WEIGHT * (next(usual) / critical + 0.1),
+                1 / (next(usual) + 0.1 * peak) / peak,
+            ]
+        )
         known = np.isfinite([day.density, day.flow])
         self._scale = np.sqrt(np.where(known, weights, 0.0) / known[1].sum())
         self._measured = np.nan_to_num([np.log(day.density + self._least), day.flow])
@@ -63,16 +70,24 @@ class Misfit:
         self._is_pulled = known[0][:, link] * cells.time_step
         self.errors = np.zeros_like(self._measured)
 
-    def __call__(self, road: Road, capacity: Schedule, corrections: Floats, pull: float) -> tuple[float, Slopes]:
+    def __call__(
+        self, road: Road, capacity: Schedule, corrections: Floats, pull: float
+    ) -> tuple[float, Slopes]:
         """Return the misfit and its derivatives, with volumes nudged by `pull` each second."""
-        nudging = Nudging(self._target.clip(max=0.95 * road.jam_volume), (pull * self._is_pulled).clip(max=0.5))
+        nudging = Nudging(
+            self._target.clip(max=0.95 * road.jam_volume), (pull * self._is_pulled).clip(max=0.5)
+        )
         means = self._replay.forward(road, capacity, self.demands.inputs(corrections), nudging)
-        density, flow = ((matrix @ each.T).T for matrix, each in zip(self._means, means, strict=True))
+        density, flow = (
+            (matrix @ each.T).T for matrix, each in zip(self._means, means, strict=True)
+        )
         density += self._least
         self.errors = self._scale * (np.array([np.log(density), flow]) - self._measured)
         slopes = 2 * self._scale * self.errors
         slopes[0] /= density
-        d_means = np.array([each @ matrix for matrix, each in zip(self._means, slopes, strict=True)])
+        d_means = np.array(
+            [each @ matrix for matrix, each in zip(self._means, slopes, strict=True)]
+        )
         return float((self.errors**2).sum()), self._replay.backward(d_means)
 
 
@@ -85,7 +100,9 @@ class Fit(NamedTuple):
     errors: list[Floats]  # likewise
 
 
-def descend(diagrams: Diagrams, start: Floats, days: Sequence[Misfit], iterations: int, *, fit_road: bool) -> Fit:
+def descend(
+    diagrams: Diagrams, start: Floats, days: Sequence[Misfit], iterations: int, *, fit_road: bool
+) -> Fit:
     """Minimise the days' misfit with Adam, from the road's parameters `start`.
 
     A road that flows freely gives no gradient toward a queue, and one in gridlock gives none toward
@@ -108,13 +125,21 @@ def descend(diagrams: Diagrams, start: Floats, days: Sequence[Misfit], iteration
             report(f"{title}, step {iteration + 1} of {iterations}")
             road, capacity = diagrams.road(values[0])
             pull = _FIRST_PULL * max(1 - iteration / (_NUDGED_SHARE * iterations), 0.0) ** 3
-            misfits, by_road, by_demands = zip(*(map if is_exact else pool.map)(evaluate, days, values[1:]), strict=True)
+            misfits, by_road, by_demands = zip(
+                *(map if is_exact else pool.map)(evaluate, days, values[1:]), strict=True
+            )
             # With parts side by side, only the end of the descent, where little moves, is exact.
             if not pull and (sum(misfits) < best.misfit or not is_exact):
                 best = Fit(sum(misfits), values[0], values[1:], [day.errors for day in days])
             pace = min(iteration / 10, (1 + math.cos(math.pi * iteration / iterations)) / 2)
-            steps = (each.step(slope) for each, slope in zip(adam, [sum(by_road), *by_demands], strict=True))
-            values = [value - pace * rate * step for value, rate, step in zip(values, rates, steps, strict=True)]
+            steps = (
+                each.step(slope)
+                for each, slope in zip(adam, [sum(by_road), *by_demands], strict=True)
+            )
+            values = [
+                value - pace * rate * step
+                for value, rate, step in zip(values, rates, steps, strict=True)
+            ]
             values[0] = values[0].clip(diagrams.low, diagrams.high)
     return best
 

@@ -21,7 +21,12 @@ def sections(calibration: Calibration) -> list[dict[str, Any]]:
     adjustable = adjustable_links(calibration.before, calibration.measurements)
     for k in calibration.measurements.layout.mainline[1:]:
         link, is_measured = calibration.scenario.links[k], bool(np.isfinite(evidence.peak[k]))
-        shown = (is_measured, evidence.discharging[k], evidence.congested[k] >= LEAST_EVIDENCE, evidence.discharging[k])
+        shown = (
+            is_measured,
+            evidence.discharging[k],
+            evidence.congested[k] >= LEAST_EVIDENCE,
+            evidence.discharging[k],
+        )
         rows.append(
             {
                 "link": link.id,
@@ -33,7 +38,11 @@ def sections(calibration: Calibration) -> list[dict[str, Any]]:
                 "capacity_drop": link.capacity_drop,
                 "highest_flow": float(evidence.peak[k] * 3600) if is_measured else None,
                 "bottleneck_hours": float(evidence.discharging[k] / 3600),
-                "determined": [name for name, known in zip(_PARAMETERS, shown, strict=True) if known and k in adjustable],
+                "determined": [
+                    name
+                    for name, known in zip(_PARAMETERS, shown, strict=True)
+                    if known and k in adjustable
+                ],
             }
         )
     return rows
@@ -43,7 +52,10 @@ def undetermined(calibration: Calibration) -> list[str]:
     """Sentences on what the readings leave open."""
     rows, road = sections(calibration), calibration.scenario
     step, layout = road.time_step, calibration.measurements.layout
-    adjustable, free = adjustable_links(calibration.before, calibration.measurements), calibration.measurements.free_speeds()
+    adjustable, free = (
+        adjustable_links(calibration.before, calibration.measurements),
+        calibration.measurements.free_speeds(),
+    )
 
     def lacking(name: str) -> list[str]:
         return [row["link"] for row in rows if name not in row["determined"]]
@@ -51,7 +63,9 @@ def undetermined(calibration: Calibration) -> list[str]:
     findings = {
         "never hold back a queue, so the readings only show that their capacity is at least their "
         "highest flow, and say nothing of a capacity drop": lacking("capacity"),
-        "are never seen congested, so their wave speed and jam density are not fitted": lacking("wave_speed"),
+        "are never seen congested, so their wave speed and jam density are not fitted": lacking(
+            "wave_speed"
+        ),
         "have no usable station, so their free-flow speed follows the nearest one's": [
             row["link"] for row in rows if row["highest_flow"] is None
         ],
@@ -59,16 +73,26 @@ def undetermined(calibration: Calibration) -> list[str]:
             road.links[k].id for k in layout.mainline[1:] if k not in adjustable
         ],
         f"are too short for their measured speed at a {step:g} s step, and are slower than it": [
-            road.links[k].id for k in layout.stations if free[k] * step > 1.01 * road.links[k].length
+            road.links[k].id
+            for k in layout.stations
+            if free[k] * step > 1.01 * road.links[k].length
         ],
     }
-    notes = [f"{len(ids)} of {len(rows)} sections {what}: {join_names(ids, len(ids))}." for what, ids in findings.items() if ids]
+    notes = [
+        f"{len(ids)} of {len(rows)} sections {what}: {join_names(ids, len(ids))}."
+        for what, ids in findings.items()
+        if ids
+    ]
     if calibration.kept_demands:
-        return [*notes, "The scenario's own inflows and turning ratios were kept. Ramps keep their diagrams."]
+        return [
+            *notes,
+            "The scenario's own inflows and turning ratios were kept. Ramps keep their diagrams.",
+        ]
     return [
         *notes,
-        "Where ramps have no detectors, only what joins less what leaves between two stations is determined, and it takes "
-        "up the stations' counting errors. Traffic that a queue held back outside the corridor is not seen. Ramps keep their diagrams.",
+        "Where ramps have no detectors, only what joins less what leaves between two stations is "
+        "determined, and it takes up the stations' counting errors. Traffic that a queue held "
+        "back outside the corridor is not seen. Ramps keep their diagrams.",
     ]
 
 

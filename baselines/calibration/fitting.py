@@ -47,7 +47,12 @@ class Calibration:
         return self.days[0].scenario
 
 
-def fit_road(scenario: Scenario, measurements: Measurements, keep_demands: bool | None, iterations: int = ITERATIONS) -> Calibration:
+def fit_road(
+    scenario: Scenario,
+    measurements: Measurements,
+    keep_demands: bool | None,
+    iterations: int = ITERATIONS,
+) -> Calibration:
     """Fit the diagrams to the readings, and refine them and the demands against the simulator.
 
     Unless `keep_demands` says, the scenario's demands are kept if they leave only noise.
@@ -55,7 +60,10 @@ def fit_road(scenario: Scenario, measurements: Measurements, keep_demands: bool 
     before, is_on_time = _retimed(scenario, measurements)
     if not measurements.layout.is_corridor:
         if keep_demands is False:
-            raise InputError("demands can only be estimated on a corridor, where no traffic leaves and joins again")
+            raise InputError(
+                "demands can only be estimated on a corridor, where no traffic leaves and joins "
+                "again"
+            )
         keep_demands = True
     evidence = gather_evidence(before, measurements)
     start = first_fit(before, measurements, evidence)
@@ -65,24 +73,47 @@ def fit_road(scenario: Scenario, measurements: Measurements, keep_demands: bool 
     def misfits(keep: bool, fitted: bool) -> list[Misfit]:
         days = [day for day in measurements.days if day.is_fitted == fitted]
         demands: list[Demands] = [
-            KeptDemands(cells) if keep else EstimatedDemands(start, cells, measurements, day) for day in days
+            KeptDemands(cells) if keep else EstimatedDemands(start, cells, measurements, day)
+            for day in days
         ]
-        return [Misfit(cells, day, measurements.every, each) for day, each in zip(days, demands, strict=True)]
+        return [
+            Misfit(cells, day, measurements.every, each)
+            for day, each in zip(days, demands, strict=True)
+        ]
 
     if keep_demands is None:
         trial = misfits(True, True)
         is_small = is_on_time and trial[0].parts == 1
-        fit = descend(diagrams, diagrams.start, trial, iterations if is_small else iterations // 10 + 4, fit_road=True)
-        keep_demands = is_on_time and all(_is_noise(each[:, :, measurements.layout.stations]) for each in fit.errors)
+        fit = descend(
+            diagrams,
+            diagrams.start,
+            trial,
+            iterations if is_small else iterations // 10 + 4,
+            fit_road=True,
+        )
+        keep_demands = is_on_time and all(
+            _is_noise(each[:, :, measurements.layout.stations]) for each in fit.errors
+        )
         if is_small and keep_demands:
-            return _compared(before, measurements, evidence, [diagrams.scenario(fit.road)] * len(measurements.days), True)
+            return _compared(
+                before,
+                measurements,
+                evidence,
+                [diagrams.scenario(fit.road)] * len(measurements.days),
+                True,
+            )
     fitted, held_out = misfits(keep_demands, True), misfits(keep_demands, False)
     fit = descend(diagrams, diagrams.start, fitted, iterations, fit_road=True)
     corrections = fit.corrections + [each.demands.start for each in held_out]
     if held_out and not keep_demands:
-        corrections[len(fitted) :] = descend(diagrams, fit.road, held_out, iterations, fit_road=False).corrections
+        corrections[len(fitted) :] = descend(
+            diagrams, fit.road, held_out, iterations, fit_road=False
+        ).corrections
     road = diagrams.scenario(fit.road)
-    roads = [day.demands.applied(road, each) for day, each in zip(fitted + held_out, corrections, strict=True)]
+    roads = [
+        day.demands.applied(road, each)
+        for day, each in zip(fitted + held_out, corrections, strict=True)
+    ]
     return _compared(before, measurements, evidence, roads, keep_demands)
 
 
@@ -94,7 +125,13 @@ def _is_noise(errors: Floats) -> bool:
     return size < _NEGLIGIBLE_MISFIT or related < _MOST_CORRELATION * size
 
 
-def _compared(before: Scenario, measurements: Measurements, evidence: Evidence, roads: list[Scenario], kept: bool) -> Calibration:
+def _compared(
+    before: Scenario,
+    measurements: Measurements,
+    evidence: Evidence,
+    roads: list[Scenario],
+    kept: bool,
+) -> Calibration:
     days = []
     for day, road in zip(measurements.days, roads, strict=True):
         simulated = simulate_day(road, day)
@@ -132,5 +169,7 @@ def _retimed(scenario: Scenario, measurements: Measurements) -> tuple[Scenario, 
         )
         for link in scenario.links
     )
-    retimed = replace(scenario, links=links, duration=float(duration), start_time=measurements.start)
+    retimed = replace(
+        scenario, links=links, duration=float(duration), start_time=measurements.start
+    )
     return retimed, shift == 0 and duration <= scenario.duration

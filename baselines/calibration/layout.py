@@ -36,13 +36,18 @@ def find_layout(scenario: Scenario, measured: Collection[int]) -> Layout:
     try:
         order = list(TopologicalSorter({k: before[k] for k in range(len(links))}).static_order())
     except CycleError:
-        raise InputError(f"{scenario.name} has a loop, but calibration needs a one-way road") from None
+        raise InputError(
+            f"{scenario.name} has a loop, but calibration needs a one-way road"
+        ) from None
     best: dict[int, tuple[tuple[float, float], int | None]] = {}  # a path's worth and its last step
     for k in order:
         previous = max(before[k], key=lambda each: best[each][0], default=None)
         stations, size = (0.0, 0.0) if previous is None else best[previous][0]
         is_inner = bool(before[k] and after[k])  # a measured ramp must not replace an entry or exit
-        worth = stations + (k in measured and is_inner), size + links[k].capacity * links[k].free_flow_speed
+        worth = (
+            stations + (k in measured and is_inner),
+            size + links[k].capacity * links[k].free_flow_speed,
+        )
         best[k] = worth, previous
     mainline = [max((k for k in order if not after[k]), key=lambda k: best[k][0])]
     while (previous := best[mainline[-1]][1]) is not None:
@@ -52,7 +57,10 @@ def find_layout(scenario: Scenario, measured: Collection[int]) -> Layout:
 
 
 def _with_ramps(
-    mainline: list[int], measured: Collection[int], before: dict[int, list[int]], after: list[list[int]]
+    mainline: list[int],
+    measured: Collection[int],
+    before: dict[int, list[int]],
+    after: list[list[int]],
 ) -> Layout:
     on_mainline, is_corridor = set(mainline), True
     stations, gaps = [], [Gap([mainline[0]], [])]

@@ -8,7 +8,19 @@ import numpy as np
 
 from ctm_gym import InputError, Scenario
 from ctm_gym.detectors import (
-    CONGESTED, DAY, DetectorTable, Moment, OutsideData, Readings, Station, Window, day_name, is_real_day, parse_moment, quantile, screen,
+    CONGESTED,
+    DAY,
+    DetectorTable,
+    Moment,
+    OutsideData,
+    Readings,
+    Station,
+    Window,
+    day_name,
+    is_real_day,
+    parse_moment,
+    quantile,
+    screen,
 )
 from ctm_gym.errors import join_names
 from ctm_gym.scenario import Floats
@@ -52,7 +64,11 @@ class Measurements:
 
 
 def read_days(
-    scenario: Scenario, table: DetectorTable, window: Window, fit: Sequence[str], validate: Sequence[str]
+    scenario: Scenario,
+    table: DetectorTable,
+    window: Window,
+    fit: Sequence[str],
+    validate: Sequence[str],
 ) -> Measurements:
     """Read the same time of day on each day. A station measures the link that has its id."""
     index, strangers = {link.id: k for k, link in enumerate(scenario.links)}, dict[str, None]()
@@ -74,20 +90,27 @@ def read_days(
                 raise
             skipped.append(error)
     longest = max((each.timeline.count for _, each in read), default=0)
-    short = [each for is_fitted, each in read if is_fitted and not fit and each.timeline.count < longest]
+    short = [
+        each for is_fitted, each in read if is_fitted and not fit and each.timeline.count < longest
+    ]
     read = [(is_fitted, each) for is_fitted, each in read if each not in short]
     if not any(is_fitted for is_fitted, _ in read):
-        raise skipped[0] if skipped else InputError(f"{_name(short[0])} has too few readings to fit")
+        raise (
+            skipped[0] if skipped else InputError(f"{_name(short[0])} has too few readings to fit")
+        )
     links = [[link_of(station) or 0 for station in each.stations] for _, each in read]
     layout = find_layout(scenario, {k for each in links for k in each})
     if not layout.stations:
         raise InputError(
-            f"{table.table.path}: no station is on the mainline of {scenario.name}. A station measures the link "
-            f"that has its id, or that its column 'link' names. The stations are {join_names(strangers, 5) or 'ramps'}, "
-            f"and the mainline is {join_names((scenario.links[k].id for k in layout.mainline), 5)}."
+            f"{table.table.path}: no station is on the mainline of {scenario.name}. A station "
+            "measures the link that has its id, or that its column 'link' names. The stations "
+            f"are {join_names(strangers, 5) or 'ramps'}, and the mainline is "
+            f"{join_names((scenario.links[k].id for k in layout.mainline), 5)}."
         )
     first = read[0][1].timeline
-    notes = [f"These stations are on no link, and were not used: {join_names(strangers, 30)}."] * bool(strangers)
+    notes = [
+        f"These stations are on no link, and were not used: {join_names(strangers, 30)}."
+    ] * bool(strangers)
     notes += [f"A day was not used. {error}." for error in skipped]
     notes += [f"{_name(each)} was not used, as its readings cover less time." for each in short]
     days = []
@@ -114,7 +137,8 @@ def _choose_days(
         fitted = [day for day in present if day not in held_out]
         if not 0 < len(fitted) <= _MOST_DEFAULT_DAYS:
             raise InputError(
-                f"{table.table.path} has {len(fitted)} days to fit. Name some, as in --fit {day_name(present[0]) if present else '2024-05-20'}."
+                f"{table.table.path} has {len(fitted)} days to fit. Name some, as in --fit "
+                f"{day_name(present[0]) if present else '2024-05-20'}."
             )
     return [*((day, True) for day in fitted), *((day, False) for day in held_out)]
 
@@ -137,24 +161,45 @@ def _name(readings: Readings) -> str:
     return day_name(day) if is_real_day(day) else "the day"
 
 
-def _check_timeline(scenario: Scenario, readings: Readings, first: Readings, links: list[int]) -> None:
+def _check_timeline(
+    scenario: Scenario, readings: Readings, first: Readings, links: list[int]
+) -> None:
     own, usual = readings.timeline, first.timeline
     steps = own.every / scenario.time_step
     if abs(steps - round(steps)) > 1e-6:
-        raise InputError(f"the readings' interval, {own.every} s, is not a whole number of {scenario.time_step:g} s steps")
+        raise InputError(
+            f"the readings' interval, {own.every} s, is not a whole number of "
+            f"{scenario.time_step:g} s steps"
+        )
     if own.first or own.last % own.every:
-        raise InputError(f"the time to fit must start and end with an interval of the readings, such as {own.time_of(0)}")
+        raise InputError(
+            "the time to fit must start and end with an interval of the readings, such as "
+            f"{own.time_of(0)}"
+        )
     if (own.origin % DAY, own.every, own.count) != (usual.origin % DAY, usual.every, usual.count):
         raise InputError(
-            f"the readings cover {usual.time_of(0)} to {usual.time_of(usual.count)}, but {own.time_of(0)} to "
-            f"{own.time_of(own.count)}. Choose a time that all days have, with --start and --end."
+            f"the readings cover {usual.time_of(0)} to {usual.time_of(usual.count)}, but "
+            f"{own.time_of(0)} to {own.time_of(own.count)}. Choose a time that all days have, "
+            "with --start and --end."
         )
     for k in {k for k in links if links.count(k) > 1}:
-        ids = (station.id for station, link in zip(readings.stations, links, strict=True) if link == k)
-        raise InputError(f"link {scenario.links[k].id!r} has several stations or directions ({join_names(ids)}). Keep one.")
+        ids = (
+            station.id for station, link in zip(readings.stations, links, strict=True) if link == k
+        )
+        raise InputError(
+            f"link {scenario.links[k].id!r} has several stations or directions "
+            f"({join_names(ids)}). Keep one."
+        )
 
 
-def _day(scenario: Scenario, layout: Layout, readings: Readings, links: list[int], is_fitted: bool, notes: list[str]) -> Day:
+def _day(
+    scenario: Scenario,
+    layout: Layout,
+    readings: Readings,
+    links: list[int],
+    is_fitted: bool,
+    notes: list[str],
+) -> Day:
     name, place = _name(readings), {link: k for k, link in enumerate(links)}
     present = [k for k in layout.stations if k in place]
     speeds = np.array([scenario.links[k].free_flow_speed for k in present])
@@ -177,9 +222,26 @@ def _day(scenario: Scenario, layout: Layout, readings: Readings, links: list[int
 def _check_scale(scenario: Scenario, found: Measurements) -> None:
     """Refuse readings that only a wrong unit explains."""
     stations = found.layout.stations
-    speed = float(quantile(found.free_speeds()[stations] / [scenario.links[k].free_flow_speed for k in stations], 0.5))
-    load = float(quantile(quantile(found.pooled()[0][:, stations], 1) / [scenario.links[k].capacity for k in stations], 0.9))
+    speed = float(
+        quantile(
+            found.free_speeds()[stations] / [scenario.links[k].free_flow_speed for k in stations],
+            0.5,
+        )
+    )
+    load = float(
+        quantile(
+            quantile(found.pooled()[0][:, stations], 1)
+            / [scenario.links[k].capacity for k in stations],
+            0.9,
+        )
+    )
     if not 0.69 < speed < 1.45:
-        raise InputError(f"as read, free-flowing traffic moves at {speed:.2f} times the scenario's speeds. Check --speed-unit.")
+        raise InputError(
+            f"as read, free-flowing traffic moves at {speed:.2f} times the scenario's speeds. "
+            "Check --speed-unit."
+        )
     if not 0.1 < load < 2:
-        raise InputError(f"as read, the highest flows are {load:.2f} times the scenario's capacities. Check --count-unit.")
+        raise InputError(
+            f"as read, the highest flows are {load:.2f} times the scenario's capacities. Check "
+            "--count-unit."
+        )

@@ -9,7 +9,18 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ctm_gym.model import (
-    Cells, Cost, Gradients, JunctionRule, Road, Schedule, Traffic, advance, aligned, compiled, kernel, step_back,
+    Cells,
+    Cost,
+    Gradients,
+    JunctionRule,
+    Road,
+    Schedule,
+    Traffic,
+    advance,
+    aligned,
+    compiled,
+    kernel,
+    step_back,
 )
 from ctm_gym.scenario import Floats
 
@@ -65,7 +76,9 @@ class Replay:
     results are exact once the inputs have stayed the same for as many runs as there are parts.
     """
 
-    def __init__(self, cells: Cells, intervals: int, parts: int = 1, *, by_road: bool = True) -> None:
+    def __init__(
+        self, cells: Cells, intervals: int, parts: int = 1, *, by_road: bool = True
+    ) -> None:
         self._intervals, self._span = intervals, -(-intervals // parts)  # in the day, and in a part
         self._parts = parts = -(-intervals // self._span)
         steps, road = self._span * (cells.steps // intervals), cells.road
@@ -82,7 +95,9 @@ class Replay:
         rows = len(parts) // self._span * self._intervals
         return parts.transpose(2, 0, 1).reshape(len(parts) * self._parts, -1)[:rows]
 
-    def forward(self, road: Road, capacity: Schedule, inputs: Inputs, nudging: Nudging | None = None) -> Floats:
+    def forward(
+        self, road: Road, capacity: Schedule, inputs: Inputs, nudging: Nudging | None = None
+    ) -> Floats:
         """Return each cell's mean volume and mean outflow in each interval, (2, I, N)."""
         cells, volume = len(road.link), self._traffic.volume
         volume[:, 1:], volume[:, 0] = volume[:, :-1].copy(), inputs.initial
@@ -122,7 +137,9 @@ def _set_capacity(run: _Run, step: int) -> None:
     values = run.schedule.values
     for column, link in enumerate(run.schedule.varying):
         for b in range(run.capacity.shape[1]):
-            run.capacity[link, b] = values[min(b * len(run.volumes) + step, len(values) - 1), column]
+            run.capacity[link, b] = values[
+                min(b * len(run.volumes) + step, len(values) - 1), column
+            ]
 
 
 @kernel

@@ -10,7 +10,7 @@ import typer
 from ctm_gym import InputError
 
 from ..errors import PolicyError, SolverError
-from . import analysis, comparing, learning, roads, scenario_files
+from . import analysis, calibration, comparing, learning, roads, scenario_files
 
 app = typer.Typer(
     help="Freeway traffic control, measured against its exact optimum.",
@@ -27,6 +27,7 @@ app.command()(learning.tune)
 app.command()(comparing.benchmark)
 app.command()(comparing.experiment)
 app.command("import")(scenario_files.import_)
+app.command()(calibration.calibrate)
 app.command()(scenario_files.template)
 app.command()(scenario_files.check)
 app.command()(scenario_files.schema)

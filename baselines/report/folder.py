@@ -1,6 +1,5 @@
 """Write a finished benchmark's folder: rows, summary, tables, figures and an HTML report."""
 
-import base64
 from dataclasses import astuple, fields
 from html import escape
 from pathlib import Path
@@ -16,7 +15,7 @@ from ..evaluation.results import Results, Row
 from ..evaluation.store import Store
 from ..planning.plan import no_control_actions
 from ..policies.open_loop import OpenLoop, Uncontrolled
-from . import curves, tables, traces
+from . import curves, html, tables, traces
 
 _MAX_SIZE_FOR_BOUNDS = 20_000  # cells × steps; the search for equilibria is slow on larger tasks
 _FIGURES = {
@@ -26,17 +25,6 @@ _FIGURES = {
     "controls": ("Controls", "For a meter or a speed limit, 1 is fully open. {episode}"),
     "training": ("Training", "Each policy is the checkpoint with the lowest validation cost."),
 }
-_STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1b1b1b; background: #fff;
-       max-width: 76rem; margin: 2rem auto; padding: 0 1rem }
-h2 { margin-top: 2.2rem } img { max-width: 100% } p { max-width: 52rem; margin: .4rem 0 }
-.scroll { overflow-x: auto; margin: .8rem 0 }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
-th, td { padding: .25rem .55rem; text-align: right; white-space: nowrap }
-th { white-space: normal; vertical-align: bottom } .text { text-align: left }
-tbody { border-top: 1px solid #888 } tr:hover td { background: #f1f4f7 }
-.ranking tbody tr:first-child { font-weight: 600 } summary { cursor: pointer }
-"""
 _COLUMN_NOTES = (
     "Regret is an episode's cost minus its hindsight value. “Behind the best” is the difference "
     "on the same episodes from the best policy that played them all, with a 95% interval. The "
@@ -133,47 +121,29 @@ def _bounds(study: Study) -> curves.Bounds:
     return found
 
 
-def _table(table: tables.Table, kind: str = "") -> str:
-    def row(cells: list[str], tag: str) -> str:
-        kinds = [' class="text"'] * table.left + [""] * len(cells)
-        pairs = zip(cells, kinds, strict=False)
-        return f"<tr>{''.join(f'<{tag}{k}>{escape(c)}</{tag}>' for c, k in pairs)}</tr>\n"
-
-    body = "".join(f"<tbody>{''.join(row(r, 'td') for r in rows)}</tbody>" for rows in table.groups)
-    head = f"<thead>{row(table.header, 'th')}</thead>"
-    return f'<div class="scroll"><table class="{kind}">{head}{body}</table></div>'
-
-
 def _page(results: Results, figures: dict[str, bytes]) -> str:
-    setup, title = results.setup, escape(f"Benchmark on {results.setup['scenario']}")
-    parts = [f"<h1>{title}</h1><p>{escape(tables.caption(results))}.</p>"]
-    parts.append(_table(tables.ranking(results), "ranking"))
+    setup, title = results.setup, f"Benchmark on {results.setup['scenario']}"
+    parts = [f"<p>{escape(tables.caption(results))}.</p>"]
+    parts.append(html.table(tables.ranking(results), "ranking"))
     parts += [f"<p>{escape(note)}</p>" for note in (*results.setup["notes"], _COLUMN_NOTES)]
     if errors := {row.policy: row.error for row in reversed(results.rows) if row.error}:
         parts += ["<h2>Failures</h2>", *(f"<p>{escape(error)}</p>" for error in errors.values())]
     if (methods := tables.methods(results)).groups:
-        parts += ["<h2>Training seeds, pooled</h2>", _table(methods)]
+        parts += ["<h2>Training seeds, pooled</h2>", html.table(methods)]
     episode = f"The episode is seed {setup['seed']} under {list(setup['perturbations'])[-1]}."
     for name, image in figures.items():
         heading, note = _FIGURES[name]
-        source = f"data:image/png;base64,{base64.b64encode(image).decode()}"
         parts.append(f"<h2>{heading}</h2><p>{escape(note.format(episode=episode))}</p>")
-        parts.append(f'<img alt="{heading}" src="{source}">')
+        parts.append(html.image(heading, image))
     if (pairs := tables.pairs(results)).groups:
         parts += [
             "<h2>Every pair</h2><details><summary>Paired differences</summary>",
-            _table(pairs),
+            html.table(pairs),
             "</details>",
         ]
     last = setup["seed"] + setup["episodes"] - 1
     packages = ", ".join(f"{name} {version}" for name, version in setup["versions"].items())
-    parts += ["<h2>Set-up</h2>", _table(tables.policy_conditions(results))]
+    parts += ["<h2>Set-up</h2>", html.table(tables.policy_conditions(results))]
     facts = f"Seeds {setup['seed']} to {last}; {setup['junctions']} junctions; {packages}."
     parts.append(f"<p>{escape(facts)}</p>")
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{title}</title><style>{_STYLE}</style></head>\n<body>\n"
-        + "\n".join(parts)
-        + "\n</body></html>\n"
-    )
+    return html.page(title, parts)

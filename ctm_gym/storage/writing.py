@@ -22,7 +22,9 @@ _MAX_INLINE_VALUES = 8
 
 def check_scenario_output(path: Path, *, overwrite: bool) -> None:
     """Refuse, before any long work, a scenario file that would replace itself or its tables."""
-    tables = (path.parent.glob(f"{glob.escape(path.stem)}-{kind}-*.csv") for kind in ("inflows", "ratios"))
+    tables = (
+        path.parent.glob(f"{glob.escape(path.stem)}-{kind}-*.csv") for kind in ("inflows", "ratios")
+    )
     for each in (path, *chain(*tables)):
         check_output(each, folder=False, overwrite=overwrite)
 

@@ -258,9 +258,7 @@ class Channels:
         """Refuse flows such as ``4.000``, in units of `size` veh/s, that may be thousands."""
         for k, part in enumerate(channel.parts):
             doubtful = self.table.numbers.doubtful_thousands(self._texts[part])
-            if doubtful and all(
-                int(text[:-4] + text[-3:]) * size < MOST_FLOW for text in doubtful
-            ):
+            if doubtful and all(int(text[:-4] + text[-3:]) * size < MOST_FLOW for text in doubtful):
                 with self.errors_at(channel, self._texts[part].index(doubtful[0]), k):
                     raise ambiguous_mark(doubtful[0])
 

@@ -30,7 +30,9 @@ def read_sheets(path: Path, wanted: str | None) -> list[list[list[str]]]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # they concern styles and extensions, which are unused
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            typed: Any = openpyxl.load_workbook(io.BytesIO(data), read_only=True) if has_formulas else {}
+            typed: Any = (
+                openpyxl.load_workbook(io.BytesIO(data), read_only=True) if has_formulas else {}
+            )
             names = [each.title for each in book.worksheets]
             chosen = [name for name in names if book[name].sheet_state == "visible"]
             if wanted is not None:

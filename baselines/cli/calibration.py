@@ -1,0 +1,68 @@
+"""The command that fits a road to detector readings."""
+
+import sys
+import textwrap
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from . import options
+from .printing import print_json, print_table, working
+
+
+def calibrate(
+    scenario: options.Scenario,
+    detectors: Annotated[Path, Option(help="A table with a row for each station and time.")],
+    out: Annotated[Path, Option(help="The scenario file. The report goes beside it.")],
+    fit: Annotated[
+        list[str] | None,
+        Option(metavar="DATE", help="A day to fit; by default all. May be repeated."),
+    ] = None,
+    validate: Annotated[
+        list[str] | None,
+        Option(metavar="DATE", help="A day on which only the demands are fitted. May be repeated."),
+    ] = None,
+    start: Annotated[str | None, Option(help="A time of day; by default the scenario's.")] = None,
+    end: Annotated[str | None, Option(help="A time of day; by default the scenario's.")] = None,
+    count_unit: Annotated[str | None, Option(help="veh/h, or veh for each interval.")] = None,
+    speed_unit: Annotated[str | None, Option(help="Such as mph or km/h.")] = None,
+    sheet: Annotated[str | None, Option(help="The readings' sheet, if there are several.")] = None,
+    keep_demands: Annotated[
+        bool | None,
+        Option(
+            "--keep-demands/--estimate-demands",
+            help="By default, the scenario's demands are kept if they fit the readings.",
+        ),
+    ] = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a road's capacities, speeds and demands to detector readings."""
+    with working("Calibrating"):
+        from ctm_gym.detectors import DetectorTable, Window
+
+        from ..calibrating import report_folder, run_calibration
+        from ..report.calibration import errors_table
+
+        table = DetectorTable(detectors, sheet, count_unit, speed_unit)
+        fitted, held_out = (
+            [day for each in days or () for day in each.split(",")] for days in (fit, validate)
+        )
+        window = Window.between(start, end)
+        _, findings = run_calibration(
+            scenario, table, window, fitted, held_out, keep_demands, out, overwrite
+        )
+    for note in findings["notes"]:
+        print(f"note: {note}", file=sys.stderr)
+    if as_json:
+        print_json({"out": str(out), **findings})
+    else:
+        print_table(*errors_table(findings))
+        known = sum("capacity" in row["determined"] for row in findings["sections"])
+        sentence = (
+            f"The readings determine the capacity of {known} of {len(findings['sections'])} "
+            "sections. The others never hold back a queue."
+        )
+        print(f"\n{textwrap.fill(sentence, 80)}")
+    print(f"Wrote {out}. The report is {report_folder(out) / 'report.html'}.", file=sys.stderr)

@@ -1,0 +1,245 @@
+"""A calibration's report: its errors by day, speed contours, and each station's diagram."""
+
+from collections.abc import Mapping
+from html import escape
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from ctm_gym.detectors import clock
+from ctm_gym.files import json_text
+from ctm_gym.scenario import Link
+
+from ..calibration.comparison import speeds
+from ..calibration.fitting import Calibration
+from . import html
+from .curves import COLOURS, plain_text, png
+from .tables import Table
+
+_DIAGRAMS_ACROSS, _PANEL = 6, (2.0, 1.6)  # inches
+_MEANINGS = (
+    "GEH < 5 is the share of station-hours whose flow has a GEH statistic under 5. Vehicle-miles "
+    "and vehicle-hours are the simulated totals' errors. Overlap is the share of the stations "
+    "and intervals that are congested in both the readings and the simulation, among those "
+    "congested in either; congested means below 75% of the free-flow speed. Speed is the mean "
+    "absolute error."
+)
+_ESTIMATED = (
+    "Each day's demands come from its own counts, so even the uncalibrated road matches the "
+    "flows. Vehicle-hours, overlap and speed are what test the road. On a validation day the "
+    "road is fixed, but the demands are still fitted: it is not a forecast."
+)
+
+
+def errors_table(findings: Mapping[str, Any]) -> Table:
+    """Each day's errors, on the calibrated road and on the one that it started from."""
+
+    def cells(errors: Mapping[str, Any]) -> list[str]:
+        overlap = errors["congestion_overlap"]
+        return [
+            f"{errors['geh_under_5']:.1%}",
+            f"{errors['vehicle_miles']:+z.1%}",
+            f"{errors['vehicle_hours']:+z.1%}",
+            "none" if overlap is None else f"{overlap:.0%}",
+            f"{errors['speed']:.1f}",
+        ]
+
+    groups = [
+        [
+            [day["day"], "calibrated", *cells(day["calibrated"])],
+            [day["use"], "uncalibrated", *cells(day["uncalibrated"])],
+        ]
+        for day in findings["days"]
+    ]
+    return Table(
+        ["day", "road", "GEH < 5", "veh-miles", "veh-hours", "overlap", "speed (km/h)"], groups, 2
+    )
+
+
+def _sections_table(findings: Mapping[str, Any]) -> Table:
+    def value(row: Mapping[str, Any], name: str, style: str, by: str = "") -> str:
+        text = format(row[name], style)
+        return text if (by or name) in row["determined"] else f"({text})"
+
+    rows = [
+        [
+            row["link"],
+            f"{row['lanes']:g}",
+            value(row, "free_flow_speed", ".1f"),
+            value(row, "capacity", ",.0f"),
+            "" if row["highest_flow"] is None else f"{row['highest_flow']:,.0f}",
+            value(row, "capacity_drop", ".1%"),
+            value(row, "wave_speed", ".1f"),
+            value(row, "jam_density", ".0f", "wave_speed"),
+            f"{row['bottleneck_hours']:.1f}" if row["bottleneck_hours"] else "",
+        ]
+        for row in findings["sections"]
+    ]
+    header = [
+        *(
+            "section",
+            "lanes",
+            "free-flow speed (km/h)",
+            "capacity (veh/h)",
+            "highest 15-minute flow (veh/h)",
+        ),
+        *("capacity drop", "wave speed (km/h)", "jam density (veh/km)", "hours as a bottleneck"),
+    ]
+    return Table(header, [rows], 1)
+
+
+def report_files(calibration: Calibration, findings: Mapping[str, Any]) -> dict[str, str | bytes]:
+    """The files of the report's folder."""
+    with plain_text():
+        contours, diagrams = _contour_figure(calibration), _diagram_figure(calibration)
+
+    def paragraphs(*texts: str) -> list[str]:
+        return [f"<p>{escape(text)}</p>" for text in texts]
+
+    parts = [
+        *paragraphs(
+            f"{findings['stations']} mainline stations, from {findings['start']} to "
+            f"{findings['end']}, without control."
+        ),
+        html.table(errors_table(findings)),
+        *paragraphs(_MEANINGS, *[_ESTIMATED] * (not calibration.kept_demands)),
+        "<h2>Speed contours</h2>",
+        *paragraphs("Traffic moves upward. Grey marks missing or faulty readings."),
+        html.image("Measured and simulated speeds", contours),
+        "<h2>What the readings do not determine</h2>",
+        *paragraphs(*findings["undetermined"]),
+        "<h2>Sections</h2>",
+        *paragraphs("Values are over all lanes. The readings do not determine those in brackets."),
+        html.table(_sections_table(findings)),
+        "<h2>Fundamental diagrams</h2>",
+        *paragraphs(
+            "The stations are in the order of travel, and each point is one interval's reading."
+        ),
+        html.image("Each station's diagram over its readings", diagrams),
+        *(
+            ["<h2>Notes on the readings</h2>", *paragraphs(*findings["notes"])]
+            if findings["notes"]
+            else []
+        ),
+    ]
+    return {
+        "report.html": html.page(f"Calibration of {findings['scenario']}", parts),
+        "summary.json": json_text(findings),
+        "speeds.png": contours,
+        "diagrams.png": diagrams,
+    }
+
+
+def _contour_figure(calibration: Calibration) -> bytes:
+    found, links, days = calibration.measurements, calibration.scenario.links, calibration.days
+    road, stations = found.layout.mainline[1:], found.layout.stations
+    lengths = np.array([links[k].length for k in road]) / 1000
+    middles = (np.cumsum(lengths) - lengths / 2)[[road.index(k) for k in stations]]
+    edges = np.array([0, *(middles[1:] + middles[:-1]) / 2, lengths.sum()])
+    hours = (found.start + found.every * np.arange(len(days[0].measured.flow) + 1)) / 3600
+    free = np.array([link.free_flow_speed for link in links])
+    figure = Figure((11, 0.6 + 3.2 * len(days)), layout="constrained")
+    grid = figure.subplots(len(days), 2, sharex=True, sharey=True, squeeze=False)
+    for row, day in zip(grid, days, strict=True):
+        use = "fit" if day.measured.is_fitted else "validation"
+        for axes, title, each in zip(
+            row, ("measured", "simulated"), (day.measured, day.simulated), strict=True
+        ):
+            values = speeds(each, free)[:, stations].T * 3.6
+            mesh = axes.pcolormesh(
+                hours, edges, values, cmap="RdYlBu", vmin=0, vmax=free[stations].max() * 3.6
+            )
+            axes.set(title=f"{each.name} ({use}), {title}", facecolor="0.75")
+        row[0].set_ylabel("distance (km)")
+    for axes in grid[-1]:
+        axes.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2.5, 3, 5, 10]))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda hour, _: clock(round(hour * 60) * 60)))
+        axes.set_xlabel("time of day")
+    figure.colorbar(mesh, ax=grid, label="speed (km/h)", aspect=15 * len(days))
+    return png(figure)
+
+
+def _diagram_figure(calibration: Calibration) -> bytes:
+    stations = calibration.measurements.layout.stations
+    across = min(len(stations), _DIAGRAMS_ACROSS)
+    down = -(-len(stations) // across)
+    width, height = max(across, 4) * _PANEL[0], down * _PANEL[1] + 1.2
+    # A fixed layout, since solving for one takes most of a minute for a hundred panels.
+    figure = Figure((width, height))
+    margins = {
+        "left": 0.85 / width,
+        "right": 0.99,
+        "bottom": 0.95 / height,
+        "top": 1 - 0.3 / height,
+    }
+    grid = figure.subplots(
+        down, across, squeeze=False, gridspec_kw=margins | {"hspace": 0.3, "wspace": 0.08}
+    ).ravel()
+    links = calibration.scenario.links
+    most_flow = 1.15 * 3600 * max(links[k].capacity for k in stations)
+    most_density = 1000 * max(
+        max(np.nanmax(day.measured.density) for day in calibration.days),
+        2.5 * most_flow / 3600 / links[stations[0]].free_flow_speed,
+    )
+    for place, (axes, k) in enumerate(zip(grid, stations, strict=False)):
+        for day in calibration.days[::-1]:
+            label, colour = (
+                ("fitted days", COLOURS[0])
+                if day.measured.is_fitted
+                else ("validation days", COLOURS[4])
+            )
+            axes.plot(
+                day.measured.density[:, k] * 1000,
+                day.measured.flow[:, k] * 3600,
+                ".",
+                ms=2,
+                color=colour,
+                label=label,
+            )
+        _draw_diagram(axes, calibration.before.links[k], "uncalibrated", color="0.6", lw=0.8)
+        _draw_diagram(axes, links[k], "calibrated", color="black", lw=1.1)
+        if links[k].capacity_drop:
+            axes.axhline(
+                links[k].capacity * 3600 * (1 - links[k].capacity_drop),
+                color=COLOURS[1],
+                ls="--",
+                lw=1,
+                label="after the capacity drop",
+            )
+        axes.set(xlim=(0, most_density), ylim=(0, most_flow))
+        axes.set_title(links[k].id, fontsize=9, y=1.0, pad=3)
+        axes.locator_params(nbins=4)
+        axes.tick_params(
+            labelsize=8, labelleft=place % across == 0, labelbottom=place >= len(stations) - across
+        )
+    for axes in grid[len(stations) :]:
+        axes.remove()
+    figure.supxlabel("density (veh/km)", y=0.42 / height, fontsize=10)
+    figure.supylabel("flow (veh/h)", x=0.05 / width, fontsize=10)
+    handles = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    figure.legend(
+        handles.values(),
+        handles,
+        loc="lower center",
+        ncols=5,
+        frameon=False,
+        fontsize=9,
+        markerscale=4,
+    )
+    return png(figure)
+
+
+def _draw_diagram(axes: Axes, link: Link, label: str, **style: Any) -> None:
+    density = np.linspace(0, link.jam_density, 200)
+    if link.diagram == "greenshields":
+        flow = link.free_flow_speed * density * (1 - density / link.jam_density)
+    elif isinstance(link.diagram, str):
+        flow = np.minimum(
+            link.free_flow_speed * density, link.wave_speed * (link.jam_density - density)
+        ).clip(max=link.capacity)
+    else:
+        density, flow = np.transpose(link.diagram) * link.lanes
+    axes.plot(density * 1000, flow * 3600, label=label, **style)

@@ -1,0 +1,49 @@
+"""The parts of a report's HTML page, which needs no other file."""
+
+import base64
+from collections.abc import Iterable
+from html import escape
+
+from .tables import Table
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1b1b1b; background: #fff;
+       max-width: 76rem; margin: 2rem auto; padding: 0 1rem }
+h2 { margin-top: 2.2rem } img { max-width: 100% } p { max-width: 52rem; margin: .4rem 0 }
+.scroll { overflow-x: auto; margin: .8rem 0 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
+th, td { padding: .25rem .55rem; text-align: right; white-space: nowrap }
+th { white-space: normal; vertical-align: bottom } .text { text-align: left }
+tbody { border-top: 1px solid #888 } tr:hover td { background: #f1f4f7 }
+.ranking tbody tr:first-child { font-weight: 600 } summary { cursor: pointer }
+"""
+
+
+def table(table: Table, kind: str = "") -> str:
+    """A table that scrolls sideways if it is wider than the page."""
+
+    def row(cells: list[str], tag: str) -> str:
+        kinds = [' class="text"'] * table.left + [""] * len(cells)
+        pairs = zip(cells, kinds, strict=False)
+        return f"<tr>{''.join(f'<{tag}{k}>{escape(c)}</{tag}>' for c, k in pairs)}</tr>\n"
+
+    body = "".join(f"<tbody>{''.join(row(r, 'td') for r in rows)}</tbody>" for rows in table.groups)
+    head = f"<thead>{row(table.header, 'th')}</thead>"
+    return f'<div class="scroll"><table class="{kind}">{head}{body}</table></div>'
+
+
+def image(description: str, png: bytes) -> str:
+    """A picture that is part of the page."""
+    source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
+    return f'<img alt="{escape(description)}" src="{source}">'
+
+
+def page(title: str, parts: Iterable[str]) -> str:
+    """A whole page under the heading `title`."""
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n<body>\n"
+        + "\n".join([f"<h1>{escape(title)}</h1>", *parts])
+        + "\n</body></html>\n"
+    )
