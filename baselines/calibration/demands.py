@@ -1,4 +1,4 @@
-"""One day's inflows and turning ratios: as the scenario has them, or estimated from its readings."""
+"""One day's inflows and turning ratios: the scenario's own, or estimated from the readings."""
 
 from dataclasses import replace
 from typing import Protocol
@@ -141,7 +141,7 @@ class EstimatedDemands:
             weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
 
     def _ramp_flows(self, net: Floats) -> tuple[Floats, Floats]:
-        """What joins and what leaves in each gap, (I, K). Traffic that does both stays as it was."""
+        """What joins and what leaves in each gap, (I, K). What they offset stays as it was."""
         return self._both + np.maximum(net, 0.0), self._both + np.maximum(-net, 0.0)
 
     def _corrected(self, corrections: Floats) -> Floats:
@@ -156,7 +156,7 @@ class EstimatedDemands:
         share = (leaving / self._arriving).clip(max=_MOST_LEAVING)
         ratios, (exits, onward) = self._ratios.copy(), self._exits
         ratios[:, exits] = np.where(
-            self._leaving.any(axis=0)[exits], share @ self._leaving[:, exits], ratios[:, exits]
+            self._leaving[:, exits].any(axis=0), share @ self._leaving[:, exits], ratios[:, exits]
         )
         ratios[:, onward] = 1.0
         np.subtract.at(ratios.T, onward, ratios.T[exits])

@@ -111,7 +111,7 @@ def descend(
     """
     values = [start.copy(), *(day.demands.start.copy() for day in days)]
     adam = [_Adam(each) for each in values]
-    rates = [_ROAD_RATES * fit_road, *[_DEMAND_RATE] * len(days)]
+    rates: list[Floats | float] = [_ROAD_RATES * fit_road, *[_DEMAND_RATE] * len(days)]
     best, is_exact = Fit(math.inf, start, [], []), all(day.parts == 1 for day in days)
     title = "fitting the road" if fit_road else "fitting a validation day's demands"
 
@@ -131,10 +131,13 @@ def descend(
             # With parts side by side, only the end of the descent, where little moves, is exact.
             if not pull and (sum(misfits) < best.misfit or not is_exact):
                 best = Fit(sum(misfits), values[0], values[1:], [day.errors for day in days])
+            # A weak prior keeps what the readings barely determine near its first fit.
+            variance = sum(misfits) / sum(np.count_nonzero(day.errors) for day in days)
+            prior = 2 * variance * (values[0] - start) / diagrams.spread**2
             pace = min(iteration / 10, (1 + math.cos(math.pi * iteration / iterations)) / 2)
             steps = (
                 each.step(slope)
-                for each, slope in zip(adam, [sum(by_road), *by_demands], strict=True)
+                for each, slope in zip(adam, [sum(by_road) + prior, *by_demands], strict=True)
             )
             values = [
                 value - pace * rate * step

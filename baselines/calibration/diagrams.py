@@ -19,6 +19,8 @@ _MOST_DROP = 0.3
 SPEED, CAPACITY, WAVE, PLATEAU, DROP = range(5)
 """The rows of a road's parameters. The first three are logarithms. The jam density is that of the
 triangle with those three, times 1 + `PLATEAU`."""
+# How far each parameter is expected to lie from its first fit, as a standard deviation.
+_SPREAD, _BOTTLENECK_SPREAD = np.array([[0.05], [0.1], [0.3], [0.1], [0.1]]), 0.03
 
 
 class Evidence(NamedTuple):
@@ -116,7 +118,7 @@ def first_fit(scenario: Scenario, measurements: Measurements, evidence: Evidence
 class Diagrams:
     """The diagrams of a scenario's adjustable links as an array (5, A), with limits on each entry.
 
-    The limits on speed keep each link's number of cells, so that the road's arrays keep their shape.
+    The limits on speed keep each link's number of cells, so that the arrays keep their shape.
     """
 
     def __init__(
@@ -165,6 +167,8 @@ class Diagrams:
             [np.isfinite(peak), always, is_queued, is_queued, (discharging > 0) | (drop > 0)]
         )
         self.low = np.where(is_free, np.minimum(low, self.start), self.start)
+        self.spread = np.tile(_SPREAD, len(links))
+        self.spread[CAPACITY, discharging > 0] = _BOTTLENECK_SPREAD
         self.high = np.where(is_free, np.maximum(high, self.start), self.start)
 
     def road(self, values: Floats) -> tuple[Road, Schedule]:
@@ -187,7 +191,7 @@ class Diagrams:
 
     @property
     def _is_first(self) -> np.ndarray:
-        return np.diff(self._column, prepend=-1) != 0
+        return np.asarray(np.diff(self._column, prepend=-1) != 0)
 
     def gradient(self, values: Floats, slopes: Slopes) -> Floats:
         """The derivative by the parameters, from that by the road's arrays."""

@@ -16,7 +16,7 @@ _PARAMETERS = ("free_flow_speed", "capacity", "wave_speed", "capacity_drop")
 
 
 def sections(calibration: Calibration) -> list[dict[str, Any]]:
-    """Each mainline link's diagram in km/h and veh/h, with the parts that the readings determine."""
+    """Each mainline link's diagram in km/h and veh/h, and what the readings determine of it."""
     evidence, rows = calibration.evidence, []
     adjustable = adjustable_links(calibration.before, calibration.measurements)
     for k in calibration.measurements.layout.mainline[1:]:
@@ -61,7 +61,8 @@ def undetermined(calibration: Calibration) -> list[str]:
         return [row["link"] for row in rows if name not in row["determined"]]
 
     findings = {
-        "never hold back a queue, so the readings only show that their capacity is at least their "
+        "are never seen to hold back a queue, so the readings only show that their capacity is "
+        "at least their "
         "highest flow, and say nothing of a capacity drop": lacking("capacity"),
         "are never seen congested, so their wave speed and jam density are not fitted": lacking(
             "wave_speed"

@@ -15,8 +15,8 @@ from .descent import Misfit, descend
 from .diagrams import Diagrams, Evidence, adjustable_links, first_fit, gather_evidence
 from .measurements import Day, Measurements
 
-ITERATIONS = 400
-_MOST_CORRELATION = 0.2  # between neighbouring errors that are taken for detector noise
+_SMALL_ITERATIONS, _LARGE_ITERATIONS = 800, 400
+_MOST_CORRELATION = 0.1  # between neighbouring errors that are taken for detector noise
 _NEGLIGIBLE_MISFIT = 1e-4  # about 1% of each reading
 
 
@@ -51,7 +51,7 @@ def fit_road(
     scenario: Scenario,
     measurements: Measurements,
     keep_demands: bool | None,
-    iterations: int = ITERATIONS,
+    iterations: int | None = None,
 ) -> Calibration:
     """Fit the diagrams to the readings, and refine them and the demands against the simulator.
 
@@ -81,29 +81,19 @@ def fit_road(
             for day, each in zip(days, demands, strict=True)
         ]
 
-    if keep_demands is None:
-        trial = misfits(True, True)
-        is_small = is_on_time and trial[0].parts == 1
-        fit = descend(
-            diagrams,
-            diagrams.start,
-            trial,
-            iterations if is_small else iterations // 10 + 4,
-            fit_road=True,
+    fitted, fit = misfits(True, True), None
+    is_small = fitted[0].parts == 1
+    iterations = iterations or (_SMALL_ITERATIONS if is_small else _LARGE_ITERATIONS)
+    if keep_demands is None and is_on_time:
+        length = iterations if is_small else iterations // 10 + 4
+        trial = descend(diagrams, diagrams.start, fitted, length, fit_road=True)
+        keep_demands = all(
+            _is_noise(each[:, :, measurements.layout.stations]) for each in trial.errors
         )
-        keep_demands = is_on_time and all(
-            _is_noise(each[:, :, measurements.layout.stations]) for each in fit.errors
-        )
-        if is_small and keep_demands:
-            return _compared(
-                before,
-                measurements,
-                evidence,
-                [diagrams.scenario(fit.road)] * len(measurements.days),
-                True,
-            )
+        fit = trial if keep_demands and is_small else None
+    keep_demands = bool(keep_demands)
     fitted, held_out = misfits(keep_demands, True), misfits(keep_demands, False)
-    fit = descend(diagrams, diagrams.start, fitted, iterations, fit_road=True)
+    fit = fit or descend(diagrams, diagrams.start, fitted, iterations, fit_road=True)
     corrections = fit.corrections + [each.demands.start for each in held_out]
     if held_out and not keep_demands:
         corrections[len(fitted) :] = descend(
@@ -118,11 +108,12 @@ def fit_road(
 
 
 def _is_noise(errors: Floats) -> bool:
-    """Whether the errors in flow are tiny, or unrelated from one interval or station to the next."""
+    """Whether the errors in flow are tiny, or unrelated between intervals and stations."""
     flow = errors[1]
     size = float((flow**2).sum())
     related = max(abs((flow[1:] * flow[:-1]).sum()), abs((flow[:, 1:] * flow[:, :-1]).sum()))
-    return size < _NEGLIGIBLE_MISFIT or related < _MOST_CORRELATION * size
+    by_chance = 3 / (np.count_nonzero(flow) + 1) ** 0.5
+    return bool(size < _NEGLIGIBLE_MISFIT or related < (_MOST_CORRELATION + by_chance) * size)
 
 
 def _compared(

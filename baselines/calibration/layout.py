@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection
 from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import NamedTuple
 
 from ctm_gym import InputError, Scenario
@@ -64,7 +65,7 @@ def _with_ramps(
 ) -> Layout:
     on_mainline, is_corridor = set(mainline), True
     stations, gaps = [], [Gap([mainline[0]], [])]
-    for previous, link in zip(mainline, mainline[1:], strict=False):
+    for previous, link in pairwise(mainline):
         gaps[-1].exits.extend((previous, way, link) for way in after[previous] if way != link)
         feeding = [k for k in before[link] if k != previous]
         for k in feeding:

@@ -62,7 +62,7 @@ def calibrate(
         known = sum("capacity" in row["determined"] for row in findings["sections"])
         sentence = (
             f"The readings determine the capacity of {known} of {len(findings['sections'])} "
-            "sections. The others never hold back a queue."
+            "sections. The others are never seen to hold back a queue."
         )
         print(f"\n{textwrap.fill(sentence, 80)}")
     print(f"Wrote {out}. The report is {report_folder(out) / 'report.html'}.", file=sys.stderr)

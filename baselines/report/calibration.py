@@ -219,10 +219,10 @@ def _diagram_figure(calibration: Calibration) -> bytes:
         axes.remove()
     figure.supxlabel("density (veh/km)", y=0.42 / height, fontsize=10)
     figure.supylabel("flow (veh/h)", x=0.05 / width, fontsize=10)
-    handles = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    handles = {str(line.get_label()): line for axes in figure.axes for line in axes.lines}
     figure.legend(
-        handles.values(),
-        handles,
+        list(handles.values()),
+        list(handles),
         loc="lower center",
         ncols=5,
         frameon=False,

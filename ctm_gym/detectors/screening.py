@@ -13,7 +13,7 @@ CONGESTED = 0.75
 _LEAST_SHARE = 0.5  # of a station's readings that must be sound
 _STUCK_SECONDS, _STUCK_READINGS = 1800, 6
 _BUSY = 20  # vehicles in an interval at the neighbours, at which a count of 0 is no chance
-_SPIKE, _END_SPIKE = 1.45, 1.8  # the factor by which flow may differ from that on both sides
+_SPIKE, _END_SPIKE = 1.45, 1.6  # the factor by which flow may differ from that on both sides
 
 
 def screen(readings: Readings) -> tuple[Readings, dict[str, str]]:
@@ -32,7 +32,9 @@ def screen(readings: Readings) -> tuple[Readings, dict[str, str]]:
 
     around = _nearby(flow)
     blank((flow == 0) & (around * every > _BUSY), "dead")
-    blank(_stuck(flow, around, every), "stuck")
+    slow = speed < CONGESTED * readings.free_speeds()
+    queued = slow | np.pad(slow, ((0, 0), (1, 0)))[:, :-1]
+    blank(_stuck(flow, around, queued, every), "stuck")
     if (copy := _copies(flow, speed)).any():
         blank(copy, "a copy of another station")
     while fault := _least_consistent(replace(readings, flow=flow, speed=speed + 0 * flow)):
@@ -47,15 +49,18 @@ def _nearby(flow: Floats) -> Floats:
     return quantile(np.array(shifted), 0.5)
 
 
-def _stuck(flow: Floats, around: Floats, every: int) -> np.ndarray:
-    """Where a station repeats one count for long, while the traffic around it changes."""
+def _stuck(flow: Floats, around: Floats, queued: np.ndarray, every: int) -> np.ndarray:
+    """Where a station repeats one count for long, while the traffic around it changes.
+
+    A queue at the station, or just upstream of it, may well discharge at a steady rate.
+    """
     found = np.zeros(flow.shape, np.bool_)
     least = max(_STUCK_SECONDS // every, _STUCK_READINGS)
     for k, column in enumerate(flow.T):
         start = 0
         for value, run in groupby(column.tolist()):
             end = start + len(list(run))
-            if end - start >= least and value > 0:
+            if end - start >= least and value > 0 and queued[start:end, k].mean() < 0.9:
                 others = np.diff(around[start:end, k])
                 found[start:end, k] = (np.abs(others) > 1e-3 * value).mean() > 0.75 or (
                     np.abs(np.nancumsum(others)).max() > 0.3 * value

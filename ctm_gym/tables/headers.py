@@ -27,7 +27,7 @@ _NO_UNIT = re.compile(r"|[-–]|units?|#|text|name|id|[hmsdy:/. -]{4,}", re.IGNO
 
 def normalize_header(header: str) -> str:
     """A header without its case, its spacing or its unit in brackets."""
-    name = _BRACKETS.sub("", plain_id(header).removeprefix("'"))
+    name = plain_id(_BRACKETS.sub("", header.strip().removeprefix("'")))
     return " ".join(re.sub(r"[-_/]", " ", name).casefold().split())
 
 
@@ -175,7 +175,7 @@ class Header:
         self.sample = [
             row for row in top.rows[top.header + 1 :] if any(row[1]) and not is_comment(row[1])
         ]
-        while self.sample and any(map(_is_subheader, cells := self.sample[0][1])):
+        while len(self.sample) > 1 and any(map(_is_subheader, cells := self.sample[0][1])):
             if not all(_is_subheader(c) or _NO_UNIT.fullmatch(c.strip("()[]")) for c in cells):
                 break
             self.header, self.line = _stack(self.header, cells), self.sample.pop(0)[0]

@@ -5,10 +5,11 @@ from collections.abc import Collection, Container, Iterator
 from pathlib import Path
 
 from .clock import CLOCK
+from .dates import DATE
 from .headers import MAX_TITLE_ROWS, Row, Top, find_header, is_comment, normalize_header, unit_of
 from .numerals import is_number
 from .sheets import Block, Sheet
-from .time_columns import DATE_HEADERS, TIME_HEADERS
+from .time_columns import ALL_TIME_HEADERS, DATE_HEADERS
 
 STATION_HEADERS = (
     *(
@@ -33,15 +34,18 @@ _PEMS_HEADER = (
 
 def find_layout(path: Path, keys: Collection[str], sheet: str | None) -> Top:
     """Find the header row by `keys`, by a usual header for times, or above the first time."""
-    top = find_header(path, keys or [*TIME_HEADERS, "date"], sheet, guess=_guess_header)
+    top = find_header(path, keys or [*ALL_TIME_HEADERS, "date"], sheet, guess=_guess_header)
     if _PEMS_ROW.match(",".join(top.rows[top.header][1])):
         width = max(len(cells) for _, cells in top.rows)
         header = [*_PEMS_HEADER, *(f"field {k + 1}" for k in range(len(_PEMS_HEADER), width))]
         return Top(top.sheet, [(0, header), *top.rows], 0)
-    across = _guess_header(top.rows)
-    if across is not None and _has_times_across(top.rows[across][1]):
-        return _turned(top._replace(header=across))
-    return top
+    if (guess := _guess_header(top.rows)) is None:
+        return top
+    if _has_times_across(top.rows[guess][1]):
+        return _turned(top._replace(header=guess))
+    # A line such as "Start, 14 May" above the table has a header's word, but its values beside it.
+    is_preamble = not keys and any(map(DATE.search, top.rows[top.header][1]))
+    return top._replace(header=guess) if is_preamble else top
 
 
 def _has_times_across(cells: list[str]) -> bool:

@@ -19,6 +19,7 @@ _MORE_TIME_HEADERS = (
     *("period ending", "time period ending", "zeit", "uhrzeit", "heure", "hora", "tijd"),
 )
 _HOUR_HEADERS = ("hour", "hour of day", "hour beginning", "hour starting", "hour ending", "hr")
+ALL_TIME_HEADERS = (*TIME_HEADERS, *_MORE_TIME_HEADERS, *_HOUR_HEADERS)
 DATE_HEADERS = (
     "date",
     "local date",
@@ -94,7 +95,7 @@ def find_time_columns(table: Header) -> TimeColumns | None:
     time = next((k for k in clocks if k not in ends), ends[0] if ends else None)
     style, minute, numbered = "clock", None, False
     if time is None:
-        time = _first_column(table, *TIME_HEADERS, *_MORE_TIME_HEADERS, *_HOUR_HEADERS)
+        time = _first_column(table, *ALL_TIME_HEADERS)
         if time is None or (found := _numeric_style(table.header[time], columns[time])) is None:
             return None
         style, numbered = found

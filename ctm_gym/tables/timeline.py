@@ -187,7 +187,10 @@ def _bounds(window: Window, starts: Integers, every: int) -> tuple[int, int, int
         and (start.seconds is not None or window.within_day)
     ):
         day = end.day - (end.seconds is not None and end.seconds <= (start.seconds or 0))
-    first = max(day * DAY, begins) if start.seconds is None else day * DAY + start.seconds
+    own = starts[starts // DAY == day]
+    first = day * DAY + (start.seconds or 0)
+    if start.seconds is None:
+        first = int(own[0]) if own.size else max(first, begins)
     if first < begins and not (start.day or end.day) and ends > (day + 1) * DAY:
         first += (int(starts[starts >= (day + 1) * DAY][0]) // DAY - day) * DAY  # the next day
     if window.length is not None:
@@ -195,7 +198,7 @@ def _bounds(window: Window, starts: Integers, every: int) -> tuple[int, int, int
     elif window.end is not None:
         last = _end(end, first, ends > (day + 1) * DAY or start.day is not None)
     elif window.within_day or start.day is not None:
-        last = min((first // DAY + 1) * DAY, ends)
+        last = int(starts[starts // DAY <= first // DAY].max(initial=first)) + every
     else:
         last = ends
     if first < begins:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...errors import InputError, join_names
-from ...tables.table import unit_of
+from ...tables.headers import unit_of
 from ..interface import ImportOptions, cli_flag
 from ..planning import Arc, PlanningNetwork, check_scale, lanes_for
 from .columns import Columns, id_matcher, is_blank, plain_id

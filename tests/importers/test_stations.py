@@ -1,0 +1,180 @@
+"""A corridor from the readings of made-up stations."""
+
+import numpy as np
+import pytest
+from readings import write_readings
+from roads import drive
+
+from ctm_gym import CTMEnv, InputError, import_scenario, load_scenario
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+POSTS = [10.0, 10.5, 11.5, 12.0, 13.0, 13.5, 14.0]
+LEVELS = [
+    4000,
+    4000,
+    4800,
+    4800,
+    4200,
+    4200,
+    4200,
+]  # an on-ramp of 800 veh/h, and an off-ramp of 600
+
+
+def rows(change=lambda station, k, flow, speed: (flow, speed)):
+    random = np.random.default_rng(0)
+    return [
+        [
+            f"2024-05-14 {7 + k // 12}:{k % 12 * 5:02}",
+            f"s{station}",
+            post,
+            *change(
+                station, k, round(level + 300 * np.sin(k)), round(99.8 + 0.4 * random.random(), 3)
+            ),
+        ]
+        for k in range(24)
+        for station, (post, level) in enumerate(zip(POSTS, LEVELS, strict=True))
+    ]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(rows, *header, **options):
+        return import_scenario(
+            write_readings(tmp_path / "d.csv", rows, *header), time_step="10s", **options
+        )
+
+    return read
+
+
+def by_id(scenario):
+    return {link.id: link for link in scenario.links}
+
+
+def mean_inflow(link):
+    return np.mean(link.inflow.values) * 3600
+
+
+def test_sections_reach_halfway_and_ramps_carry_the_difference(read, tmp_path):
+    with pytest.warns(UserWarning, match="meter there is a guess.* inferred on before s2.$"):
+        road = read(rows(), out=tmp_path / "road.yaml")
+    links = by_id(road)
+    assert load_scenario(tmp_path / "road.yaml") == road
+    miles = [links[f"s{k}"].length / 1609.344 for k in range(7)]
+    assert miles == pytest.approx([0.5, 0.75, 0.75, 0.75, 0.75, 0.5, 0.5], abs=1e-3)
+    assert links["s3"].free_flow_speed * 3.6 == pytest.approx(100, abs=0.3)
+    assert mean_inflow(links["inferred on before s2"]) == pytest.approx(800, rel=0.01)
+    assert np.mean(
+        dict(links["s3"].turning_ratios)["inferred off after s3"].values
+    ) == pytest.approx(1 / 8, rel=0.02)
+    assert [meter.link for meter in road.actuators] == ["inferred on before s2"]
+    assert sum(info["entered"] for info in drive(CTMEnv(road))) == pytest.approx(2 * 4800, rel=0.05)
+
+
+FAULTS = {
+    "dead": lambda k, flow, speed: (0, 0),
+    "dead ": lambda k, flow, speed: (-1, ""),
+    "dead  ": lambda k, flow, speed: (99999, 255),
+    "stuck": lambda k, flow, speed: (4700, 100),
+    "inconsistent": lambda k, flow, speed: (flow // 2, speed),
+    "inconsistent ": lambda k, flow, speed: (flow * 2, speed),
+}
+
+
+@pytest.mark.parametrize("station", [0, 3, 6])
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_faulty_station_is_left_out_by_name(read, fault, station):
+    faulty = rows(lambda own, k, *sound: FAULTS[fault](k, *sound) if own == station else sound)
+    with pytest.warns(UserWarning, match=rf"left out \({fault.strip()}\): s{station}\b[^,]*$"):
+        links = by_id(read(faulty))
+    assert [k for k in range(7) if f"s{k}" not in links] == [station]
+
+
+def test_a_short_outage_is_filled_in_from_the_neighbours(read):
+    links = by_id(read(rows(lambda own, k, *sound: (0, 0) if own == 2 and 5 < k < 9 else sound)))
+    assert np.array(links["inferred on before s2"].inflow.values) * 3600 == pytest.approx(
+        800, abs=90
+    )
+
+
+def test_occupancy_serves_for_speed_and_lanes_are_added_up(read):
+    header = [
+        "Timestamp",
+        "VDS",
+        "Abs_PM",
+        "Lane 1 Flow (Veh/5 Minutes)",
+        "Lane 2 Flow (Veh/5 Minutes)",
+        "Occupancy (%)",
+    ]
+    table = [[*row[:3], row[3] / 36, row[3] / 18, row[3] / row[4] / 5] for row in rows()]
+    links = by_id(read(table, header, free_flow_speed="110 km/h"))
+    assert links["s3"].free_flow_speed * 3.6 == pytest.approx(110, abs=0.3)
+    assert mean_inflow(links["inferred on before s2"]) == pytest.approx(800, rel=0.01)
+
+
+def test_southbound_traffic_runs_toward_lower_posts(read):
+    header = ["time", "station", "milepost", "flow (veh/h)", "speed (km/h)", "dir"]
+    both = [[*row, way] for row in rows() for way in "NS"]
+    with pytest.raises(InputError, match="--direction"):
+        read(both, header)
+    south = read(both, header, direction="S")
+    assert [link.id for link in south.links[:3]] == ["entry", "s6", "s5"]
+    assert mean_inflow(by_id(south)["inferred on before s3"]) == pytest.approx(600, rel=0.01)
+    assert [link.id for link in read(rows(), stretch="12:10.5").links[:4]] == [
+        "entry",
+        "s3",
+        "s2",
+        "s1",
+    ]
+
+
+def test_a_pems_file_with_its_metadata_uses_the_measured_ramp(tmp_path):
+    listed = [f"{400 + k}\t5\tN\t{post}\tML\t3" for k, post in enumerate(POSTS)] + [
+        "499\t5\tN\t11\tOR\t1"
+    ]
+    (tmp_path / "meta.txt").write_text("\n".join(["ID\tFwy\tDir\tAbs_PM\tType\tLanes", *listed]))
+    lines = []
+    for time, station, _, flow, speed in rows():
+        stamp = f"05/14/2024 0{time[11:]}:00"
+        lines.append(
+            f"{stamp},40{station[1]},4,5,N,ML,.5,30,100,{flow / 12:.1f},.08,{speed / 1.609344:.1f}"
+        )
+        lines += [f"{stamp},499,4,5,N,OR,,10,100,100,,"] * (station == "s0")
+    (tmp_path / "day.txt").write_text("\n".join(lines))
+    links = by_id(
+        import_scenario(tmp_path / "meta.txt", counts=tmp_path / "day.txt", time_step="10s")
+    )
+    assert (links["401"].lanes, mean_inflow(links["499"])) == (3, pytest.approx(1200))
+    assert "inferred on before 402" not in links
+    assert np.mean(
+        dict(links["401"].turning_ratios)["inferred off after 401"].values
+    ) == pytest.approx(0.1, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("flow (veh/h)", "flow", "no unit.*--count-unit"),
+        ("speed (km/h)", "speed", "no unit.*--speed-unit"),
+        ("flow (veh/h)", "flow (veh)", "usual flow is.*Check its unit"),
+        ("speed (km/h)", "speed (m/s)", "usual speed is.*Check its unit"),
+        ("speed (km/h)", "other", "no column 'speed' or 'occupancy'"),
+        ("milepost", "position", "no unit.*--length-unit"),
+        ("milepost", "position (m)", "apart. Check --length-unit"),
+        ("milepost", "other", "'milepost'"),
+    ],
+)
+def test_an_open_unit_or_a_missing_column_is_asked_for(read, old, new, message):
+    header = [
+        new if title == old else title
+        for title in ("time", "station", "milepost", "flow (veh/h)", "speed (km/h)")
+    ]
+    with pytest.raises(InputError, match=message):
+        read(rows(), header)
+
+
+def test_two_readings_of_one_time_must_agree(read):
+    table = rows()
+    assert read([*table, table[9]]) == read(table)
+    with pytest.raises(InputError, match="s2 has two different readings at 2024-05-14 07:05"):
+        read([*table, [*table[9][:3], 1, 50]])
