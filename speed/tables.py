@@ -11,7 +11,9 @@ from collections.abc import Iterator
 from itertools import count
 from pathlib import Path
 
-SECTIONS = "length (km),lanes,speed (km/h),capacity (veh/h/lane),on-ramp\n2,3,100,2000,s1\n"
+SECTIONS = (
+    "section,length (km),lanes,speed (km/h),capacity (veh/h/lane),on-ramp\nA,2,3,100,2000,s1\n"
+)
 
 
 def stamps(seconds: int = 300) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """Read a table with a row for each station and time, or for each of its lanes."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -70,7 +70,7 @@ class DetectorTable:
         excerpt = self.table.excerpt(window, named if lane is None else [*named, lane])
         by_key = {
             key: station
-            for key, found in self._stations(excerpt)
+            for key, found in self._stations(excerpt).items()
             if (station := known.get(found.id) if known is not None else found) and keep(station)
         }
         stations = list({(s.id, s.direction): s for s in by_key.values()}.values())
@@ -86,9 +86,11 @@ class DetectorTable:
             tuple(stations), excerpt.timeline, flow, speed, occupancy, (*excerpt.notes, *notes)
         )
 
-    def _stations(self, excerpt: Excerpt) -> Iterator[tuple[int, Station]]:
-        """Each key's station, from its first row."""
-        rows, facts = np.sort(np.unique(excerpt.key, return_index=True)[1]), self.columns.facts
+    def _stations(self, excerpt: Excerpt) -> dict[int, Station]:
+        """Each key's station, from its first row, or from its last if only that has a post."""
+        key, facts, found = excerpt.key, self.columns.facts, dict[int, Station]()
+        firsts, lasts = (np.unique(each, return_index=True)[1] for each in (key, key[::-1]))
+        rows = np.union1d(firsts, len(key) - 1 - lasts)
         columns, _ = self.table.read(excerpt, rows, list(facts.values()))
         for row, *texts in zip(rows.tolist(), *columns, strict=True):
             with self.table.errors_on(int(excerpt.line[row])):
@@ -98,7 +100,15 @@ class DetectorTable:
                     for k in ("post", "lanes")
                     if k in cells
                 }
-                yield int(excerpt.key[row]), self.columns.station(cells)
+                station = self.columns.station(cells)
+                first = found.setdefault(int(key[row]), station)
+                if first.post is None:
+                    found[int(key[row])] = station
+                elif station.post not in (None, first.post):
+                    raise InputError(
+                        f"station {station.id} is at post {first.post:g}, and at {station.post:g}"
+                    )
+        return found
 
     def _values(self, excerpt: Excerpt, rows: Integers) -> tuple[dict[str, Floats], list[str]]:
         """Each measure's numbers (rows, its columns), with NaN for those not to be trusted."""

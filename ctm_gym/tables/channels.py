@@ -109,13 +109,20 @@ class Channels:
             and split_unit(self.table.header[self._key_columns[0]])[0] in STATION_HEADERS
         ):
             for number, key in enumerate(self.excerpt.keys):
-                stations[normalize_header(key[0])].append(number)
+                stations[key[0]].append(number)
         return dict(stations)
+
+    @cached_property
+    def _stations_alike(self) -> dict[str, list[str]]:
+        alike = defaultdict(list)
+        for title in self._stations:
+            alike[normalize_header(title)].append(title)
+        return alike
 
     def titles(self) -> list[str]:
         """What the series could be called."""
         if self._stations:
-            return [self.excerpt.keys[keys[0]][0] for keys in self._stations.values()]
+            return list(self._stations)
         return [
             title
             for k, title in enumerate(self.table.header)
@@ -129,10 +136,15 @@ class Channels:
         )
         columns, title = self._columns("" if self._stations else name), ""
         if self._stations:
-            only = next(iter(self._stations)) if not name and len(self._stations) == 1 else ""
-            if not (own := self._stations.get(only or normalize_header(name))):
+            alike = (
+                self._stations_alike.get(normalize_header(name), [])
+                if name
+                else list(self._stations)
+            )
+            title = name if name in self._stations else alike[0] if len(alike) == 1 else ""
+            if not title:
                 return None
-            keys, title = list(own), self.excerpt.keys[own[0]][0]
+            keys = list(self._stations[title])
         if not columns:
             return None
         # In a header that is the series' very name, a last word such as "cars" is no unit.

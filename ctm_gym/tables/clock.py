@@ -1,6 +1,8 @@
 """Read and write times of day."""
 
 import re
+from collections.abc import Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 from ..errors import InputError
@@ -8,7 +10,7 @@ from ..errors import InputError
 DAY = 86_400
 CLOCK = re.compile(r"\d[:h]\d\d(?!\d)|\d\s*[ap]m\b", re.IGNORECASE)
 """Finds the cells that hold a time of day."""
-TIME_PART = re.compile(r"(?im)(?:^|[ T,_]+)(\d{1,4}(?:[:h]\d\d|[ ]*[ap]\.?[ ]?m\b).*)$")
+_TIME_PART = re.compile(r"(?im)(?:^|[ T,_]+)(\d{1,4}(?:[:h]\d\d|[ ]*[ap]\.?[ ]?m\b).*)$")
 """Finds the time in a timestamp. What precedes it is the date."""
 
 
@@ -36,8 +38,20 @@ class Time(NamedTuple):
 
 def split_stamp(text: str) -> tuple[str, str]:
     """Split a timestamp into its date and its time. Either may be empty."""
-    found = TIME_PART.search(text)
+    found = _TIME_PART.search(text)
     return (text[: found.start()].strip(), found[1]) if found else (text.strip(), "")
+
+
+def dates_of(stamps: Sequence[str]) -> list[str]:
+    """The distinct dates of those `stamps` that have a time, found quickly."""
+    found = _TIME_PART.search(stamps[0]) if stamps else None
+    if found and found.start():  # as a rule, every date is as long as the first
+        cut = found.start(1)
+        examples = dict(zip(map(itemgetter(slice(cut)), stamps), stamps, strict=True)).values()
+        if all((each := _TIME_PART.search(text)) and each.start(1) == cut for text in examples):
+            stamps = list(examples)
+    stripped = _TIME_PART.sub("\t", "\n".join(dict.fromkeys(stamps))).split("\n")
+    return [text.strip() for text in dict.fromkeys(stripped) if text.endswith("\t")]
 
 
 def parse_time(text: str, *, dated: bool = False) -> Time:

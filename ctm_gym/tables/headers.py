@@ -175,7 +175,8 @@ class Header:
         self.sample = [
             row for row in top.rows[top.header + 1 :] if any(row[1]) and not is_comment(row[1])
         ]
-        while len(self.sample) > 1 and any(map(_is_subheader, cells := self.sample[0][1])):
+        while len(self.sample) > 1:
+            cells = self.sample[0][1]
             if not all(_is_subheader(c) or _NO_UNIT.fullmatch(c.strip("()[]")) for c in cells):
                 break
             self.header, self.line = _stack(self.header, cells), self.sample.pop(0)[0]

@@ -49,15 +49,7 @@ def find_layout(path: Path, keys: Collection[str], sheet: str | None) -> Top:
 
 
 def _has_times_across(cells: list[str]) -> bool:
-    times = [k for k, cell in enumerate(cells) if CLOCK.search(cell)]
-    return (
-        len(times) > 1
-        and not any(map(is_number, cells))
-        and all(
-            CLOCK.search(cell) or normalize_header(cell) in ("", "total")
-            for cell in cells[times[0] :]
-        )
-    )
+    return sum(bool(CLOCK.search(cell)) for cell in cells) > 1 and not any(map(is_number, cells))
 
 
 def _guess_header(rows: list[Row]) -> int | None:
@@ -71,11 +63,8 @@ def _guess_header(rows: list[Row]) -> int | None:
         below = top[place + 1][1] if place + 1 < len(top) else cells
         if _PEMS_ROW.match(",".join(cells)):
             return index
-        if (
-            _has_times_across(cells)
-            and any(map(is_number, below[-2:]))
-            and len(below) >= len(cells) - 1
-        ):
+        under_times = (text for cell, text in zip(cells, below, strict=False) if CLOCK.search(cell))
+        if _has_times_across(cells) and any(map(is_number, under_times)):
             return index
         if all(any(map(CLOCK.search, row)) and any(map(is_number, row)) for row in (cells, below)):
             above = top[max(place - 3, 0) : place]
@@ -89,7 +78,8 @@ class _TurnedSheet:
     def __init__(self, sheet: Sheet, line: int, cells: list[str]) -> None:
         self.delimiter, self._sheet, self._line = sheet.delimiter, sheet, line
         self._times = [(k, cell) for k, cell in enumerate(cells) if CLOCK.search(cell)]
-        self.labels = self._times[0][0]  # the number of columns before the times
+        self._width = len(cells)
+        self.labels = [k for k, cell in enumerate(cells) if not CLOCK.search(cell)]
 
     def blocks(self, wanted: Container[int] | None = None) -> Iterator[Block]:
         for block in self._sheet.blocks(wanted):
@@ -99,19 +89,20 @@ class _TurnedSheet:
     def turn(self, rows: list[Row]) -> Iterator[Row]:
         for line, cells in rows:
             if line > self._line and "".join(cells).strip() and not is_comment(cells):
-                padded = cells + [""] * (self._times[-1][0] + 1 - len(cells))
+                padded = cells + [""] * (self._width - len(cells))
                 for k, time in self._times:
-                    yield line, [*padded[: self.labels], time, padded[k]]
+                    yield line, [*(padded[each] for each in self.labels), time, padded[k]]
 
 
 def _turned(top: Top) -> Top:
     line, cells = top.rows[top.header]
     sheet = _TurnedSheet(top.sheet, line, cells)
-    labels = cells[: sheet.labels]
+    labels = [cells[k] for k in sheet.labels]
     unit = next(filter(None, map(unit_of, labels)), "")
     names = [normalize_header(label) for label in labels]
     if labels and not set(names) & set(STATION_HEADERS):
-        free = [k for k, name in enumerate(names) if name not in DATE_HEADERS]
+        free = [k for k, name in enumerate(names) if name not in (*DATE_HEADERS, "total")]
+        free.sort(key=lambda k: names[k] != "")
         labels = [*labels[: free[0]], "station", *labels[free[0] + 1 :]] if free else labels
     header = [*labels, "time", f"flow ({unit})" if unit else "flow"]
     sample = list(sheet.turn(top.rows[top.header + 1 : top.header + MAX_TITLE_ROWS]))

@@ -92,7 +92,7 @@ class StampReader:
             return list(map("-".join, zip(*(column_of(rows, k) for k in date), strict=True)))
         if date or self._columns.style == "clock":
             return column_of(rows, date[0] if date else self._columns.time)
-        return [""] * len(rows)
+        return [self._columns.split(text)[0] for text in column_of(rows, self._columns.time)]
 
     def read(self, block: Block, days: Container[int] | None) -> tuple[Integers, ...]:
         """Return the places, moments, lengths and keys of the rows that lie on `days`."""

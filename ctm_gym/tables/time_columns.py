@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from ..scenario.units import UNITS, quantity
-from .clock import CLOCK, Time, parse_time, split_stamp
+from .clock import CLOCK, DAY, Time, parse_time, split_stamp
 from .dates import DATE
 from .headers import Header, normalize_header, unit_of
 
@@ -33,6 +33,7 @@ DATE_HEADERS = (
 _ENDS = re.compile(
     r"\bend(s|ed|ing)?\b|end(time|date)|\b(until|till|bis|fin|stop)\b|^(time )?to( time)?$"
 )
+_SERIAL = re.compile(r"([3-6]\d{4})(?:[.,](\d+))?")  # a spreadsheet's days since 1900
 _STARTS = re.compile(r"\bstart|\bbegin|\bfrom\b")
 
 
@@ -46,7 +47,7 @@ class TimeColumns:
     minute: int | None = None  # if `time` has only the hour
     length: int | None = None  # of each interval, with a unit in the header
     marks: str = ""  # "start" or "end", if the header says so
-    style: str = "clock"  # or "hhmm", "hour", or the unit of elapsed time
+    style: str = "clock"  # or "hhmm", "hour", "serial", or the unit of elapsed time
     could_be_row_numbers: bool = False
 
     @property
@@ -60,6 +61,8 @@ class TimeColumns:
         """Read a time without its date. `number` brings a number into the usual form."""
         if self.style in UNITS["time"]:
             return Time(round(abs(quantity(f"{number(text)} {self.style}", "time"))))
+        if self.style == "serial" and re.fullmatch(r"0\.\d*", text):
+            return Time(round(float(text) * DAY))
         if self.style != "clock" and (digits := re.fullmatch(r"(\d{1,4})(?:[.,]0+)?", text)):
             hours, minutes = divmod(int(digits[1]) * (100 if self.style == "hour" else 1), 100)
             text = f"{hours}:{minutes:02}"
@@ -67,6 +70,8 @@ class TimeColumns:
 
     def split(self, text: str) -> tuple[str, str]:
         """Split a cell of the `time` column into its date and its time."""
+        if self.style == "serial" and (found := _SERIAL.fullmatch(text.strip())):
+            return found[1], f"0.{found[2] or 0}"
         if self.style != "clock":
             return "", text.strip()
         date, time = split_stamp(text.strip())
@@ -161,6 +166,8 @@ def _numeric_style(title: str, texts: Sequence[str]) -> tuple[str, bool] | None:
         return unit, False
     if all(re.fullmatch(r"[0-2]\d[0-5]\d", text) for text in texts):
         return "hhmm", False
+    if all(map(_SERIAL.fullmatch, texts)) and not all(map(str.isdecimal, texts)):
+        return "serial", False
     is_hour = normalize_header(title) in _HOUR_HEADERS
     is_usual = normalize_header(title) in TIME_HEADERS
     if not all(re.fullmatch(r"\d{1,9}([.,]0)?", text) for text in texts):

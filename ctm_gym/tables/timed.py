@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, join_names
-from .clock import DAY, TIME_PART
+from .clock import DAY, dates_of
 from .dates import day_name, is_real_day, number_days
 from .headers import Header, Row
 from .layouts import find_layout
@@ -80,9 +80,7 @@ class TimedTable(Header):
         for block in self.blocks():
             texts = reader.date_cells(block.rows)
             if not self.times.date and self.times.style == "clock":
-                # Only whole stamps count here. One substitution strips the time from all of them.
-                joined = TIME_PART.sub("\t", "\n".join(dict.fromkeys(texts)))
-                texts = [each for each in dict.fromkeys(joined.split("\n")) if each.endswith("\t")]
+                texts = dates_of(texts)
             else:
                 times = column_of(block.rows, self.times.time)
                 texts = [

@@ -57,6 +57,8 @@ TABLES = {
     "ending hhmm": with_times("interval ending", "715", "730"),
     "French": with_times("jour,horaire", "14 mai 2024,7h00", "14 mai 2024,7h15"),
     "offsets": with_times("ts", "2024-05-14T07:00:00.000-07:00", "2024-05-14T07:15:00.000-07:00"),
+    "serial numbers": with_times("timestamp", "45426.2916666667", "45426.3020833333"),
+    "dashes for units": with_times("time", "7:00", "7:15").replace(" / ", " / ,-,- / ", 1),
     "date once": with_times("date,time", "14.05.2024,7:00", ",7:15"),
     "newest first": "time,mainline (veh),401 (veh) / 2024-05-14 7:15,1000,150 / "
     "2024-05-14 7:00,900,100",
@@ -87,6 +89,7 @@ TABLES = {
     "7:15,mainline,1,500 / 7:15,mainline,2,500 / 7:15,401,1,150",
     "across, by day": "site (veh);date;7:00;7:15;total / mainline;2024-05-14;900;1000;1900 / "
     "401;2024-05-14;100;150;250",
+    "across, with remarks": "7:00,7:15,(veh),remarks / 900,1000,mainline,ok / 100,150,401,",
     "apostrophes": "time;mainline (veh/h);401 (veh/h) / 7:00;3'600;400 / 7:15;4 000;600",
     "gzip": gzip.compress(
         with_times("time", "7:00", "7:15").replace(" / ", "\r\n").encode("utf-16")
