@@ -20,7 +20,7 @@ from .measurements import Day
 from .replay import Nudging, Replay, Slopes
 
 _DENSITY_WEIGHT = 0.3
-_LARGE = 300_000  # cells × steps, from which a day runs in parts side by side
+_LARGE = 100_000  # cells × steps, from which a day runs in parts side by side
 _PART_SECONDS = 3600
 # Adam's largest steps: in the rows of a road's parameters, and as a share of a station's flow.
 _ROAD_RATES = np.array([0.002, 0.006, 0.02, 0.01, 0.004])[:, None]

@@ -15,7 +15,8 @@ from .descent import Misfit, descend
 from .diagrams import Diagrams, Evidence, adjustable_links, first_fit, gather_evidence
 from .measurements import Day, Measurements
 
-_SMALL_ITERATIONS, _LARGE_ITERATIONS = 800, 400
+_MOST_ITERATIONS, _LEAST_ITERATIONS = 800, 400
+_WORK = 1.4e9  # cells × steps × iterations, between those limits
 _MOST_CORRELATION = 0.1  # between neighbouring errors that are taken for detector noise
 _NEGLIGIBLE_MISFIT = 1e-4  # about 1% of each reading
 
@@ -51,7 +52,6 @@ def fit_road(
     scenario: Scenario,
     measurements: Measurements,
     keep_demands: bool | None,
-    iterations: int | None = None,
 ) -> Calibration:
     """Fit the diagrams to the readings, and refine them and the demands against the simulator.
 
@@ -83,7 +83,8 @@ def fit_road(
 
     fitted, fit = misfits(True, True), None
     is_small = fitted[0].parts == 1
-    iterations = iterations or (_SMALL_ITERATIONS if is_small else _LARGE_ITERATIONS)
+    affordable = round(_WORK / (cells.count * cells.steps))
+    iterations = min(max(affordable, _LEAST_ITERATIONS), _MOST_ITERATIONS)
     if keep_demands is None and is_on_time:
         length = iterations if is_small else iterations // 10 + 4
         trial = descend(diagrams, diagrams.start, fitted, length, fit_road=True)

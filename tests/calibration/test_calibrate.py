@@ -134,7 +134,7 @@ def dated(rows, day):
 def test_stations_alone_give_a_road_that_congests_as_measured_on_another_day(
     tmp_path, capsys, monkeypatch
 ):
-    monkeypatch.setattr(fitting, "_SMALL_ITERATIONS", 200)
+    monkeypatch.setattr(fitting, "_MOST_ITERATIONS", 200)
     links = [name for name in MAINLINE if name[:3] in ("mai", "las")]
     first, other = (
         dated(
@@ -180,7 +180,7 @@ def test_stations_alone_give_a_road_that_congests_as_measured_on_another_day(
 
 
 def test_wrong_demands_are_estimated_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(fitting, "_SMALL_ITERATIONS", 100)
+    monkeypatch.setattr(fitting, "_MOST_ITERATIONS", 100)
     rows = simulated_readings("corridor", MAINLINE, perturbation={"scale": 0.8}, noise=0.02)
     road, true = (
         calibrate("corridor", write_readings(tmp_path / "d.csv", rows)),
@@ -215,7 +215,7 @@ def test_readings_that_do_not_suit_the_road_are_refused(tmp_path, change, option
 
 
 def test_a_later_window_gets_the_scenarios_traffic_of_that_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(fitting, "_SMALL_ITERATIONS", 8)
+    monkeypatch.setattr(fitting, "_MOST_ITERATIONS", 8)
     table = write_readings(tmp_path / "d.csv", simulated_readings("merge", mainline_of("merge")))
     start = replace(load_scenario("merge"), start_time=7 * 3600)
     road = calibrate(start, table, start="7:10", end="7:30", keep_demands=True)
