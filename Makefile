@@ -40,6 +40,7 @@ speed: install  ## Time this project beside its peers; about a quarter of an hou
 	$(BIN)/python speed/scaling.py --i80 "$(I80)"
 	$(BIN)/python speed/gradients.py --i80 "$(I80)"
 	$(BIN)/python speed/studies.py
+	$(BIN)/python speed/tables.py
 	$(BIN)/python speed/solver.py --i80 "$(I80)"
 
 format: install
