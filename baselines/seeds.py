@@ -8,7 +8,7 @@ training     2**62 up to 2**63   which also holds every episode that follows ano
 
 from ctm_gym import InputError
 from ctm_gym.errors import check_whole
-from ctm_gym.task import DERIVED_SEEDS
+from ctm_gym.task import DERIVED_SEEDS, Task
 
 _VALIDATION = DERIVED_SEEDS // 2
 _TUNING = _VALIDATION * 3 // 2
@@ -37,3 +37,12 @@ def training_seeds(run_seed: int, count: int) -> range:
     """The first episodes of `count` environments; runs with different seeds share none."""
     first = DERIVED_SEEDS + check_whole("the seed", run_seed, 0) * _MOST_ENVS % DERIVED_SEEDS
     return range(first, first + count)
+
+
+def check_training_days(task: Task) -> Task:
+    """Return a task to train or tune on, unless its episodes are of days for evaluation."""
+    if task.for_training() is not task:
+        raise InputError(
+            "the days for evaluation are kept from training and tuning. Use day=training."
+        )
+    return task

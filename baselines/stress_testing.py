@@ -1,7 +1,7 @@
 """The stress test: the worst inflows that a search finds for a policy, and its regret there."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any, Unpack, cast
@@ -13,7 +13,7 @@ from ctm_gym.errors import check_whole, error_context
 from ctm_gym.files import PathLike, check_output, json_text, write_files
 from ctm_gym.scenario import Floats, Series, quantity
 from ctm_gym.storage import ScenarioLike, scenario_keys, yaml_text
-from ctm_gym.task import Task, TaskOptions, build_task
+from ctm_gym.task import INFLOW_SETTINGS, Task, TaskOptions, build_task
 
 from .analysis.worst_case import Budget, Search, has_gradient
 from .evaluation.entrants import Entrant, Source, build_entrants, label_policies, runs_mpc
@@ -84,7 +84,7 @@ def stress(
         budget: the share by which each source's inflow may be above or below the scenario's.
         block: how long each departure from it lasts, rounded to model steps.
         episodes: how many the search plays: by default 2,048, or 8 for MPC.
-        seed: decides the search, and any incident or detector noise of the scenario.
+        seed: decides the search, and the scenario's own incident, capacity or detector noise.
         hindsight: whether to solve the worst episode's optimum, which gives the regret.
         cache: whether to look for plans and optima on disk, and to keep them there.
         out: a folder for ``scenario.yaml``, ``stress.png`` and ``summary.json``.
@@ -147,10 +147,14 @@ def stress(
 
 
 def _unperturbed(task: Task) -> Task:
+    """Return the task without any change to its inflows, which the search chooses."""
     if task.perturbation != task.perturbed(None).perturbation:
         raise InputError("stress chooses the inflows itself, so it takes no perturbation")
     if (plain := without_factors(task)) is not task:
         warnings.warn("The search replaces the scenario's own inflow factors.", stacklevel=3)
+    kept = tuple(each for each in plain.scenario.perturbation if each[0] not in INFLOW_SETTINGS)
+    if kept != plain.scenario.perturbation:
+        plain = replace(plain, scenario=replace(plain.scenario, perturbation=kept)).perturbed(None)
     return plain
 
 

@@ -89,7 +89,13 @@ def robustness_bounds(
 ) -> Bounds:
     """Bound, and simulate, the effect of one perturbed episode under an open-loop `policy`."""
     task = build_task(scenario, routing, junctions, cost)
-    task.perturbed(perturbation).conditions(seed)  # refuse a bad perturbation before solving
+    if task.perturbed(perturbation).variation.is_active:
+        raise InputError(
+            "the paper's bounds are for other inflows and initial volumes on the same road, so "
+            "they do not cover capacity, speed, splits or day. Switch off a scenario's own, as "
+            "in capacity=1."
+        )
+    task.perturbed(perturbation).conditions(seed)  # refuse a bad seed before solving
     if (built_in(policy) or [""])[0] not in FIXED_IN_ADVANCE:
         raise InputError(
             f"the bounds are for controls fixed in advance, not {policy!r}. "

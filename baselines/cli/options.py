@@ -13,8 +13,8 @@ from ctm_gym.task import ROUTINGS, RULES, PerturbationLike, Task, build_task
 
 POLICY_HELP = (
     "uncontrolled, open-loop, open-loop-released, open-loop-robust, alinea, pi-alinea, hero, "
-    "back-pressure, mpc, pretrained, a policy folder, sb3:model.zip or module:factory. "
-    "Settings follow, as in alinea@gain=0.3."
+    "adaptive-alinea, mtfc, back-pressure, mpc, pretrained, a policy folder, sb3:model.zip or "
+    "module:factory. Settings follow, as in alinea@gain=0.3."
 )
 _SETTINGS = f"Settings: {', '.join(RULES)}. LOW:HIGH is drawn anew in each episode."
 

@@ -36,12 +36,17 @@ def unit_length(gradient: Floats, axis: tuple[int, ...] | None = None) -> Floats
 
 
 def with_meters_scaled(task: Task, actions: Action, factor: float) -> Action:
-    """Multiply each meter's rate by `factor`, as a meter that holds nobody has no gradient."""
+    """Multiply each meter's rate by `factor`, as a meter that holds nobody has no gradient.
+
+    The same goes for each speed limit that the scenario lists, while it is switched on.
+    """
     driven, scaled = task.actuator_map, actions.copy()
-    meters = np.flatnonzero(task.cells.road.is_source[driven.first_cells])
+    is_meter = task.cells.road.is_source[driven.first_cells]
+    meters = np.flatnonzero(is_meter | (task.scenario.actuators is not None))
     low, span = driven.low[meters], driven.span[meters]
     alpha = factor * (low + span * (actions[..., meters] + 1) / 2)
-    scaled[..., meters] = (2 * (alpha - low) / span - 1).clip(-1, 1)
+    is_off = (actions[..., meters] >= 1) & ~is_meter[meters]
+    scaled[..., meters] = np.where(is_off, 1, (2 * (alpha - low) / span - 1).clip(-1, 1))
     return scaled
 
 

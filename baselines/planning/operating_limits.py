@@ -1,9 +1,9 @@
 """Plans for a road with operating limits, which the relaxation does not model.
 
 The plain relaxation holds traffic in any cell, and lets queues stand upstream of bottlenecks. So
-its cost is shaped: delay weighs more in cells without a meter, and the cell upstream of a capacity
-drop is penalised for overfilling. Meters keep to their least and greatest rates. The solution is
-then averaged over each control interval and clipped to the actuators' ranges.
+its cost is shaped: delay weighs more in cells without an actuator, and the cell upstream of a
+capacity drop is penalised for overfilling. Meters keep to their least and greatest rates. The
+solution is then averaged over each control interval and clipped to the actuators' ranges.
 """
 
 from dataclasses import replace
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctm_gym.model import demand_and_supply, own_values
+from ctm_gym.model import Indices, demand_and_supply, own_values
 from ctm_gym.scenario import Floats
 from ctm_gym.task import Action, Conditions, Task
 
@@ -29,7 +29,7 @@ _FLOW_TOLERANCE = 0.02
 class Shaping(NamedTuple):
     """Cost shaping that steers the program toward plans that the actuators can carry out."""
 
-    delay_weight: float  # the relative extra cost of delay in cells without a meter
+    delay_weight: float  # the relative extra cost of delay in cells without an actuator
     set_point: float  # how full the cell before a capacity drop may get, in critical volumes
 
 
@@ -65,7 +65,8 @@ def shaped(problem: Problem, shaping: Shaping) -> Problem:
     )
     waiting = np.maximum(own, on_ramps[metered].max(initial=0.0))
     # The cell before a bottleneck is the first to fill: its vehicles keep the bottleneck busy.
-    extra = np.where(buffer, -_BUFFER_DISCOUNT * own, shaping.delay_weight * waiting * ~metered)
+    holds = metered | np.isin(all_cells, _last_cells_of_signs(task))
+    extra = np.where(buffer, -_BUFFER_DISCOUNT * own, shaping.delay_weight * waiting * ~holds)
     weights = weights._replace(
         volume=weights.volume + extra,
         outflow=weights.outflow - extra.clip(min=0) / road.free_rate,
@@ -76,6 +77,12 @@ def shaped(problem: Problem, shaping: Shaping) -> Problem:
         task=replace(task, objective=task.objective._replace(weights=weights)),
         meter_limits=_meter_limits(problem, _RATE_PENALTY * float(waiting.max())),
     )
+
+
+def _last_cells_of_signs(task: Task) -> Indices:
+    """The last cell under each speed limit that the scenario lists, where it holds traffic back."""
+    last, is_listed = task.actuator_map.last_cells, task.scenario.actuators is not None
+    return np.asarray(last[~task.cells.road.is_source[last] & is_listed])
 
 
 def waiting_cost_at(task: Task, volume: Floats) -> Floats:
@@ -120,7 +127,8 @@ def literal_form(task: Task, conditions: Conditions, released: Action, seed: int
 
     The two forms then give the same nominal episode, and differ only when more traffic comes.
     """
-    road, driven = task.cells.road, task.actuator_map
+    actual = task.realised(seed)
+    road, driven = actual.cells.road, actual.actuator_map
     meters = np.flatnonzero(road.is_source[driven.first_cells])
     cells, played = driven.first_cells[meters], replay(task, released, seed)
     capacity = conditions.capacity[:, road.link[cells]]
@@ -154,14 +162,14 @@ def _actions(problem: Problem, solution: Solution, span: range) -> Controls:
     states = zip(solution.volume[span], link_capacity, strict=True)
     demand = np.array([demand_and_supply(road, *state)[0] for state in states])
 
+    last = actuator_map.last_cells
+
     def per_actuator(values: np.ndarray) -> np.ndarray:
-        return np.bincount(
-            actuator_map.entry, values.mean(axis=0)[actuator_map.cells], len(actuator_map.low)
-        )
+        return np.asarray(values.mean(axis=0)[last], np.float64)
 
     full_flow = per_actuator(np.where(road.is_source, capacity, demand))
     alpha = quotient(per_actuator(sent), full_flow, 1.0)
-    levels = np.clip((alpha - actuator_map.low) / actuator_map.span, 0.0, 1.0)
+    levels = np.clip((alpha - actuator_map.low) / actuator_map.span.clip(min=1e-12), 0.0, 1.0)
     free = per_actuator(np.minimum(demand, capacity) - sent) <= _FLOW_TOLERANCE
     # If a cell discharges at capacity, a speed limit with the same flow only slows its recovery.
     is_meter = per_actuator(road.is_source[None]) > 0

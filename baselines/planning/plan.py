@@ -133,13 +133,13 @@ def hindsight(
     gap: float | None = None,
     decisions: int | None = None,
 ) -> Optimum:
-    """Find the optimum for the inflows, capacities and initial vehicles that `seed` draws.
+    """Find the optimum for the road, the inflows and the initial vehicles that `seed` draws.
 
     With `gap` the solver may stop early, and the value is the bound that its duals prove.
     `decisions` ends the episode after that many actions.
     """
     choose(task)  # refuses a program that is too large, before its draws are made
-    problem = Problem(task.standard(), task.conditions(seed))
+    problem = Problem(task.realised(seed).standard(), task.conditions(seed))
     if decisions is not None and decisions < task.decisions:
         problem = problem.window(0, decisions * task.steps_per_action)
 
@@ -153,7 +153,7 @@ def hindsight(
 
 def hindsight_actions(task: Task, seed: int) -> Controls:
     """The actions of a plan that knows all that the episode of `seed` will meet."""
-    problem = Problem(task, task.conditions(seed))
+    problem = Problem(task.realised(seed), task.conditions(seed))
     return single_solve_controls(
         problem, USUAL_SHAPING, _SHAPED_GAP, _PROGRESS_REWARD[1], _FLOW_TOLERANCE[1]
     )

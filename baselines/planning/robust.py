@@ -34,7 +34,7 @@ def robust_plan(task: Task, plan: Plan, cache: bool = True) -> Action:
     The search plays training episodes. Its results, the two replays and no control are then judged
     on validation episodes, and the cheapest is kept.
     """
-    task = replace(task.standard(), is_forecast=True)
+    task = replace(task.standard().for_training(), is_forecast=True)
     check_differentiable(task)
     law, nominal = identity_of(task).digest("perturbation"), task.nominal()
 

@@ -1,4 +1,4 @@
-"""Let a built-in or learned policy read the other of the two standard observations."""
+"""Let a built-in or learned policy read the other standard observation, or faulty detectors."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from ctm_gym.scenario import Floats
 from ctm_gym.task import Action, Observation, Task, centre, uncentre
 
 from .interface import BasePolicy
-from .readings import ObservationReader
+from .readings import ObservationReader, dark_detectors
 
 
 def adapt(policy: BasePolicy, task: Task, name: str = "this policy") -> BasePolicy:
@@ -62,4 +62,18 @@ class FromPlain(BasePolicy):
             rows = np.hstack([rows[:, :-1], shares, rows[:, -1:]], dtype=np.float32)
         rows = np.ascontiguousarray(rows)
         centre(self.inner.task.sensors.centring, rows)
+        return self.inner.act(rows, memory[:, :own])
+
+
+class LastReadingHeld(BasePolicy):
+    """Gives a rule each dark detector's last reading, which is kept at the end of the memory."""
+
+    def __init__(self, inner: BasePolicy) -> None:
+        task, self.inner = inner.task, inner
+        super().__init__(task, [*inner.initial_memory, *[0.0] * (len(task.observations.names) - 1)])
+
+    def act(self, observations: Observation, memory: Floats) -> Action:
+        own, rows = len(self.inner.initial_memory), observations.copy()
+        dark = np.tile(dark_detectors(observations), 2)
+        rows[:, :-1] = memory[:, own:] = np.where(dark, memory[:, own:], rows[:, :-1])
         return self.inner.act(rows, memory[:, :own])

@@ -9,6 +9,7 @@ from ctm_gym.errors import check_choice, error_context
 from ctm_gym.scenario import number
 from ctm_gym.task import Action, Task
 
+from .adapters import LastReadingHeld
 from .interface import BasePolicy
 from .open_loop import OpenLoop, Uncontrolled
 
@@ -60,7 +61,8 @@ def _rule(module: str, name: str, **settings: Setting) -> BuiltIn:
         rule: BasePolicy = getattr(import_module(f".{module}", __package__), name)(
             factory.task, **values
         )
-        return rule
+        fills_in = factory.task.scenario.detectors is not None and module != "mpc"
+        return LastReadingHeld(rule) if fills_in else rule
 
     return BuiltIn(make, settings)
 
@@ -86,6 +88,23 @@ BUILT_IN = {
     ),
     "alinea": _rule("metering", "Alinea", **_ALINEA),
     "pi-alinea": _rule("metering", "Alinea", **_PI_ALINEA),
+    "adaptive-alinea": _rule(
+        "metering",
+        "AdaptiveAlinea",
+        **_PI_ALINEA,
+        adaptation=Setting(0.2, 0.01, 2.0),
+        margin=Setting(0.03, 0.0, 0.3),
+        onset=Setting(0.95, 0.6, 1.3),
+    ),
+    "mtfc": _rule(
+        "speed_control",
+        "Mtfc",
+        set_point=Setting(0.8, 0.4, 2.0),
+        gain=Setting(0.3, 0.01, 10.0),
+        proportional_gain=Setting(0.3, 0.005, 4.0),
+        headroom=Setting(400, 10, 5000),
+        response=Setting(0.8, 0.1, 1.0, maximum=1.0),
+    ),
     "hero": _rule(
         "metering",
         "Hero",
@@ -113,6 +132,9 @@ BUILT_IN = {
         delay_weight=Setting(1.0, 0.02, 20.0),
         set_point=Setting(0.9, 0.7, 1.2),
         queue_limit=Setting(6.0, 0.5, 20.0, optional=True),
+        capacity_memory=Setting(1800, 200, 7200, optional=True),
+        detector_gain=Setting(0.5, 0.1, 1.0, maximum=1.0, optional=True),
+        latency=Setting(0.0, 0.0, 90.0, optional=True),
     ),
 }
 
@@ -133,13 +155,16 @@ _ROUTING = {"load": 0.3, "bias": 0.3, "smoothing": 0.7}
 def defaults(name: str, task: Task) -> dict[str, float]:
     """A policy's settings on a road for which it was not tuned."""
     meters = _WITH_CAPACITY_DROP if task.cells.road.drop.any() else _WITHOUT_CAPACITY_DROP
-    overrides = _ROUTING if name == "back-pressure" else meters
+    overrides = {"back-pressure": _ROUTING, "mtfc": {}}.get(name, meters)
     if name == "mpc":
         # If waiting is free, as under `distance`, moving vehicles sooner looks like a gain within
         # MPC's horizon, but is not worth a penalty. Otherwise its program weighs the two itself.
         weights = task.objective.weights
         is_free = weights.overflow.any() and not (weights.volume + weights.squared_volume).any()
         overrides = overrides | {"queue_limit": 0.9 if is_free else 1000.0}
+        overrides["latency"] = (
+            sum(task.perturbed(None).perturbation.latency) / 2
+        )  # the scenario's own
     return {
         key: overrides.get(key, setting.start) for key, setting in BUILT_IN[name].settings.items()
     }

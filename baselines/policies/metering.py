@@ -1,4 +1,4 @@
-"""Feedback ramp metering: ALINEA, its PI form, and coordination in the manner of HERO."""
+"""Feedback ramp metering: ALINEA, its PI and adaptive forms, and coordination as in HERO."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,10 @@ from ctm_gym.scenario import Floats
 from ctm_gym.task import Action, Observation, Task
 
 from .interface import BasePolicy
-from .readings import ObservationReader, downstream, merge_of, on_ramps, upstream
+from .readings import ObservationReader, Readings, downstream, merge_of, on_ramps, upstream
+
+_GAUGE_REACH = 1000.0  # m from a merge, within which the narrowest cell is its bottleneck
+_MOST_ADAPTATION = 0.3
 
 
 class _Ramp(NamedTuple):
@@ -94,7 +97,7 @@ class Alinea(BasePolicy):
         rate, last_density = memory[:, :count], memory[:, count : 2 * count]
         density, queue = self.density(readings.volume), readings.volume[:, self.sources]
         inflow = readings.inflow[:, self._columns]
-        change = self._gain * (self._set_point - density)
+        change = self._gain * (self._target(readings, density, memory[:, 2 * count :]) - density)
         change -= self._proportional_gain * np.where(
             np.isnan(last_density), 0.0, density - last_density
         )
@@ -109,10 +112,52 @@ class Alinea(BasePolicy):
         )
         return actions
 
+    def _target(self, readings: Readings, density: Floats, memory: Floats) -> Floats | float:
+        return self._set_point
+
     def _coordinate(
         self, rate: Floats, density: Floats, queue: Floats, inflow: Floats, memory: Floats
     ) -> Floats:
         return rate
+
+
+class AdaptiveAlinea(Alinea):
+    """PI-ALINEA whose set point follows an estimate of the bottleneck's capacity.
+
+    The critical density is in proportion to capacity, and a bottleneck shows its capacity only
+    while traffic presses on it. So whenever the density is near the set point or above, the
+    estimate moves toward the flow that is measured downstream of the merge.
+
+    Args:
+        adaptation: the share of that difference which the estimate makes up in a minute.
+        margin: the share by which it aims above the measured flow, so that it probes for more.
+        onset: the share of the set point from which the density counts as near it.
+    """
+
+    def __init__(
+        self, task: Task, adaptation: float, margin: float, onset: float, **local: float
+    ) -> None:
+        super().__init__(task, **local, extra_memory=1)
+        cells = task.cells
+        minutes = task.steps_per_action * cells.time_step / 60
+        self._rate, self._margin, self._onset = min(adaptation * minutes, 1.0), margin, onset
+        capacity, gauges = cells.capacity.base[cells.road.link], []
+        for ramp, measured in zip(self._ramps, self._measured, strict=True):
+            near = [
+                cell
+                for cell in downstream(cells, ramp.merge, _GAUGE_REACH)
+                if self._reader.seen[cell]
+            ]
+            gauges.append(min(near or measured.tolist(), key=capacity.__getitem__))
+        self._gauges, self._capacity = gauges, capacity[gauges]
+
+    def _target(self, readings: Readings, density: Floats, memory: Floats) -> Floats:
+        """`memory` holds each estimate over the nominal capacity, less 1."""
+        shown = readings.flow[:, self._gauges] / self._capacity * (1 + self._margin) - 1
+        is_pressed = density >= self._onset * self._set_point * (1 + memory)
+        memory += self._rate * is_pressed * (shown - memory)
+        memory.clip(-_MOST_ADAPTATION, _MOST_ADAPTATION, out=memory)
+        return self._set_point * (1 + memory)
 
 
 class Hero(Alinea):

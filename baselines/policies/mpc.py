@@ -1,18 +1,17 @@
-"""Model predictive control: solve the relaxation from the measured state at every decision."""
+"""Model predictive control: solve the relaxation from the estimated state at every decision."""
 
 import math
 
 import numpy as np
 
-from ctm_gym import InputError
 from ctm_gym.scenario import Floats
 from ctm_gym.task import Action, Conditions, Observation, Task
 
 from ..planning.operating_limits import Shaping
 from ..planning.plan import single_solve_controls
 from ..program.solution import Problem
+from .estimation import Estimate, Estimator
 from .interface import BasePolicy
-from .readings import ObservationReader, Readings
 
 _TARGET_GAP = 1e-4  # the solver's target gap under operating limits, far below the forecast error
 _PROGRESS_REWARD, _FLOW_TOLERANCE = 1e-6, 1e-4
@@ -21,6 +20,8 @@ _PROGRESS_REWARD, _FLOW_TOLERANCE = 1e-6, 1e-4
 class Mpc(BasePolicy):
     """MPC that forecasts each source's inflow as nominal × (recent actual / recent nominal).
 
+    It plans for the capacity that it has estimated, and with detectors from an estimated state.
+
     Args:
         horizon: the prediction horizon in seconds; 0 means the rest of the episode.
         memory: the seconds over which recent inflow is averaged.
@@ -28,6 +29,7 @@ class Mpc(BasePolicy):
         incident_time: the seconds for which an unplanned loss of capacity is expected to last.
         delay_weight, set_point: see `Shaping`. They apply only under operating limits.
         queue_limit: the multiple of a ramp's storage at which an override opens its meter.
+        capacity_memory, detector_gain, latency: see `Estimator`.
     """
 
     def __init__(
@@ -40,58 +42,74 @@ class Mpc(BasePolicy):
         delay_weight: float,
         set_point: float,
         queue_limit: float,
+        capacity_memory: float,
+        detector_gain: float,
+        latency: float,
     ) -> None:
-        if task.scenario.detectors is not None:
-            raise InputError(
-                "mpc needs the whole state, which detectors do not give. Use mpc@detectors=all."
-            )
         cells = task.cells
-        super().__init__(task, np.zeros(2 * len(cells.road.sources)))
+        self._estimator = Estimator(task, capacity_memory, detector_gain, latency)
+        self._own = 2 * len(cells.road.sources)  # the rest of the memory is the estimator's
+        super().__init__(task, np.append(np.zeros(self._own), self._estimator.initial_memory))
         self._steps = max(
             math.ceil(horizon / cells.time_step) or cells.steps, task.steps_per_action + 1
         )
         self._decay = math.exp(-task.steps_per_action * cells.time_step / memory) if memory else 0.0
         self._trust, self._incident_steps = trust, math.ceil(incident_time / cells.time_step)
-        self._shaping, self._reader = Shaping(delay_weight, set_point), ObservationReader(task)
+        self._shaping = Shaping(delay_weight, set_point)
         self._queue_limit = np.where(cells.storage > 0, queue_limit * cells.storage, np.inf)
-        self._nominal = Problem(
-            task, Conditions(cells.initial, cells.inflow, cells.capacity.table())
-        )
+        self._problems: dict[float, Problem] = {}
 
     def act(self, observations: Observation, memory: Floats) -> Action:
-        task, readings = self.task, self._reader.read(observations)
-        steps = np.minimum(task.observations.step_of(observations), task.cells.steps - 1)
-        actions = []
-        for row, step in enumerate(steps.tolist()):
-            arrived, expected = memory[row].reshape(2, -1)
-            if step:
-                recent = task.cells.inflow[max(step - task.steps_per_action, 0) : step].mean(axis=0)
-                arrived[:] = self._decay * arrived + readings.inflow[row]
-                expected[:] = self._decay * expected + recent
-            factor = np.divide(arrived, expected, out=np.ones_like(arrived), where=expected > 1e-6)
-            problem = self._window(step, readings.volume[row], readings.capacity[row], factor)
-            controls = single_solve_controls(
-                problem, self._shaping, _TARGET_GAP, _PROGRESS_REWARD, _FLOW_TOLERANCE, decisions=1
-            )
-            actions.append(controls.released[0])
-        return self._override(np.array(actions), readings)
+        return np.array([self._decide(*each) for each in zip(observations, memory, strict=True)])
 
-    def _override(self, actions: Action, readings: Readings) -> Action:
+    def _decide(self, observation: Observation, memory: Floats) -> Action:
+        task, (arrived, expected) = self.task, memory[: self._own].reshape(2, -1)
+        step = min(int(task.observations.step_of(observation)), task.cells.steps - 1)
+        state = self._estimator.update(observation, step, memory[self._own :])
+        if step:
+            recent = task.cells.inflow[max(step - task.steps_per_action, 0) : step].mean(axis=0)
+            arrived[:] = self._decay * arrived + state.inflow
+            expected[:] = self._decay * expected + recent
+        factor = np.divide(arrived, expected, out=np.ones_like(arrived), where=expected > 1e-6)
+        problem = self._window(step, state, factor)
+        controls = single_solve_controls(
+            problem, self._shaping, _TARGET_GAP, _PROGRESS_REWARD, _FLOW_TOLERANCE, decisions=1
+        )
+        action = self._override(problem.task, controls.released[0], state)
+        self._estimator.remember(action, memory[self._own :])
+        return action
+
+    def _override(self, task: Task, action: Action, state: Estimate) -> Action:
         """Raise each meter's rate as far as it takes to bring its queue back to the limit."""
-        task, road, driven = self.task, self.task.cells.road, self.task.actuator_map
-        meters = np.flatnonzero(np.isfinite(self._queue_limit[driven.first_cells]))
+        road, driven = task.cells.road, task.actuator_map
+        meters = np.flatnonzero(
+            np.isfinite(self._queue_limit[driven.first_cells]) & (driven.span > 0)
+        )
         cells = driven.first_cells[meters]
-        excess = (readings.volume - self._queue_limit)[:, cells] / task.steps_per_action
-        rate = readings.inflow[:, np.searchsorted(road.sources, cells)] + excess
+        excess = (state.volume - self._queue_limit)[cells] / self.task.steps_per_action
+        rate = state.inflow[np.searchsorted(road.sources, cells)] + excess
         alpha = rate / task.cells.capacity.base[road.link[cells]]
         least = (2 * (alpha - driven.low[meters]) / driven.span[meters] - 1).clip(-1, 1)
-        actions[:, meters] = np.maximum(actions[:, meters], least)
-        return actions
+        action[meters] = np.maximum(action[meters], least)
+        return action
 
-    def _window(self, step: int, volume: Floats, capacity: Floats, factor: Floats) -> Problem:
-        window = self._nominal.window(step, self._steps, volume)
+    def _problem(self, factor: float) -> Problem:
+        """The whole nominal episode, on the road that has `factor` times the capacity."""
+        if factor not in self._problems:
+            links = tuple(link.scaled(factor, 1.0) for link in self.task.scenario.links)
+            task = self.task if factor == 1 else self.task.with_links(links)
+            conditions = Conditions(
+                task.cells.initial, task.cells.inflow, task.cells.capacity.table()
+            )
+            self._problems[factor] = Problem(task, conditions)
+        return self._problems[factor]
+
+    def _window(self, step: int, state: Estimate, factor: Floats) -> Problem:
+        window = self._problem(state.factor).window(step, self._steps, state.volume)
         initial, inflow, planned = window.conditions
-        planned, struck = planned.copy(), np.flatnonzero(capacity < planned[0] * (1 - 1e-6))
-        planned[: max(self._incident_steps, 1), struck] *= capacity[struck] / planned[0, struck]
-        forecast = inflow * (1 + self._trust * (factor - 1))
+        forecast, planned = inflow * (1 + self._trust * (factor - 1)), planned.copy()
+        if self.task.scenario.detectors is None:  # which alone shows a loss of capacity
+            capacity = state.capacity * state.factor
+            struck = np.flatnonzero(capacity < planned[0] * (1 - 1e-6))
+            planned[: max(self._incident_steps, 1), struck] *= capacity[struck] / planned[0, struck]
         return window._replace(conditions=Conditions(initial, forecast, planned))

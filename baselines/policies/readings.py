@@ -7,7 +7,7 @@ import numpy as np
 
 from ctm_gym.model import Cells
 from ctm_gym.scenario import Floats
-from ctm_gym.task import Observation, Task
+from ctm_gym.task import DARK, Observation, Task
 
 _BELOW_ONE = 1 - 2.0**-24
 _LONGEST_RAMP = 2000.0  # m from a meter to its merge
@@ -19,6 +19,7 @@ class Readings(NamedTuple):
     volume: Floats  # (B, N), queues included; 0 where no detector is
     capacity: Floats  # (B, L)
     inflow: Floats  # (B, S)
+    flow: Floats  # (B, N) a detector's count, or else what the diagram gives for the volume
 
 
 class ObservationReader:
@@ -66,7 +67,18 @@ class ObservationReader:
                 nominal,
             )
         scaled_volume[:, road.sources] = _unsquash(scaled_volume[:, road.sources])
-        return Readings(scaled_volume * road.jam_volume, capacity * base_capacity, inflow)
+        volume = scaled_volume * road.jam_volume
+        if task.scenario.detectors is None:
+            flow = np.minimum(road.free_rate * volume, road.wave_rate * (road.jam_volume - volume))
+        else:
+            flow = (rows[:, len(scale) : -1] * scale)[:, self._detector] * self.seen
+        return Readings(volume, capacity * base_capacity, inflow, flow)
+
+
+def dark_detectors(observations: Observation) -> np.ndarray:
+    """Which detectors (B, D) plain observations mark as dark."""
+    held, flow = np.split(observations[:, :-1], 2, axis=1)
+    return np.asarray((np.abs(held - DARK[0]) < 1e-7) & (np.abs(flow - DARK[1]) < 1e-7))
 
 
 def _unsquash(share: Floats) -> Floats:

@@ -94,7 +94,10 @@ def _bounds(study: Study) -> curves.Bounds:
 
     The paper bounds volumes, which also bounds any cost that is linear in them.
     """
-    found, levels = {}, [level for level in study.levels if not level.is_random]
+    found, levels = (
+        {},
+        [each for each in study.levels if not (each.is_random or each.task.variation.is_active)],
+    )
     for who, entrant in study.entrants.items():
         task, policy = entrant.task(study.levels[0].task), entrant.policy
         linear, *others, _ = task.objective.weights

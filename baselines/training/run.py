@@ -28,7 +28,7 @@ from ..policies.learned import Learned
 from ..policies.lookup import PolicyFactory
 from ..policies.open_loop import OpenLoop, Uncontrolled
 from ..progress import progress_bar
-from ..seeds import training_seeds, validation_seeds
+from ..seeds import check_training_days, training_seeds, validation_seeds
 from . import checkpoint
 from .backprop import Backprop
 from .evolution import Evolution
@@ -143,7 +143,7 @@ def training_task(task: Task, settings: Settings) -> Task:
 
     Its episodes have no inflow factors, which no policy foresees.
     """
-    task = without_factors(task)
+    task = without_factors(check_training_days(task))
     reward = task.interface.own_reward or settings.reward
     return task.with_interface(observation=settings.observation, reward=reward)
 

@@ -7,11 +7,13 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import NDArray
 
+from ctm_gym.model import Cells
 from ctm_gym.scenario import Floats
 from ctm_gym.task import Action, Observation, Task
 
 from ..policies.interface import BasePolicy
 from ..policies.learned import Layer, Learned
+from ..policies.speed_control import bottleneck_after
 from ..rollout import rollout
 from .vec_env import CTMVecEnv
 
@@ -170,10 +172,25 @@ def _peak_demands(task: Task) -> Floats:
 
 
 def start_levels(task: Task, rate: float) -> Floats:
-    """Set a scenario's own meters to `rate` times their peak demand, and open all else."""
+    """Set a scenario's own meters to `rate` times their peak demand, and open all else.
+
+    On a road without meters, its own speed limits pass that share of their bottleneck's capacity.
+    """
     peak, driven = _peak_demands(task), task.actuator_map
     is_ramp_meter = (peak > 0) & (task.scenario.actuators is not None)
-    return np.where(is_ramp_meter, ((rate * peak - driven.low) / driven.span).clip(0, 1), 1.0)
+    alpha = np.where(is_ramp_meter, rate * peak, np.inf)
+    if task.scenario.actuators is not None and not task.cells.road.is_source[driven.cells].any():
+        alpha = np.array([_speed_that_passes(task.cells, cell, rate) for cell in driven.last_cells])
+    return np.asarray(((alpha - driven.low) / driven.span).clip(0, 1))
+
+
+def _speed_that_passes(cells: Cells, cell: int, rate: float) -> float:
+    """The α at which a queue in `cell` sends `rate` times the capacity of the next bottleneck."""
+    road = cells.road
+    flow = rate * cells.capacity.base[road.link[bottleneck_after(cells, cell)[-1]]]
+    return float(
+        flow / road.free_rate[cell] / max(road.jam_volume[cell] - flow / road.wave_rate[cell], 1e-9)
+    )
 
 
 def _output_scale(task: Task) -> Action:

@@ -21,7 +21,7 @@ from ..policies.built_in import BUILT_IN, ROBUST, Setting, built_in, policy_text
 from ..policies.folder import save_policy
 from ..policies.lookup import PolicyFactory
 from ..progress import progress_bar
-from ..seeds import tuning_seeds
+from ..seeds import check_training_days, tuning_seeds
 from .scoring import mean_cost
 
 _SOLVING = ("mpc", "open-loop", "open-loop-released")  # a trial of these takes solves
@@ -75,6 +75,7 @@ def tune(
         command: a note for the policy folder of how it was made.
     """
     task, started = without_factors(build_task(scenario, **options)).standard(), time.perf_counter()
+    check_training_days(task)
     name, fixed = built_in(policy) or (policy, {})
     check_choice(
         "policy to tune", name, [k for k in BUILT_IN if BUILT_IN[k].settings and k != ROBUST]

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from ..errors import InputError, check_choice, check_whole
 from ..scenario.network import Scenario
+from ..scenario.perturbation import plain_values
 from ..scenario.series import Floats
 from ..task.action_forms import action_space
 from ..task.actions import ActionLayout
 from ..task.batch import Batch, Snapshot
 from ..task.identity import identity_of
 from ..task.observations import ObservationLayout
-from ..task.perturbation import plain_values
 from ..task.task import Task
 
 if TYPE_CHECKING:

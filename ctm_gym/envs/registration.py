@@ -22,6 +22,13 @@ TASKS: dict[str, dict[str, Any]] = {f"{name}-v0": given for name, (given, _) in 
     f"{name}-v1": given | _FOR_LEARNING | ({"perturbation": {"noise": noise}} if noise else {})
     for name, (given, noise) in _IDS.items()
 }
+# These scenarios have a perturbation of their own.
+_UNCERTAIN = {
+    "MergeUncertain": "merge-uncertain",
+    "CorridorUncertain": "corridor-uncertain",
+    "WorkZone": "work-zone",
+}
+TASKS |= {f"CTM-{name}-v1": {"scenario": road} | _FOR_LEARNING for name, road in _UNCERTAIN.items()}
 
 
 def register_environments() -> None:

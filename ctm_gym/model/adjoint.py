@@ -12,7 +12,16 @@ from .cells import Road
 from .compilation import aligned, inlined, kernel
 from .costs import Cost
 from .junctions import JunctionRule
-from .step import _FULL_DROP, Traffic, _apply_capacity_drop, _merge, _priority_merge, diagrams
+from .step import (
+    _FULL_DROP,
+    Traffic,
+    _apply_capacity_drop,
+    _apply_own_speeds,
+    _merge,
+    _own,
+    _priority_merge,
+    diagrams,
+)
 
 CELL_PARAMETERS = ("free_rate", "wave_rate", "jam_volume", "critical", "drop")
 COST_PARAMETERS = ("outflow", "overflow")
@@ -65,19 +74,21 @@ def step_back(
     capacity: Floats,
     d: Gradients,
 ) -> None:
-    """Take `d` back through the step from `volume`. `traffic` is only working space."""
+    """Take `d` back through the step from `volume`. Of `traffic`, only its own values count."""
     batch = alpha.shape[1]
     diagrams(batch, road, volume, alpha, capacity, traffic.sending, traffic.supply)
-    _apply_capacity_drop(batch, road, volume, capacity, traffic.supply)
+    if len(traffic.free_rate):
+        _apply_own_speeds(road, traffic, volume, alpha, capacity)
+    _apply_capacity_drop(batch, road, traffic, volume, capacity)
     _merge(batch, road, traffic, ratios)
     if rule.priority:
         _priority_merge(road, traffic, ratios)
     _diverge_back(batch, road, rule.fifo, cost, traffic, ratios, d)
     _merge_back(batch, road, rule.priority, traffic, ratios, d)
-    _drop_back(batch, road, volume, capacity, traffic.supply, d)
+    _drop_back(batch, road, traffic, volume, capacity, d)
     if len(d.parameters):
         _parameters_back(road, cost, traffic, volume, alpha, capacity, d)
-    _cells_back(batch, road, cost, volume, alpha, capacity, d)
+    _cells_back(batch, road, cost, traffic.free_rate, volume, alpha, capacity, d)
 
 
 @inlined
@@ -196,23 +207,25 @@ def _join_back(
 
 @inlined
 def _drop_back(
-    batch: int, road: Road, volume: Floats, capacity: Floats, supply: Floats, d: Gradients
+    batch: int, road: Road, traffic: Traffic, volume: Floats, capacity: Floats, d: Gradients
 ) -> None:
     """Where a capacity drop sets a supply, pass its derivative on to the queue that causes it."""
+    supply = traffic.supply
     for j in range(len(volume)):
         for entry in range(road.first_entry[j], road.first_entry[j + 1] * (road.drop[j] > 0.0)):
             i, link, drop = road.turn_from[road.entries[entry]], road.link[j], road.drop[j]
             for b in range(0 if road.is_source[i] else batch):
-                queue = min((volume[i, b] / road.critical[i] - 1.0) / _FULL_DROP, 1.0)
+                critical = _own(traffic.critical, road.critical[i], i, b)
+                queue = min((volume[i, b] / critical - 1.0) / _FULL_DROP, 1.0)
                 if queue > 0.0 and capacity[link, b] * (1.0 - drop * queue) <= supply[j, b]:
                     d_supply, d.supply[j, b] = d.supply[j, b], 0.0
                     d_queue = -d_supply * capacity[link, b] * drop if queue < 1.0 else 0.0
-                    d_volume = d_queue / (_FULL_DROP * road.critical[i])
+                    d_volume = d_queue / (_FULL_DROP * critical)
                     d.volume[i, b] += d_volume
                     if len(d.parameters):
                         d.capacity[link, b] += d_supply * (1.0 - drop * queue)
                         d.parameters[_DROP, j, b] -= d_supply * capacity[link, b] * queue
-                        d.parameters[_CRITICAL, i, b] -= d_volume * volume[i, b] / road.critical[i]
+                        d.parameters[_CRITICAL, i, b] -= d_volume * volume[i, b] / critical
 
 
 @inlined
@@ -220,6 +233,7 @@ def _cells_back(
     batch: int,
     road: Road,
     cost: Cost,
+    rates: Floats,
     volume: Floats,
     alpha: Floats,
     capacity: Floats,
@@ -228,14 +242,14 @@ def _cells_back(
     """Add each cell's cost, demand and supply to the derivative by its volume and its α."""
     piece = 0
     for i in range(len(volume)):
-        free, wave, jam = road.free_rate[i], road.wave_rate[i], road.jam_volume[i]
+        usual, wave, jam = road.free_rate[i], road.wave_rate[i], road.jam_volume[i]
         link, is_source = road.link[i], road.is_source[i]
         linear, square = cost.volume[i], 2.0 * cost.squared_volume[i]
         overflow, storage = 2.0 * cost.overflow[i], cost.storage[i]
         first, piece = piece, _end_of_pieces(road, i, piece)
         if first == piece and not road.is_parabolic[i]:
             for b in range(batch):
-                x, most = volume[i, b], capacity[link, b]
+                x, most, free = volume[i, b], capacity[link, b], _own(rates, usual, i, b)
                 by_demand, by_alpha, _ = _control_slopes(is_source, alpha[i, b], free * x, most)
                 by_supply = -wave if wave * (jam - x) < most else 0.0
                 charged = d.cost[b] * (linear + square * x + overflow * max(x - storage, 0.0))
@@ -246,8 +260,8 @@ def _cells_back(
             continue
         for b in range(batch):
             x, most = volume[i, b], capacity[link, b]
-            demand, rising, _, _ = _side(road, i, first, piece, x, True)
-            supply, falling, _, _ = _side(road, i, first, piece, x, False)
+            demand, rising, _, _ = _side(road, i, first, piece, _own(rates, usual, i, b), x, True)
+            supply, falling, _, _ = _side(road, i, first, piece, wave, x, False)
             by_demand, by_alpha, _ = _control_slopes(is_source, alpha[i, b], demand, most)
             d.volume[i, b] += d.cost[b] * (linear + square * x + overflow * max(x - storage, 0.0))
             d.volume[i, b] += d.sending[i, b] * by_demand * rising
@@ -271,12 +285,13 @@ def _parameters_back(
         first, piece, link = piece, _end_of_pieces(road, i, piece), road.link[i]
         for b in range(volume.shape[1]):
             x, most = volume[i, b], capacity[link, b]
-            demand, _, by_free, by_jam = _side(road, i, first, piece, x, True)
+            free = _own(traffic.free_rate, road.free_rate[i], i, b)
+            demand, _, by_free, by_jam = _side(road, i, first, piece, free, x, True)
             by_demand, _, by_most = _control_slopes(road.is_source[i], alpha[i, b], demand, most)
             by[_FREE, i, b] += d.sending[i, b] * by_demand * by_free
             by[_JAM, i, b] += d.sending[i, b] * by_demand * by_jam
             d.capacity[link, b] += d.sending[i, b] * by_most
-            supply, _, by_wave, by_jam = _side(road, i, first, piece, x, False)
+            supply, _, by_wave, by_jam = _side(road, i, first, piece, road.wave_rate[i], x, False)
             if supply < most:
                 by[_WAVE, i, b] += d.supply[i, b] * by_wave
                 by[_JAM, i, b] += d.supply[i, b] * by_jam
@@ -305,11 +320,11 @@ def _control_slopes(
 
 @kernel
 def _side(
-    road: Road, i: int, first_piece: int, end_piece: int, x: float, is_demand: bool
+    road: Road, i: int, first_piece: int, end_piece: int, rate: float, x: float, is_demand: bool
 ) -> tuple[float, float, float, float]:
     """Return a cell's demand or supply, and its slopes by volume, rate and jam volume."""
     jam, sign = road.jam_volume[i], 1.0 if is_demand else -1.0
-    rate, amount = (road.free_rate[i], x) if is_demand else (road.wave_rate[i], jam - x)
+    amount = x if is_demand else jam - x
     by_rate, by_amount, by_jam = amount, rate, 0.0
     if road.is_parabolic[i]:
         share = min(amount / jam, 0.5)

@@ -85,10 +85,13 @@ class Cells:
         return len(self.names)
 
 
-def build_cells(scenario: Scenario) -> Cells:
-    """Cut every link into cells, numbered in the order of the links and from upstream."""
+def build_cells(scenario: Scenario, like: Cells | None = None) -> Cells:
+    """Cut every link into cells, numbered in the order of the links and from upstream.
+
+    With `like`, each link has as many cells as there, whatever its speeds.
+    """
     links, time_step, steps = scenario.links, scenario.time_step, scenario.steps
-    counts = np.array([scenario.cell_count(link) for link in links])
+    counts = np.bincount(like.road.link) if like else np.array([*map(scenario.cell_count, links)])
     link_of = np.repeat(np.arange(len(links)), counts)
 
     def per_cell(attribute: str) -> Floats:

@@ -33,6 +33,9 @@ class Traffic(NamedTuple):
     sending: Floats  # (N, B) the controlled demand d̄
     supply: Floats  # (N, B) s
     share: Floats  # (N, B) at a merge, the share of the demand for a cell that its supply admits
+    # Each copy's own values in place of the road's, (N, B); or (0, B) if they have none.
+    free_rate: Floats
+    critical: Floats
 
     @classmethod
     def empty(cls, road: Road, batch: int) -> "Traffic":
@@ -40,7 +43,8 @@ class Traffic(NamedTuple):
         volume, outflow, *working = (aligned(len(road.link), batch) for _ in range(5))
         turn_flow = aligned(len(road.turn_to), batch)
         totals = (aligned(1, batch, value)[0] for value in (0.0, 0.0, 1.0))
-        return cls(volume, outflow, turn_flow, *totals, *working)
+        shared = (np.zeros((0, batch)) for _ in range(2))
+        return cls(volume, outflow, turn_flow, *totals, *working, *shared)
 
 
 @inlined
@@ -87,7 +91,7 @@ def diagrams(
             piece += 1
         for b in range(batch):
             max_flow = capacity[link, b]
-            cell_demand, cell_supply = _general_diagram(road, i, first, piece, volume[i, b])
+            cell_demand, cell_supply = _general_diagram(road, i, first, piece, free, volume[i, b])
             supply[i, b] = max(min(cell_supply, max_flow), 0.0)
             demand[i, b] = (
                 cell_demand
@@ -98,10 +102,10 @@ def diagrams(
 
 @inlined
 def _general_diagram(
-    road: Road, i: int, first_piece: int, end_piece: int, x: float
+    road: Road, i: int, first_piece: int, end_piece: int, free: float, x: float
 ) -> tuple[float, float]:
     """The demand and supply of a cell with a Greenshields or piecewise-linear diagram."""
-    free, wave, jam = road.free_rate[i], road.wave_rate[i], road.jam_volume[i]
+    wave, jam = road.wave_rate[i], road.jam_volume[i]
     if road.is_parabolic[i]:
         return _greenshields(free, jam, x), _greenshields(wave, jam, jam - x)
     demand, supply = free * x, wave * (jam - x)
@@ -114,6 +118,32 @@ def _general_diagram(
     return demand, supply
 
 
+@kernel
+def _apply_own_speeds(
+    road: Road, traffic: Traffic, volume: Floats, alpha: Floats, capacity: Floats
+) -> None:
+    """Write the controlled demand again, with each copy's own free-flow speed."""
+    piece, sending, rates = 0, traffic.sending, traffic.free_rate
+    for i in range(len(volume)):
+        first, link, is_source = piece, road.link[i], road.is_source[i]
+        while piece < len(road.pieces) and road.piece_cell[piece] == i:
+            piece += 1
+        for b in range(volume.shape[1]):
+            sending[i, b] = rates[i, b] * volume[i, b]
+        for b in range(volume.shape[1] if piece > first or road.is_parabolic[i] else 0):
+            sending[i, b] = _general_diagram(road, i, first, piece, rates[i, b], volume[i, b])[0]
+        for b in range(volume.shape[1]):
+            sending[i, b] = _controlled_demand(
+                is_source, alpha[i, b], sending[i, b], capacity[link, b]
+            )
+
+
+@inlined
+def _own(values: Floats, shared: float, i: int, b: int) -> float:
+    """A copy's own value for a cell if there are any, or else the road's."""
+    return float(values[i, b]) if len(values) else shared
+
+
 def demand_and_supply(road: Road, volume: Floats, capacity: Floats) -> tuple[Floats, Floats]:
     """d(x) and s(x) of one state: `volume` is (N,) and `capacity` is (L,)."""
     demand, supply = np.empty((2, len(volume), 1))
@@ -123,14 +153,16 @@ def demand_and_supply(road: Road, volume: Floats, capacity: Floats) -> tuple[Flo
 
 @inlined
 def _apply_capacity_drop(
-    batch: int, road: Road, volume: Floats, capacity: Floats, supply: Floats
+    batch: int, road: Road, traffic: Traffic, volume: Floats, capacity: Floats
 ) -> None:
     """Lower each bottleneck's supply as the cells upstream exceed their critical volume."""
+    supply = traffic.supply
     for j in range(len(volume)):
         for entry in range(road.first_entry[j], road.first_entry[j + 1] * (road.drop[j] > 0.0)):
             i, link = road.turn_from[road.entries[entry]], road.link[j]
             for b in range(0 if road.is_source[i] else batch):
-                queue = min((volume[i, b] / road.critical[i] - 1.0) / _FULL_DROP, 1.0)
+                critical = _own(traffic.critical, road.critical[i], i, b)
+                queue = min((volume[i, b] / critical - 1.0) / _FULL_DROP, 1.0)
                 supply[j, b] = min(supply[j, b], capacity[link, b] * (1.0 - road.drop[j] * queue))
 
 
@@ -338,7 +370,9 @@ def _advance(
     inflow: Floats,
 ) -> None:
     diagrams(batch, road, traffic.volume, alpha, capacity, traffic.sending, traffic.supply)
-    _apply_capacity_drop(batch, road, traffic.volume, capacity, traffic.supply)
+    if len(traffic.free_rate):
+        _apply_own_speeds(road, traffic, traffic.volume, alpha, capacity)
+    _apply_capacity_drop(batch, road, traffic, traffic.volume, capacity)
     _merge(batch, road, traffic, ratios)
     if rule.priority:
         _priority_merge(road, traffic, ratios)

@@ -1,6 +1,6 @@
 """A one-way road between two nodes, with the traffic that enters it and turns from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .diagrams import Diagram
 from .series import Series
@@ -39,6 +39,18 @@ class Link:
     overflow_weight: float = 1.0
     capacity_drop: float = 0.0  # the share of capacity lost while there is a queue upstream
     inflow_factor: Series | None = None  # multiplies the inflow, unknown to plans and policies
+
+    def scaled(self, capacity: float, speed: float) -> "Link":
+        """The link with these factors on its capacities and on its free-flow speed."""
+        changes = tuple(
+            replace(each, capacity=each.capacity * capacity) for each in self.capacity_changes
+        )
+        return replace(
+            self,
+            capacity=self.capacity * capacity,
+            free_flow_speed=self.free_flow_speed * speed,
+            capacity_changes=changes,
+        )
 
     @property
     def crossing_time(self) -> float:

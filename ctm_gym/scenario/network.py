@@ -2,12 +2,14 @@
 
 import math
 from collections import defaultdict
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from ..errors import LocatedError, join_names
+from .days import Day
 from .links import Link
 from .operation import (
     Actuator,
@@ -43,6 +45,9 @@ class Scenario:
     incidents: Incidents | None = field(default=None, repr=False)
     coordinates: tuple[tuple[str, float, float], ...] = field(default=(), repr=False)  # node, x, y
     start_time: int | None = field(default=None, repr=False, compare=False)  # s since midnight
+    days: tuple[Day, ...] = field(default=(), repr=False)  # those for training come first
+    # The default of each of these settings, as the user wrote it.
+    perturbation: tuple[tuple[str, str | tuple[str, ...]], ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         _check_horizon(self)
@@ -53,6 +58,15 @@ class Scenario:
         check_control_interval(self.control_interval, self.time_step)
         check_listed_links(self.links, self.detectors, self.incidents)
         check_actuators(self.links, self.actuators or ())
+        for day in self.days:
+            _check_day(self, day)
+
+    def with_links(self, links: tuple[Link, ...]) -> "Scenario":
+        """The scenario with other values on the same links, unchecked, as one episode has them."""
+        changed = copy(self)
+        vars(changed).update(links=links, days=(), perturbation=())
+        vars(changed).pop("_outgoing_links", None)
+        return changed
 
     @property
     def steps(self) -> int:
@@ -88,6 +102,16 @@ class Scenario:
         if self.is_source(link):
             return 1
         return math.floor(min(link.crossing_time / self.time_step + _ROUNDING, MAX_CELLS + 1))
+
+
+def _check_day(scenario: Scenario, day: Day) -> None:
+    on_day = scenario.with_links(day.applied(scenario.links))
+    try:
+        for index, link in enumerate(on_day.links):
+            _check_traffic(on_day, link, index)
+            _check_turns(on_day, link, index)
+    except LocatedError as error:
+        raise LocatedError(str(error), ("days", day.name, *error.place)) from None
 
 
 def _check_horizon(scenario: Scenario) -> None:

@@ -9,9 +9,11 @@ from typing import Any
 
 from ..errors import InputError, LocatedError, Place, join_names, suggestion
 from ..files import PathLike
+from ..scenario.days import USES, Day
 from ..scenario.diagrams import implied_values, needed_values
 from ..scenario.links import CapacityChange, Link
 from ..scenario.network import Scenario
+from ..scenario.perturbation import parse_perturbation
 from . import schema
 from .documents import Document, read_yaml
 from .series_tables import SeriesReader
@@ -53,12 +55,40 @@ def assemble(document: Document, path: Path) -> Scenario:
     with document.located_errors():
         file = schema.ScenarioFile.model_validate(document.data)
         _check_ids(file)
-        links = tuple(_links(file, SeriesReader(file, path.parent)))
+        series = SeriesReader(file, path.parent)
+        links = tuple(_links(file, series))
         name = file.name or path.stem
         operation = file.operation() | {"incidents": file.incidents and file.incidents.value()}
         operation["coordinates"] = tuple((node, *place) for node, place in file.coordinates.items())
         operation["start_time"] = file.start_time
-        return Scenario(name, file.time_step, file.duration, links, file.description, **operation)
+        days = (_day(name, entry, series) for name, entry in file.days.items())
+        operation["days"] = tuple(sorted(days, key=lambda day: USES.index(day.use)))
+        operation["perturbation"] = tuple(
+            (key, value if isinstance(value, str) else tuple(value))
+            for key, value in file.perturbation.items()
+        )
+        scenario = Scenario(
+            name, file.time_step, file.duration, links, file.description, **operation
+        )
+        try:
+            parse_perturbation(dict(scenario.perturbation), scenario)
+        except InputError as error:
+            raise LocatedError(str(error), ("perturbation",)) from None
+        return scenario
+
+
+def _day(name: str, entry: schema.DayEntry, series: SeriesReader) -> Day:
+    if name in (*USES, "none", "0"):
+        raise LocatedError(f"a day cannot be named {name!r}", ("days", name))
+    try:
+        inflows = tuple((link, series.inflow(link, each)) for link, each in entry.inflows.items())
+        ratios = tuple(
+            (link, tuple((way, series.ratio(link, way, each)) for way, each in turns.items()))
+            for link, turns in entry.turning_ratios.items()
+        )
+    except LocatedError as error:
+        raise LocatedError(str(error), ("days", name, *error.place)) from None
+    return Day(name, entry.use, inflows, ratios, tuple(entry.initial_vehicles.items()))
 
 
 def with_operation(scenario: Scenario, **keys: object) -> Scenario:
@@ -80,6 +110,12 @@ def _check_ids(file: schema.ScenarioFile) -> None:
         (name, (section, name))
         for section in ("inflows", "inflow_factors", "turning_ratios", "initial_vehicles")
         for name in getattr(file, section)
+    ]
+    mentions += [
+        (name, ("days", day, section, name))
+        for day, entry in file.days.items()
+        for section in schema.Traffic.model_fields
+        for name in getattr(entry, section)
     ]
     mentions += [(c.link, ("capacity_changes", k)) for k, c in enumerate(file.capacity_changes)]
     nodes = {node for link in file.links for node in (link.from_node, link.to_node)}

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..files import PathLike
+from ..scenario.days import Day
 from ..scenario.diagrams import needed_values
 from ..scenario.links import Link
 from ..scenario.network import Scenario
@@ -44,6 +45,11 @@ def scenario_keys(scenario: Scenario) -> dict[str, Any]:
         "actuators": [_actuator(each) for each in scenario.actuators or ()],
         "detectors": scenario.detectors
         and {"links": list(scenario.detectors.links), "noise": scenario.detectors.noise},
+        "perturbation": {
+            name: value if isinstance(value, str) else list(value)
+            for name, value in scenario.perturbation
+        },
+        "days": {day.name: _day(day) for day in scenario.days},
         "coordinates": {node: place for node, *place in scenario.coordinates},
         "incidents": incidents
         and {
@@ -65,6 +71,18 @@ def scenario_keys(scenario: Scenario) -> dict[str, Any]:
             if link.turning_ratios
         },
     } | {key: value for key, value in optional.items() if value}
+
+
+def _day(day: Day) -> dict[str, Any]:
+    return {
+        "use": day.use,
+        "inflows": {link: _inflow(series) for link, series in day.inflows},
+        "turning_ratios": {
+            link: {way: _ratio(series) for way, series in turns}
+            for link, turns in day.turning_ratios
+        },
+        "initial_vehicles": dict(day.initial_vehicles),
+    }
 
 
 def _format_quantity(value: float, dimension: str, times: float = 1.0) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -244,7 +244,25 @@ class Operation(Section):
         return {key: value for key, value in values.items() if key in self.model_fields_set}
 
 
-class ScenarioFile(Operation):
+class Traffic(Section):
+    """The keys that a day can replace."""
+
+    inflows: dict[Name, Annotated[InflowEntry, _or_constant(_flow, unit="veh/s")]] = Field(
+        default_factory=dict
+    )
+    turning_ratios: dict[Name, dict[Name, Annotated[RatioEntry, _or_constant(ratio)]]] = Field(
+        default_factory=dict
+    )
+    initial_vehicles: dict[Name, Count] = Field(default_factory=dict)
+
+
+class DayEntry(Traffic):
+    """One of `days`."""
+
+    use: Literal["training", "evaluation"]
+
+
+class ScenarioFile(Operation, Traffic):
     """A whole scenario file."""
 
     format: str
@@ -257,18 +275,13 @@ class ScenarioFile(Operation):
     )
     link_defaults: LinkValues = LinkValues()
     links: list[LinkEntry] = Field(min_length=1)
-    inflows: dict[Name, Annotated[InflowEntry, _or_constant(_flow, unit="veh/s")]] = Field(
-        default_factory=dict
-    )
     inflow_factors: dict[Name, Annotated[FactorEntry, _or_constant(count)]] = Field(
         default_factory=dict
     )
-    turning_ratios: dict[Name, dict[Name, Annotated[RatioEntry, _or_constant(ratio)]]] = Field(
-        default_factory=dict
-    )
     capacity_changes: list[ChangeEntry] = Field(default_factory=list)
-    initial_vehicles: dict[Name, Count] = Field(default_factory=dict)
     incidents: IncidentsEntry | None = None
+    perturbation: dict[Name, str | list[str]] = Field(default_factory=dict)
+    days: dict[Name, DayEntry] = Field(default_factory=dict)
     coordinates: dict[Name, tuple[Number, Number]] = Field(default_factory=dict)
 
     @model_validator(mode="before")

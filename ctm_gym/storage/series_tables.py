@@ -29,8 +29,13 @@ class SeriesReader:
     def __init__(self, file: schema.ScenarioFile, folder: Path) -> None:
         self._folder, self._duration = folder, file.duration
         self._names: dict[_Source, list[str]] = defaultdict(list)
-        ratios = [entry for turns in file.turning_ratios.values() for entry in turns.values()]
-        for entry in (*file.inflows.values(), *file.inflow_factors.values(), *ratios):
+        entries: list[schema.SeriesEntry] = [*file.inflow_factors.values()]
+        for traffic in (file, *file.days.values()):
+            entries += traffic.inflows.values()
+            entries += (
+                each for turns in traffic.turning_ratios.values() for each in turns.values()
+            )
+        for entry in entries:
             if entry.file is not None and entry.column is not None:
                 self._names[entry.file, entry.sheet, entry.start].append(entry.column)
         self._tables: dict[_Source, list[Table | Channels]] = defaultdict(list)

@@ -35,16 +35,11 @@ def write_scenario(
     """Write `data`, in the keys of format 1, to `path`, with `notes` as its opening comment."""
     check_output(path, folder=False, overwrite=overwrite)
     tables = _SeriesTables(path)
-    data = data | {
-        "inflows": {
-            link: tables.entry_for("inflows", link, series)
-            for link, series in data["inflows"].items()
-        },
-        "turning_ratios": {
-            link: {way: tables.entry_for("ratios", f"{link}>{way}", turns[way]) for way in turns}
-            for link, turns in data["turning_ratios"].items()
-        },
-    }
+    data = tables.with_entries(data, "")
+    if days := data.get("days"):
+        data["days"] = {
+            name: tables.with_entries(days[name], f"-day{k}") for k, name in enumerate(days, 1)
+        }
     comment = "".join(f"# {line}\n" for note in notes for line in textwrap.wrap(note, 98))
     files = tables.files()
     for table in files:
@@ -71,7 +66,22 @@ class _SeriesTables:
         self._columns: dict[Path, dict[str, list[Any]]] = {}
         self._every: dict[Path, float] = {}
 
-    def entry_for(self, kind: str, column: str, series: Any) -> Any:
+    def with_entries(self, traffic: dict[str, Any], suffix: str) -> dict[str, Any]:
+        """Return keys with their long series replaced by columns, in tables named with `suffix`."""
+        inflows = {
+            link: self._entry_for(f"inflows{suffix}", link, series)
+            for link, series in traffic["inflows"].items()
+        }
+        ratios = {
+            link: {
+                way: self._entry_for(f"ratios{suffix}", f"{link}>{way}", turns[way])
+                for way in turns
+            }
+            for link, turns in traffic["turning_ratios"].items()
+        }
+        return traffic | {"inflows": inflows, "turning_ratios": ratios}
+
+    def _entry_for(self, kind: str, column: str, series: Any) -> Any:
         """The entry to write for a series: inline if it is short, or else a CSV file's column."""
         if not isinstance(series, dict) or len(series["values"]) <= _MAX_INLINE_VALUES:
             return series

@@ -3,6 +3,14 @@
 The names below are what `ctm_baselines` may import from this folder. They are not public.
 """
 
+from ..scenario.perturbation import (
+    INFLOW_SETTINGS,
+    NOMINAL,
+    RULES,
+    Perturbation,
+    PerturbationLike,
+    plain_values,
+)
 from .action_forms import action_space, continuous_rows
 from .actions import Action, ActionLayout
 from .batch import Batch, Snapshot
@@ -14,15 +22,17 @@ from .differentiable import (
     cost_and_gradient,
 )
 from .disturbances import DERIVED_SEEDS, successors
+from .faults import DARK
 from .identity import identity_of
 from .interface import AgentInterface
 from .observations import Observation
-from .perturbation import NOMINAL, RULES, Perturbation, PerturbationLike, plain_values
 from .reset_options import ResetOptions, episode_task
 from .task import OPERATION_KEYS, ROUTINGS, Conditions, Task, TaskOptions, as_seeds, build_task
 
 __all__ = [
+    "DARK",
     "DERIVED_SEEDS",
+    "INFLOW_SETTINGS",
     "NOMINAL",
     "OPERATION_KEYS",
     "ROAD_PARAMETERS",

@@ -33,6 +33,11 @@ class ActuatorMap(NamedTuple):
         """The first cell of each actuator, shape (A,)."""
         return self.cells[np.unique(self.entry, return_index=True)[1]]
 
+    @property
+    def last_cells(self) -> Indices:
+        """The last cell of each actuator, shape (A,)."""
+        return np.asarray(self.first_cells + np.bincount(self.entry, minlength=len(self.low)) - 1)
+
 
 class ActionLayout:
     """The layout of an action: α for each actuator, then a weight for each controlled turn.
@@ -117,7 +122,8 @@ class ActionLayout:
         rows = self._checked(action, None)
         alpha, ratios = np.ones((self._cell_count, 1)), actuator_map.ratios.base[:, None].copy()
         set_alpha(actuator_map, rows, alpha)
-        set_ratios(actuator_map, rows, step, ratios)
+        follow_schedule(actuator_map, step, ratios)
+        follow_advice(actuator_map, rows, ratios)
         return alpha[:, 0], ratios[:, 0]
 
     def _checked(self, action: ArrayLike, batch: int | None) -> Action:
@@ -163,12 +169,8 @@ def _actuators(scenario: Scenario, cells: Cells) -> tuple[list[str], Indices, Fl
             names.append(f"speed:{link.id}")
             low.append(actuator.min_speed / link.free_flow_speed)
             high.append(1.0)
-    return (
-        names,
-        on_link[cells.road.link],
-        np.array(low, float),
-        np.subtract(high, low, dtype=float),
-    )
+    least = np.minimum(low, high, dtype=float)  # a perturbed road may be below an actuator's least
+    return names, on_link[cells.road.link], least, np.subtract(high, least, dtype=float)
 
 
 @kernel
@@ -197,20 +199,21 @@ def set_alpha(actuator_map: ActuatorMap, rows: Action, alpha: Floats) -> None:
 
 
 @kernel
-def set_ratios(actuator_map: ActuatorMap, rows: Action, step: int, ratios: Floats) -> None:
-    """Update the turning ratios in `ratios` (E, B) that depend on the actions or on time."""
-    schedule, turns, offset, batch = (
-        actuator_map.ratios,
-        actuator_map.turns,
-        len(actuator_map.low),
-        len(rows),
-    )
+def follow_schedule(actuator_map: ActuatorMap, step: int, ratios: Floats) -> None:
+    """Give the scenario's values to the `ratios` (E, B) that depend on time or on the actions."""
+    schedule, turns, batch = actuator_map.ratios, actuator_map.turns, ratios.shape[1]
     for turn in turns:
         for b in range(batch):
             ratios[turn, b] = schedule.base[turn]
     for column, turn in enumerate(schedule.varying):
         for b in range(batch):
             ratios[turn, b] = schedule.values[step, column]
+
+
+@kernel
+def follow_advice(actuator_map: ActuatorMap, rows: Action, ratios: Floats) -> None:
+    """Move the compliant share of the `ratios` (E, B) to the routes that the actions advise."""
+    turns, offset, batch = actuator_map.turns, len(actuator_map.low), len(rows)
     for diverge in range(len(actuator_map.first_weight) - 1):
         first, end = actuator_map.first_weight[diverge], actuator_map.first_weight[diverge + 1]
         compliance = actuator_map.compliance[turns[first]]

@@ -11,9 +11,10 @@ from ..model.costs import Cost
 from ..model.junctions import JunctionRule
 from ..model.step import Traffic
 from ..scenario.series import Floats
-from .actions import Action, ActuatorMap, set_alpha, set_ratios
+from .actions import Action, ActuatorMap
 from .disturbances import Disturbances, Draws, draw_capacity, normal
 from .observations import Observation, Sensors
+from .variation import Forks, OwnRoads, set_own_alpha, set_own_ratios
 
 
 class Tape(NamedTuple):
@@ -26,6 +27,8 @@ class Tape(NamedTuple):
     sensors: Sensors
     disturbances: Disturbances
     draws: Draws  # the episodes' own, but with a `capacity` to work in
+    own: OwnRoads
+    forks: Forks
     traffic: Traffic  # working space, as are `alpha` and `ratios`
     alpha: Floats  # (N, B)
     ratios: Floats  # (E, B)
@@ -35,7 +38,7 @@ class Tape(NamedTuple):
     d_arrivals: Floats  # (S, B) by each of its steps' inflows, through the observation
     d_inflow: Floats  # (T, S, B)
     d_capacity: Floats  # (T, L) before any incident, summed over episodes; with parameters only
-    d_range: Floats  # (2, A) by each actuator's `low` and `span`, likewise
+    d_range: Floats  # (2, A, B) by each actuator's `low` and `span`
 
 
 @compiled
@@ -88,21 +91,26 @@ def _action_back(
         _state_back(road, tape.sensors, max(end - first_step, 1), rows, d_rows, d, tape.d_arrivals)
     if has_detectors and end == first_step:
         _add(tape.d_counted, d.volume)
-    set_alpha(tape.actuator_map, actions, tape.alpha)
+    for i in range(len(tape.own.extra_weight)):
+        for b in range(batch):
+            d.outflow[i, b] += d.cost[b] * tape.own.extra_weight[i, b]
+    set_own_alpha(tape.actuator_map, tape.own, actions, tape.alpha)
     for step in range(end - 1, first_step - 1, -1):
         if has_detectors:
             _add(tape.d_counted, d.volume)
         for source, cell in enumerate(road.sources):
             for b in range(batch):
                 tape.d_inflow[step, source, b] = d.volume[cell, b] + tape.d_arrivals[source, b]
-        set_ratios(tape.actuator_map, actions, step, tape.ratios)
+        set_own_ratios(
+            tape.actuator_map, tape.forks, tape.own.tilt, draws.day, actions, step, tape.ratios
+        )
         draw_capacity(tape.disturbances, step, draws)
         inputs = tape.volumes[step], tape.alpha, tape.ratios, draws.capacity
         step_back(road, tape.rule, tape.cost, tape.traffic, *inputs, d)
         _ratios_back(tape.actuator_map, actions, d.ratios, d_actions)
         if len(d.parameters):
             _capacity_back(tape.disturbances, step, draws.capacity, d.capacity, tape.d_capacity)
-    _alpha_back(tape.actuator_map, actions, d.alpha, d_actions, tape.d_range)
+    _alpha_back(tape.actuator_map, tape.own.span, actions, d.alpha, d_actions, tape.d_range)
 
 
 @kernel
@@ -211,15 +219,21 @@ def _level(entry: float) -> tuple[float, float]:
 
 @kernel
 def _alpha_back(
-    driven: ActuatorMap, actions: Action, d_alpha: Floats, d_actions: Floats, d_range: Floats
+    driven: ActuatorMap,
+    spans: Floats,
+    actions: Action,
+    d_alpha: Floats,
+    d_actions: Floats,
+    d_range: Floats,
 ) -> None:
     for k, cell in enumerate(driven.cells):
         entry = driven.entry[k]
         for b in range(len(actions)):
             level, slope = _level(actions[b, entry])
-            d_actions[b, entry] += d_alpha[cell, b] * driven.span[entry] * slope
-            d_range[0, entry] += d_alpha[cell, b]
-            d_range[1, entry] += d_alpha[cell, b] * level
+            span = spans[entry, b] if len(spans) else driven.span[entry]
+            d_actions[b, entry] += d_alpha[cell, b] * span * slope
+            d_range[0, entry, b] += d_alpha[cell, b]
+            d_range[1, entry, b] += d_alpha[cell, b] * level
 
 
 @kernel

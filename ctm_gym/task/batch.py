@@ -1,6 +1,7 @@
 """The running episodes behind every kind of environment."""
 
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from functools import cached_property
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from . import engine
 from .action_forms import absolute_rows, continuous_rows
 from .actions import Action
 from .disturbances import DERIVED_SEEDS, Seeds, successors
+from .faults import DetectorFaults
 from .identity import identity_of
 from .interface import OwnObserver, State, call_own
 from .observations import Observation
@@ -35,6 +37,7 @@ class Snapshot(NamedTuple):
     progress: tuple[Seeds, int, bool, int]
     arrays: list[np.ndarray]
     returns: Floats | None = None  # so far, if the environment reports them
+    faults: DetectorFaults | None = None
 
 
 class Batch:
@@ -66,6 +69,7 @@ class Batch:
         self.step_count, self.ended = 0, False
         self.totals = np.zeros((engine.SHAPED_COST + 1, size))
         self._started, self._last_held = False, 0
+        self._faults: DetectorFaults | None = None
         self._recording = record or task.objective.own is not None, track_queues
         self._build_blocks(None)
         self._earlier_tasks: dict[int, Task] = {}
@@ -82,15 +86,9 @@ class Batch:
         width = self._block_width()
         self.tasks, self._blocks, start = tasks, [], 0
         for task, group in groupby(tasks or [self.task] * self.size):
-            run, disturbances = range(start, start + len(list(group))), task.disturbances()
+            run = range(start, start + len(list(group)))
             self._blocks += [
-                engine.Block.of(
-                    self.task,
-                    disturbances,
-                    self.totals,
-                    run[first : first + width],
-                    *self._recording,
-                )
+                engine.Block.of(task, self.totals, run[first : first + width], *self._recording)
                 for first in range(0, len(run), width)
             ]
             start = run.stop
@@ -140,11 +138,32 @@ class Batch:
             self._build_blocks(own)
         self.seeds, self.step_count, self.ended, self._started = following, 0, False, True
         rows = np.empty(self._observation_shape, dtype=np.float32)
+        self._draw_hidden_parts()
         for handle in self._handles:
             engine.start(handle, following, rows)
         if self._own_cost is not None:
             self._shape_own_cost(0.0)
-        return rows if self._own_observer is None else self._own_observer(self.state())
+        return self._observed(rows)
+
+    def _draw_hidden_parts(self) -> None:
+        """Give each episode its own road and its detectors' faults, if it has any."""
+        tasks = self.tasks or [self.task] * self.size
+        own_tasks = [tasks[block.first] for block in self._blocks]
+        for block, task in zip(self._blocks, own_tasks, strict=True):
+            if task.variation.is_active:
+                drawn = task.variation.draw(self.seeds[block.first :][: block.alpha.shape[1]])
+                for array, values in zip(block.own, drawn, strict=True):
+                    array[...] = values
+        is_faulty = self.task.scenario.detectors and any(
+            each.perturbation.changes_readings for each in own_tasks
+        )
+        self._faults = DetectorFaults(tasks, self.seeds) if is_faulty else None
+
+    def _observed(self, rows: Observation) -> Observation:
+        """Return what the policy gets, given the standard observations without faults."""
+        if self._own_observer is not None:
+            return self._own_observer(self.state())
+        return rows if self._faults is None else self._faults.apply(self.actions_taken, rows)
 
     def _running_tasks(self) -> dict[int, Task]:
         return dict(zip(self.seeds.tolist(), self.tasks or [self.task] * self.size, strict=True))
@@ -183,7 +202,7 @@ class Batch:
             costs = own_values(self._own_cost, volume, outflow)
             self.totals[0] = costs.reshape(-1, self.size).sum(axis=0)
             self._shape_own_cost(potential)
-        return rows if self._own_observer is None else self._own_observer(self.state())
+        return self._observed(rows)
 
     @property
     def actions_taken(self) -> int:
@@ -233,7 +252,7 @@ class Batch:
             raise ResetNeeded("The episode has not begun: call reset() before get_state().")
         progress = self.seeds, self.step_count, self.ended, self._last_held
         arrays = [array.copy() for array in self._state_arrays()]
-        return Snapshot(self._digest, self.tasks, progress, arrays)
+        return Snapshot(self._digest, self.tasks, progress, arrays, faults=deepcopy(self._faults))
 
     def restore(self, snapshot: Snapshot) -> None:
         """Go on from a snapshot of this batch, or of another with the same task and size."""
@@ -250,7 +269,7 @@ class Batch:
         for array, saved in zip(self._state_arrays(), snapshot.arrays, strict=True):
             array[...] = saved
         self.seeds, self.step_count, self.ended, self._last_held = snapshot.progress
-        self._started = True
+        self._started, self._faults = True, deepcopy(snapshot.faults)
 
     @cached_property
     def _digest(self) -> str:
@@ -286,7 +305,12 @@ class Batch:
             time=self.step_count * self.task.cells.time_step,
             volumes=self.volumes(),
             outflows=self.outflows(),
-            capacities=self.gather(lambda block: block.draws.capacity),
+            capacities=self.gather(_visible_capacities),
             arrivals=self.gather(lambda block: block.arrivals),
             cost=self.totals[0].copy(),
         )
+
+
+def _visible_capacities(block: engine.Block) -> Floats:
+    hidden = block.draws.capacity_factor
+    return block.draws.capacity / hidden if len(hidden) else block.draws.capacity

@@ -60,7 +60,11 @@ class DifferentiableBatch(Batch):
             draws=block.draws._replace(
                 capacity=aligned(len(cells.capacity.base), size, cells.capacity.base[:, None])
             ),
-            traffic=Traffic.empty(cells.road, size),
+            own=block.own,
+            forks=block.forks,
+            traffic=Traffic.empty(cells.road, size)._replace(
+                free_rate=block.own.free_rate, critical=block.own.critical
+            ),
             alpha=block.alpha.copy(),
             ratios=block.ratios.copy(),
             volumes=np.empty((cells.steps, cells.count, size)),
@@ -69,11 +73,14 @@ class DifferentiableBatch(Batch):
             d_arrivals=aligned(len(cells.road.sources), size),
             d_inflow=np.zeros((cells.steps, len(cells.road.sources), size)),
             d_capacity=np.zeros((cells.steps * parameters, len(cells.capacity.base))),
-            d_range=np.zeros((2, len(block.actuator_map.low))),
+            d_range=np.zeros((2, len(block.actuator_map.low), size)),
         )
         self._tape_handle = engine.make_handle(self._tape)
         self._actions = np.zeros((task.decisions, *self._action_shape), dtype=np.float32)
         self._seen = np.zeros((task.decisions + 1, *self._observation_shape), dtype=np.float32)
+        self._d_seen = np.zeros_like(
+            self._seen[: len(self._seen) * task.perturbation.changes_readings]
+        )
         self._no_rows = self._seen[0, :0]
 
     def _block_width(self) -> int:
@@ -87,8 +94,11 @@ class DifferentiableBatch(Batch):
     ) -> Observation:
         """Start new episodes, with every derivative at zero."""
         assert tasks is None, "the tape is tied to one task"
-        self._seen[0] = observations = super().reset(seeds, entropy)
-        self._tape.draws.capacity[:] = self.task.cells.capacity.base[:, None]
+        observations = super().reset(seeds, entropy)
+        hidden = self._tape.draws.capacity_factor
+        self._tape.draws.capacity[:] = self.task.cells.capacity.base[:, None] * (
+            hidden if len(hidden) else 1
+        )
         self.zero_gradients()
         return observations
 
@@ -97,8 +107,12 @@ class DifferentiableBatch(Batch):
         first = self.step_count
         observations, decision = super().step(actions, single), first // self._steps_per_action
         self._tape.volumes[first : self.step_count] = self._blocks[0].history[: self._last_held, 0]
-        self._actions[decision], self._seen[decision + 1] = actions, observations
+        self._actions[decision] = actions
         return observations
+
+    def _observed(self, rows: Observation) -> Observation:
+        self._seen[self.actions_taken] = rows
+        return super()._observed(rows)
 
     def zero_gradients(self) -> None:
         """Forget an earlier backward pass."""
@@ -109,6 +123,7 @@ class DifferentiableBatch(Batch):
             tape.d_inflow,
             tape.d_capacity,
             tape.d_range,
+            self._d_seen,
         ):
             array.fill(0.0)
 
@@ -134,6 +149,11 @@ class DifferentiableBatch(Batch):
         first, end = max(decision, 0) * hold, min((decision + 1) * hold, self._steps)
         self._tape.d.cost[:] = d_cost
         d_rows = self._no_rows if d_observations is None else d_observations
+        if self._faults is not None:  # the derivative belongs to the readings that were shown
+            made, dark = self._faults.origin(decision + 1)
+            if d_observations is not None:
+                self._d_seen[made, np.arange(self.size), :-1] += d_observations[:, :-1] * ~dark
+            d_rows = self._d_seen[decision + 1]
         action_back(
             self._tape_handle,
             self._actions[decision],
@@ -153,31 +173,36 @@ class DifferentiableBatch(Batch):
         """
         task, tape, found = self.task, self._tape, {}
         link_of, links = task.cells.road.link, task.scenario.links
-        base, by_cell = _derived_arrays(task, links), tape.d.parameters.sum(axis=2)
-        for name, relative in ROAD_PARAMETERS.items():
-            change = np.array([getattr(link, name) * relative for link in links])
-            nudged = [
-                replace(k, **{name: getattr(k, name) + each})
-                for k, each in zip(links, change, strict=True)
+        groups = [(slice(None), links)]  # episodes, and the links that they have
+        if task.perturbation.changes_diagrams:
+            groups = [
+                (slice(b, b + 1), task.variation.links(seed))
+                for b, seed in enumerate(self.seeds.tolist())
             ]
-            cells, capacity, ranges = (
-                new - old for new, old in zip(_derived_arrays(task, nudged), base, strict=True)
-            )
-            total = np.bincount(link_of, (by_cell * cells).sum(axis=0), len(links))
-            total += (tape.d_capacity * capacity).sum(axis=0)
-            total += np.bincount(
-                link_of[task.actuator_map.first_cells],
-                (tape.d_range * ranges).sum(axis=0),
-                len(links),
-            )
+        for name, relative in ROAD_PARAMETERS.items():
+            total = (tape.d_capacity * _changes(task, links, name)[1]).sum(axis=0)
+            for episodes, own in groups:
+                cells, _, ranges = _changes(task, own, name)
+                by_cell = (tape.d.parameters[..., episodes].sum(axis=2) * cells).sum(axis=0)
+                by_range = (tape.d_range[..., episodes].sum(axis=2) * ranges).sum(axis=0)
+                total += np.bincount(link_of, by_cell, len(links))
+                total += np.bincount(link_of[task.actuator_map.first_cells], by_range, len(links))
+            change = np.array([getattr(link, name) * relative for link in links])
             found[name] = np.divide(total, change, out=np.zeros(len(links)), where=change != 0)
         return found
 
 
+def _changes(task: Task, links: Sequence[Link], name: str) -> list[Floats]:
+    """Return how the cells' parameters, the capacities and the actuators' ranges follow a nudge."""
+    relative = ROAD_PARAMETERS[name]
+    nudged = [replace(k, **{name: getattr(k, name) + getattr(k, name) * relative}) for k in links]
+    pairs = zip(_derived_arrays(task, nudged), _derived_arrays(task, links), strict=True)
+    return [new - old for new, old in pairs]
+
+
 def _derived_arrays(task: Task, links: Sequence[Link]) -> tuple[Floats, Floats, Floats]:
-    """Return the cells' parameters, the capacities and the actuators' ranges of a road."""
-    scenario = replace(task.scenario, links=tuple(links))
-    cells = build_cells(scenario)
+    scenario = task.scenario.with_links(tuple(links))
+    cells = build_cells(scenario, like=task.cells)
     weights = build_objective(task.objective.name, cells).weights
     driven = ActionLayout(scenario, cells, task.routing == "controlled")._actuator_map
     rows = [getattr(cells.road, name) for name in CELL_PARAMETERS]

@@ -7,6 +7,7 @@ define what a seed means, so changing one requires a new version of the environm
 """
 
 import math
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -16,8 +17,8 @@ from numpy.typing import NDArray
 from ..model.cells import Cells, Indices, Schedule
 from ..model.compilation import aligned, compiled, inlined, kernel
 from ..scenario.network import Scenario
+from ..scenario.perturbation import Perturbation
 from ..scenario.series import Floats
-from .perturbation import Perturbation
 
 Seeds = NDArray[np.int64]
 
@@ -25,6 +26,7 @@ DERIVED_SEEDS = 2**62
 """A reset without a seed derives one in the range [DERIVED_SEEDS, 2 × DERIVED_SEEDS)."""
 
 _SETTING, _NOISE, _SURGE, _INITIAL, _INCIDENT, _SUCCESSOR, _READING = range(7)
+LINK_CAPACITY, LINK_SPEED, SPLIT, _OUTAGE, _OUTAGE_PHASE = range(7, 12)
 (
     _SCALE,
     _OFFSET,
@@ -37,6 +39,7 @@ _SETTING, _NOISE, _SURGE, _INITIAL, _INCIDENT, _SUCCESSOR, _READING = range(7)
     _INCIDENT_SIZE,
     _INCIDENT_DURATION,
 ) = range(10)
+_DAY = Perturbation._fields.index("day")
 
 # Equally likely quantiles of the normal distribution: one look-up gives one variate.
 _QUANTILE_BITS = 12
@@ -57,10 +60,14 @@ class Disturbances(NamedTuple):
     capacity: Schedule
     arrivals: Floats  # cumulative sum of `inflow`, used to draw a surge's source and time
     exposure: Floats  # (L,) running sum of the lengths on which an incident can happen
+    day_inflow: Floats  # (D, T, S) of the D days that episodes draw from, which may be none
+    day_initial: Floats  # (D, N)
 
     @classmethod
-    def of(cls, cells: Cells, perturbation: Perturbation, scenario: Scenario) -> "Disturbances":
-        """Build the disturbances of `perturbation` on a scenario's cells."""
+    def of(
+        cls, cells: Cells, perturbation: Perturbation, scenario: Scenario, days: Sequence[Cells]
+    ) -> "Disturbances":
+        """Build the disturbances of `perturbation` on a scenario's cells, and on its `days`."""
         road = cells.road
         exposed = ~road.is_source | road.is_source.all()
         if scenario.incidents:
@@ -76,6 +83,8 @@ class Disturbances(NamedTuple):
             capacity=cells.capacity,
             arrivals=np.cumsum(cells.inflow if perturbation.surge[1] > 0 else [0.0]),
             exposure=np.cumsum(np.bincount(road.link, cells.length * exposed), dtype=np.float64),
+            day_inflow=np.reshape([day.inflow for day in days], (len(days), *cells.inflow.shape)),
+            day_initial=np.reshape([day.initial for day in days], (len(days), cells.count)),
         )
 
 
@@ -91,6 +100,8 @@ class Draws(NamedTuple):
     incident: Indices  # (3, B) link, first step, end
     inflow: Floats  # (S, B) vehicles that arrived in the last step drawn
     capacity: Floats  # (L, B) vehicles per step
+    capacity_factor: Floats  # (L, B) hidden, and set before `begin`; or (0, B)
+    day: Indices  # (B,) among the days that episodes draw from
     given_inflow: Floats  # (T, S, B) in place of the drawn ones; or (0, S, B)
     given_initial: Floats  # (N, B) likewise; or (0, B)
 
@@ -108,6 +119,8 @@ class Draws(NamedTuple):
             incident=np.zeros((3, batch), dtype=np.int64),
             inflow=aligned(sources, batch),
             capacity=aligned(len(disturbances.capacity.base), batch),
+            capacity_factor=np.zeros((0, batch)),
+            day=np.zeros(batch, dtype=np.int64),
             given_inflow=np.zeros((0, sources, batch)),
             given_initial=np.zeros((0, batch)),
         )
@@ -119,9 +132,7 @@ def begin(disturbances: Disturbances, seeds: Seeds, draws: Draws, volume: Floats
     steps, time_step = len(disturbances.inflow), disturbances.time_step
     _draw_settings(seeds, disturbances.ranges, time_step, draws)
     _draw_events(seeds, disturbances.arrivals, disturbances.exposure, steps, time_step, draws)
-    _draw_volumes(
-        seeds, draws.settings[_INITIAL_SIZE], disturbances.initial, disturbances.max_initial, volume
-    )
+    _draw_volumes(seeds, disturbances, draws, volume)
     for i in range(len(draws.given_initial)):
         for b in range(len(seeds)):
             volume[i, b] = draws.given_initial[i, b]
@@ -167,6 +178,38 @@ def _uniform(seed: int, purpose: int, position: int) -> float:
 
 
 @compiled
+def uniforms(seeds: Seeds, purpose: int, count: int) -> Floats:
+    """The first `count` uniform variates of each episode's stream for `purpose`, (count, B)."""
+    found = np.empty((count, len(seeds)))
+    for b, seed in enumerate(seeds):
+        for position in range(count):
+            found[position, b] = _uniform(seed, purpose, position)
+    return found
+
+
+def drawn_settings(perturbation: Perturbation, seeds: Seeds) -> dict[str, Floats]:
+    """The value (B,) that each episode draws for each setting, as `begin` does."""
+    low, high = np.array(perturbation).T[:, :, None]
+    values = low + (high - low) * uniforms(seeds, _SETTING, len(perturbation))
+    return dict(zip(perturbation._fields, values, strict=True))
+
+
+@compiled
+def outages(seeds: Seeds, detectors: int, periods: Floats, share: Floats) -> NDArray[np.bool_]:
+    """Whether each detector is dark (B, D), when `periods` (B,) outages' lengths have passed.
+
+    Each detector's time is cut into such periods, from a start of its own, and each period is dark
+    with the probability `share` (B,).
+    """
+    dark = np.empty((len(seeds), detectors), np.bool_)
+    for b, seed in enumerate(seeds):
+        for d in range(detectors):
+            period = int(periods[b] + _uniform(seed, _OUTAGE_PHASE, d))
+            dark[b, d] = _uniform(seed, _OUTAGE, period * detectors + d) < share[b]
+    return dark
+
+
+@compiled
 def successors(seeds: Seeds) -> Seeds:
     """The seed of the episode that follows each of `seeds`."""
     following = np.empty_like(seeds)
@@ -182,6 +225,7 @@ def _draw_settings(seeds: Seeds, ranges: Floats, time_step: float, draws: Draws)
         for k in range(len(ranges)):
             low, high = ranges[k, 0], ranges[k, 1]
             settings[k, b] = low + (high - low) * _uniform(seed, _SETTING, k) if high > low else low
+        draws.day[b] = max(min(settings[_DAY, b], ranges[_DAY, 1] - 1.0) - ranges[_DAY, 0], 0.0)
         correlation_time = settings[_NOISE_TIME, b]
         draws.noise_key[b] = _key(seed, _NOISE)
         draws.reading_key[b] = _key(seed, _READING)
@@ -220,35 +264,51 @@ def _draw_events(
 
 
 @compiled
-def _draw_volumes(
-    seeds: Seeds, mean: Floats, initial: Floats, max_initial: Floats, volume: Floats
-) -> None:
-    for i in range(len(initial)):
+def _draw_volumes(seeds: Seeds, disturbances: Disturbances, draws: Draws, volume: Floats) -> None:
+    mean, days = draws.settings[_INITIAL_SIZE], disturbances.day_initial
+    for i in range(len(volume)):
         for b, seed in enumerate(seeds):
             extra = 2.0 * mean[b] * _uniform(seed, _INITIAL, i) if mean[b] > 0.0 else 0.0
-            volume[i, b] = min(initial[i] + extra, max_initial[i])
+            usual = days[draws.day[b], i] if len(days) else disturbances.initial[i]
+            volume[i, b] = min(usual + extra, disturbances.max_initial[i])
 
 
-@kernel
-def draw_inflow(disturbances: Disturbances, step: int, draws: Draws) -> None:
-    """Set the inflows of `step`. Steps must come in order, as the noise is autocorrelated."""
+@inlined
+def _set_profile(disturbances: Disturbances, step: int, draws: Draws) -> None:
+    """Set the inflows of each episode's day at `step`, with any shift and surge."""
     nominal, time_step, inflow = disturbances.inflow, disturbances.time_step, draws.inflow
-    settings, surge, noise = draws.settings, draws.surge, draws.noise_parameters
-    state, keys, (sources, batch) = draws.noise_state, draws.noise_key, inflow.shape
-    last, ranges = len(nominal) - 1, disturbances.ranges
+    settings, surge, (sources, batch) = draws.settings, draws.surge, inflow.shape
+    last, ranges, days = len(nominal) - 1, disturbances.ranges, disturbances.day_inflow
     # Rarely used settings have separate loops, so that the loops for the usual ones can vectorise.
     shifts = ranges[_SHIFT, 0] != 0.0 or ranges[_SHIFT, 1] != 0.0
     for s in range(sources):
         for b in range(batch):
             inflow[s, b] = nominal[step, s]
+    for b in range(batch if len(days) else 0):
+        for s in range(sources):
+            inflow[s, b] = days[draws.day[b], step, s]
     for b in range(batch if shifts or ranges[_SURGE_SIZE, 1] > 0.0 else 0):
         moment = min(max(step - settings[_SHIFT, b] / time_step, 0.0), last)
         before = int(moment)
         after, fraction = min(before + 1, last), moment - before
+        own = days[draws.day[b]] if len(days) else nominal
         for s in range(sources):
-            inflow[s, b] = nominal[before, s] + fraction * (nominal[after, s] - nominal[before, s])
+            inflow[s, b] = own[before, s] + fraction * (own[after, s] - own[before, s])
         if surge[1, b] <= moment < surge[2, b]:
             inflow[surge[0, b], b] *= 1.0 + settings[_SURGE_SIZE, b]
+
+
+@kernel
+def draw_inflow(disturbances: Disturbances, step: int, draws: Draws) -> None:
+    """Set the inflows of `step`. Steps must come in order, as the noise is autocorrelated."""
+    inflow, settings, noise, ranges = (
+        draws.inflow,
+        draws.settings,
+        draws.noise_parameters,
+        disturbances.ranges,
+    )
+    state, keys, (sources, batch) = draws.noise_state, draws.noise_key, inflow.shape
+    _set_profile(disturbances, step, draws)
     for s in range(sources):
         for b in range(batch):
             inflow[s, b] = max(settings[_SCALE, b] * inflow[s, b] + settings[_OFFSET, b], 0.0)
@@ -264,6 +324,12 @@ def draw_inflow(disturbances: Disturbances, step: int, draws: Draws) -> None:
             inflow[s, b] = draws.given_inflow[step, s, b]
 
 
+@inlined
+def hidden_factor(factors: Floats, link: int, b: int) -> float:
+    """An entry of `Draws.capacity_factor`, or 1 if there are none."""
+    return float(factors[link, b]) if len(factors) else 1.0
+
+
 @kernel
 def draw_capacity(disturbances: Disturbances, step: int, draws: Draws) -> None:
     """Set the capacities of `step`. Only what can differ from step 0 is written."""
@@ -271,12 +337,15 @@ def draw_capacity(disturbances: Disturbances, step: int, draws: Draws) -> None:
     loss, incident = draws.settings[_INCIDENT_SIZE], draws.incident
     for link in range(len(capacity) if step == 0 else 0):
         for b in range(len(loss)):
-            capacity[link, b] = schedule.base[link]
+            capacity[link, b] = schedule.base[link] * hidden_factor(draws.capacity_factor, link, b)
     for b in range(len(loss)):
-        capacity[incident[0, b], b] = schedule.base[incident[0, b]]
+        link = incident[0, b]
+        capacity[link, b] = schedule.base[link] * hidden_factor(draws.capacity_factor, link, b)
     for column, link in enumerate(schedule.varying):
         for b in range(len(loss)):
-            capacity[link, b] = schedule.values[step, column]
+            capacity[link, b] = schedule.values[step, column] * hidden_factor(
+                draws.capacity_factor, link, b
+            )
     for b in range(len(loss)):
         if incident[1, b] <= step < incident[2, b]:
             capacity[incident[0, b], b] *= 1.0 - loss[b]

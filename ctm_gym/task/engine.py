@@ -16,7 +16,7 @@ from ..model.costs import Cost
 from ..model.junctions import JunctionRule
 from ..model.step import Traffic, advance
 from ..scenario.series import Floats
-from .actions import Action, ActuatorMap, has_nan, set_alpha, set_ratios
+from .actions import Action, ActuatorMap, has_nan
 from .centring import centre
 from .disturbances import Disturbances, Draws, Seeds, begin, draw_capacity, draw_inflow
 from .observations import (
@@ -29,6 +29,7 @@ from .observations import (
 )
 from .rewards import standing_cost
 from .task import Task
+from .variation import Forks, OwnRoads, set_own_alpha, set_own_ratios
 
 TOTALS = ("cost", "entered", "exited", "congestion_factor")
 POTENTIAL, SHAPED_COST = len(TOTALS), len(TOTALS) + 1
@@ -46,6 +47,8 @@ class Block(NamedTuple):
     disturbances: Disturbances
     traffic: Traffic
     draws: Draws
+    own: OwnRoads
+    forks: Forks
     alpha: Floats  # (N, B)
     ratios: Floats  # (E, B)
     arrivals: Floats  # (S, B) vehicles that arrived during the last action
@@ -62,7 +65,6 @@ class Block(NamedTuple):
     def of(
         cls,
         task: Task,
-        disturbances: Disturbances,
         totals: Floats,
         indices: range,
         record: bool,
@@ -70,6 +72,7 @@ class Block(NamedTuple):
     ) -> "Block":
         """A block for the batch's episodes at `indices`. With `record`, it keeps a history."""
         cells, sensors, size = task.cells, task.sensors, len(indices)
+        disturbances, own = task.disturbances(), task.variation.draw(np.zeros(size, np.int64))
         return cls(
             road=cells.road,
             rule=task.junctions,
@@ -77,8 +80,12 @@ class Block(NamedTuple):
             actuator_map=task.actuator_map,
             sensors=sensors,
             disturbances=disturbances,
-            traffic=Traffic.empty(cells.road, size),
-            draws=Draws.empty(disturbances, size),
+            traffic=Traffic.empty(cells.road, size)._replace(
+                free_rate=own.free_rate, critical=own.critical
+            ),
+            draws=Draws.empty(disturbances, size)._replace(capacity_factor=own.capacity_factor),
+            own=own,
+            forks=task.variation.forks,
             alpha=aligned(cells.count, size, 1.0),
             ratios=aligned(len(cells.road.turn_to), size, cells.turning_ratios.base[:, None]),
             arrivals=aligned(len(cells.road.sources), size),
@@ -96,7 +103,7 @@ class Block(NamedTuple):
         """Return the arrays that an episode changes, apart from the totals and working space."""
         controls = self.alpha, self.ratios
         counts = self.arrivals, self.departures, self.counts, self.longest_queues, self.penalty
-        return self.traffic.volume, self.traffic.outflow, *self.draws, *controls, *counts
+        return self.traffic.volume, self.traffic.outflow, *self.draws, *self.own, *controls, *counts
 
 
 @structref.register
@@ -151,11 +158,13 @@ def _run(block: Block, actions: Action, first_step: int, end: int, rows: Observa
     if has_nan(actions):
         return False
     _clear(block)
-    set_alpha(block.actuator_map, actions, block.alpha)
+    set_own_alpha(block.actuator_map, block.own, actions, block.alpha)
     recording = len(block.history) > 0
     _note_queues(block)
     for step in range(first_step, end):
-        set_ratios(block.actuator_map, actions, step, block.ratios)
+        set_own_ratios(
+            block.actuator_map, block.forks, block.own.tilt, draws.day, actions, step, block.ratios
+        )
         draw_inflow(block.disturbances, step, draws)
         if recording:
             _copy(traffic.volume, block.history[step - first_step, 0])
@@ -163,6 +172,7 @@ def _run(block: Block, actions: Action, first_step: int, end: int, rows: Observa
             _track_queues(block)
         inputs = block.alpha, block.ratios, draws.capacity, draws.inflow
         advance(block.road, block.rule, block.cost, traffic, *inputs)
+        _charge_own_speeds(block.own.extra_weight, traffic)
         if recording:
             _copy(traffic.outflow, block.history[step - first_step, 1])
         accumulate_counts(block.sensors, traffic, block.counts)
@@ -179,6 +189,14 @@ def _run(block: Block, actions: Action, first_step: int, end: int, rows: Observa
     _shape_cost(block, end)
     _observe(block, end, end - first_step, rows[first : first + size])
     return True
+
+
+@kernel
+def _charge_own_speeds(extra_weight: Floats, traffic: Traffic) -> None:
+    """Correct a delay for each episode's own free-flow travel times."""
+    for i in range(len(extra_weight)):
+        for b in range(len(traffic.cost)):
+            traffic.cost[b] += extra_weight[i, b] * traffic.outflow[i, b]
 
 
 @kernel
@@ -246,7 +264,7 @@ def _observe(block: Block, step: int, steps_counted: int, rows: Observation) -> 
     if len(sensors.first_cell) > 0:
         read_detectors(sensors, road, volume, block.draws, block.counts, step, steps_counted, rows)
     else:
-        read_state(sensors, road, volume, block.draws.capacity, block.arrivals, steps_counted, rows)
+        read_state(sensors, road, volume, block.draws, block.arrivals, steps_counted, rows)
         if len(sensors.centring.factor):
             read_outflows(sensors, road, block.departures, steps_counted, rows)
     for b in range(len(rows)):

@@ -34,10 +34,11 @@ _LINK_PARTS = {
 }
 _SCENARIO_PARTS = {
     **dict.fromkeys(("name", "description", "coordinates", "start_time")),
-    **dict.fromkeys(("links", "actuators", "control_interval")),
+    **dict.fromkeys(("links", "actuators", "control_interval", "perturbation")),
     "duration": "traffic",
     "detectors": "observation",
     "incidents": "perturbation",
+    "days": "perturbation",
 }
 
 

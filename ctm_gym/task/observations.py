@@ -13,7 +13,7 @@ from ..model.step import Traffic
 from ..scenario.network import Scenario
 from ..scenario.series import Floats
 from .centring import Centring
-from .disturbances import Draws, normal
+from .disturbances import Draws, hidden_factor, normal
 
 Observation = NDArray[np.float32]
 
@@ -142,12 +142,13 @@ def read_state(
     sensors: Sensors,
     road: Road,
     volume: Floats,
-    capacity: Floats,
+    draws: Draws,
     arrivals: Floats,
     steps_counted: int,
     rows: Observation,
 ) -> None:
     """Write the cells, the capacities and the mean inflows into `rows` (B, entries)."""
+    capacity, hidden = draws.capacity, draws.capacity_factor
     cells, links, base = len(volume), len(capacity), sensors.base_capacity
     batch = len(rows)
     for i in range(cells):
@@ -160,9 +161,11 @@ def read_state(
     for link in range(links):
         changed = 0
         for b in range(batch):
-            changed += capacity[link, b] != base[link]
+            changed += capacity[link, b] != base[link] * hidden_factor(hidden, link, b)
         for b in range(batch if changed else 0):
-            rows[b, cells + link] = capacity[link, b] / base[link]
+            rows[b, cells + link] = capacity[link, b] / (
+                base[link] * hidden_factor(hidden, link, b)
+            )
     # Queues and inflows have no upper limit, so u / (u + scale) bounds them without clipping.
     for source, i in enumerate(road.sources):
         jam, source_capacity = road.jam_volume[i], base[road.link[i]]

@@ -45,8 +45,12 @@ def _with_inflows(task: Task, inflows: object) -> Task:
         replace(k, inflow=series[k.id], inflow_factor=None) if k.id in series else k
         for k in scenario.links
     )
+    days = tuple(
+        replace(day, inflows=tuple(each for each in day.inflows if each[0] not in series))
+        for day in scenario.days
+    )
     return replace(
-        task, scenario=replace(scenario, links=links), cells=replace(cells, inflow=table)
+        task, scenario=replace(scenario, links=links, days=days), cells=replace(cells, inflow=table)
     )
 
 

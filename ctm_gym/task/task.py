@@ -13,16 +13,18 @@ from ..errors import InputError, check_choice, check_whole, join_names
 from ..model.cells import Cells, Road, build_cells
 from ..model.costs import CostLike, Objective, build_objective
 from ..model.junctions import JunctionRule, parse_junctions
+from ..scenario.links import Link
 from ..scenario.network import Scenario
 from ..scenario.operation import Junction
+from ..scenario.perturbation import NOMINAL, Perturbation, PerturbationLike, parse_perturbation
 from ..scenario.series import Floats
 from ..storage.loading import ScenarioLike, load_scenario, with_operation
 from .actions import Action, ActionLayout, ActuatorMap
 from .disturbances import DERIVED_SEEDS, Disturbances, Draws, Seeds, begin, unroll
 from .interface import AgentInterface, OwnFunction
 from .observations import ObservationLayout, Sensors
-from .perturbation import NOMINAL, Perturbation, PerturbationLike, parse_perturbation
 from .rewards import refund_scale
+from .variation import Variation
 
 ROUTINGS = ("fixed", "controlled")
 OPERATION_KEYS = ("actuators", "control_interval", "detectors")
@@ -163,12 +165,12 @@ class Task:
         }
 
     def perturbed(self, settings: PerturbationLike | None) -> "Task":
-        """The same task under another perturbation, which adds to the road's own incidents."""
+        """The same task under another perturbation, on top of the road's own."""
         perturbation = parse_perturbation(settings, self.scenario)
         return replace(self, perturbation=perturbation, is_forecast=False)
 
     def nominal(self) -> "Task":
-        """The same task with no perturbation, no random incidents and no inflow factors."""
+        """The same task with no perturbation, not even the road's own, and no inflow factors."""
         return replace(self.perturbed(NOMINAL), is_forecast=True)
 
     def with_operation(self, **keys: object) -> "Task":
@@ -190,15 +192,37 @@ class Task:
         """The same task with the plain observation, the cost reward and the standard action."""
         return replace(self, interface=AgentInterface())
 
+    def for_training(self) -> "Task":
+        """The same task, with the training days in place of any for evaluation."""
+        first, end = map(int, self.perturbation.day)
+        if all(day.use == "training" for day in self.scenario.days[first:end]):
+            return self
+        days = parse_perturbation({"day": "training"}, self.scenario).day
+        return replace(self, perturbation=self.perturbation._replace(day=days))
+
     def disturbances(self) -> Disturbances:
         """The distributions from which episodes draw their disturbances."""
-        cells = self.cells if self.is_forecast else self._actual_cells
-        return Disturbances.of(cells, self.perturbation, self.scenario)
+        return self._disturbances
 
     @cached_property
-    def _actual_cells(self) -> Cells:
-        cells, links = self.cells, self.scenario.links
-        if not any(link.inflow_factor for link in links):
+    def _disturbances(self) -> Disturbances:
+        days = [self._with_inflow_factors(each) for each in self._days]
+        return Disturbances.of(
+            self._with_inflow_factors(self.cells), self.perturbation, self.scenario, days
+        )
+
+    @cached_property
+    def _days(self) -> list[Cells]:
+        """The cells of each day that episodes draw from."""
+        scenario, (first, end) = self.scenario, map(int, self.perturbation.day)
+        roads = (
+            scenario.with_links(day.applied(scenario.links)) for day in scenario.days[first:end]
+        )
+        return [build_cells(road) for road in roads]
+
+    def _with_inflow_factors(self, cells: Cells) -> Cells:
+        links = self.scenario.links
+        if self.is_forecast or not any(link.inflow_factor for link in links):
             return cells
         inflow = cells.inflow.copy()
         for column, link in enumerate(cells.road.link[cells.road.sources]):
@@ -206,12 +230,37 @@ class Task:
                 inflow[:, column] *= factor.per_step(cells.time_step, cells.steps)
         return replace(cells, inflow=inflow)
 
+    @cached_property
+    def variation(self) -> Variation:
+        """What draws each episode's own road."""
+        return Variation(self.scenario, self.cells, self.objective, self.perturbation, self._days)
+
+    def realised(self, seed: int) -> "Task":
+        """The task on the road that the episode of `seed` really has. No policy may use it."""
+        if not self.variation.is_active:
+            return self
+        return self.with_links(self.variation.links(int(as_seeds([seed])[0])))
+
+    def with_links(self, links: tuple[Link, ...]) -> "Task":
+        """The unperturbed task with other values on its links, which keep their cells."""
+        scenario, objective = self.scenario.with_links(links), self.objective
+        cells = build_cells(scenario, like=self.cells)
+        if objective.own is None:
+            outflow = build_objective(objective.name, cells).weights.outflow
+            objective = objective._replace(weights=objective.weights._replace(outflow=outflow))
+        actions = ActionLayout(scenario, cells, self.routing == "controlled")
+        return replace(
+            self.nominal(), scenario=scenario, cells=cells, objective=objective, actions=actions
+        )
+
     def conditions(self, seed: int) -> Conditions:
         """Draw the whole episode of `seed`. This shows the future, so no policy may use it."""
         cells, disturbances = self.cells, self.disturbances()
         draws, initial = Draws.empty(disturbances, 1), np.empty((cells.count, 1))
         inflow, capacity = np.empty_like(cells.inflow), np.empty((cells.steps, len(draws.capacity)))
-        begin(disturbances, as_seeds([seed]), draws, initial)
+        seeds = as_seeds([seed])
+        draws = draws._replace(capacity_factor=self.variation.draw(seeds).capacity_factor)
+        begin(disturbances, seeds, draws, initial)
         unroll(disturbances, draws, inflow, capacity)
         return Conditions(initial[:, 0], inflow, capacity)
 

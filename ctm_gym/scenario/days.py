@@ -1,0 +1,44 @@
+"""The measured days that a scenario keeps beside its own traffic."""
+
+from dataclasses import dataclass, replace
+
+from .links import Link
+from .series import Series
+
+USES = ("training", "evaluation")
+
+
+@dataclass(frozen=True)
+class Day:
+    """One day's traffic, by link. A link that it leaves out has the scenario's own."""
+
+    name: str
+    use: str  # one of `USES`
+    inflows: tuple[tuple[str, Series], ...] = ()
+    turning_ratios: tuple[tuple[str, tuple[tuple[str, Series], ...]], ...] = ()
+    initial_vehicles: tuple[tuple[str, float], ...] = ()
+
+    @classmethod
+    def of(cls, name: str, use: str, links: tuple[Link, ...]) -> "Day":
+        """The day that has the traffic of these links."""
+        return cls(
+            name,
+            use,
+            tuple((link.id, link.inflow) for link in links if link.inflow),
+            tuple((link.id, link.turning_ratios) for link in links if link.turning_ratios),
+            tuple((link.id, link.initial_vehicles) for link in links),
+        )
+
+    def applied(self, links: tuple[Link, ...]) -> tuple[Link, ...]:
+        """The links with this day's traffic."""
+        inflows, ratios = dict(self.inflows), dict(self.turning_ratios)
+        initial = dict(self.initial_vehicles)
+        return tuple(
+            replace(
+                link,
+                inflow=inflows.get(link.id, link.inflow),
+                turning_ratios=ratios.get(link.id, link.turning_ratios),
+                initial_vehicles=initial.get(link.id, link.initial_vehicles),
+            )
+            for link in links
+        )

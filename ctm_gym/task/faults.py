@@ -1,0 +1,56 @@
+"""Detectors that go dark for a while, and readings that arrive late."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+import numpy as np
+
+from .centring import centre
+from .disturbances import Seeds, drawn_settings, outages
+from .observations import Observation
+from .task import Task
+
+DARK = 0.0, 1.0
+"""The plain readings that mark a dark detector: nobody there, and the greatest flow."""
+
+
+class DetectorFaults:
+    """Turns what the detectors of B episodes read into what reaches the policy."""
+
+    def __init__(self, tasks: Sequence[Task], seeds: Seeds) -> None:
+        task, drawn, done = tasks[0], [], 0
+        for own, group in groupby(tasks):
+            count = len(list(group))
+            drawn.append(drawn_settings(own.perturbation, seeds[done : done + count]))
+            done += count
+        self._share, self._duration, latency = (
+            np.concatenate([each[name] for each in drawn])
+            for name in ("dropout", "dropout_duration", "latency")
+        )
+        self._seeds, self._interval = seeds, task.steps_per_action * task.cells.time_step
+        self._lag = (
+            np.ceil(latency / self._interval - 1e-9).clip(0, task.decisions).astype(np.int64)
+        )
+        self._detectors = count = len(task.sensors.first_cell)
+        self._recent = np.zeros((self._lag.max() + 1, len(seeds), 2 * count), np.float32)
+        mark = np.append(np.repeat(DARK, count), 0.0)[None].astype(np.float32)
+        centre(task.sensors.centring, mark)
+        self._mark = mark[0, :-1]
+
+    def origin(self, decision: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return when the readings that arrive at `decision` were made (B,), and which are dark.
+
+        The second has shape (B, 2 × detectors), like the readings in an observation.
+        """
+        made = np.maximum(decision - self._lag, 0)
+        dark = outages(
+            self._seeds, self._detectors, made * self._interval / self._duration, self._share
+        )
+        return made, np.hstack([dark, dark])
+
+    def apply(self, decision: int, rows: Observation) -> Observation:
+        """Return the observations that arrive, given the true ones of each decision in turn."""
+        made, dark = self.origin(decision)
+        self._recent[decision % len(self._recent)] = rows[:, :-1]
+        arrived = self._recent[made % len(self._recent), np.arange(len(rows))]
+        return np.hstack([np.where(dark, self._mark, arrived), rows[:, -1:]])
