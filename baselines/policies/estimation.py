@@ -1,4 +1,4 @@
-"""Estimate a road's state and its hidden capacity from observations, by running the model beside it."""
+"""Estimate a road's state and its hidden capacity by running the model beside it."""
 
 import math
 from typing import NamedTuple
@@ -78,7 +78,7 @@ class Estimator:
         elif step:
             ends = self._predict(volume, action, capacity, inflow, step)[0]
             inner = ~self._task.cells.road.is_source
-            # While a link's visible capacity changes, the prediction says nothing of the hidden one.
+            # While a visible capacity changes, the prediction says nothing of the hidden one.
             misses = ((ends - seen.volume[:, None])[inner] ** 2).sum(axis=0) * np.array_equal(
                 capacity, seen.capacity
             )
@@ -142,7 +142,7 @@ class Estimator:
     def _predict(
         self, volume: Floats, action: Floats, capacity: Floats, inflow: Floats, step: int
     ) -> tuple[Floats, Floats, Floats]:
-        """Run the last interval. Return the final volumes, and the mean volumes and outflows (N, K)."""
+        """Run the last interval. Return the final volumes, and mean volumes and outflows."""
         task, size, road = self._task, len(FACTORS), self._task.cells.road
         traffic = Traffic.empty(road, size)._replace(critical=self._roads.critical)
         traffic.volume[:] = volume[:, None]

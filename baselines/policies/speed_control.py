@@ -1,4 +1,4 @@
-"""Mainstream traffic flow control (MTFC) by speed limits, after Carlson, Papamichail and Papageorgiou."""
+"""Mainstream traffic flow control (MTFC) by speed limits."""
 
 import numpy as np
 
@@ -14,12 +14,13 @@ from .readings import ObservationReader, downstream
 class Mtfc(BasePolicy):
     """The last speed limit before each bottleneck meters the mainline. The others stay open.
 
-    It is a cascade. An outer PI loop sets the flow that holds the density before the bottleneck at
-    a set point, and an inner loop sets the speed that lets this flow pass. Units are as in `Alinea`.
+    It is a cascade, after Carlson, Papamichail and Papageorgiou (2011). An outer PI loop sets the
+    flow that holds the density before the bottleneck at a set point, and an inner loop sets the
+    speed that lets this flow pass. Units are as in `Alinea`.
 
     Args:
         set_point: the density to hold.
-        gain, proportional_gain: the outer loop's integral gain per minute, and its proportional one.
+        gain, proportional_gain: the outer loop's gains; the integral one is per minute.
         headroom: the anti-windup limit: how far the flow may exceed what arrives, in veh/h.
         response: the share of the way to the right speed that the inner loop goes in one interval.
     """

@@ -125,7 +125,7 @@ class Variation:
         return slower.weights.outflow - self._objective.weights.outflow
 
     def _ranges(self, capacity: Floats, speed: Floats) -> tuple[Floats, Floats]:
-        """The low and span of α, (A, B). The scenario's stated rates and speeds stay as they are."""
+        """The low and span of α, (A, B). Stated rates and speeds stay as they are."""
         index = {link.id: k for k, link in enumerate(self._scenario.links)}
         ends = [
             [
