@@ -56,7 +56,7 @@ def dates_of(stamps: Sequence[str]) -> list[str]:
 
 def parse_time(text: str, *, dated: bool = False) -> Time:
     """Parse a time without its date. After a date, ``-08:00`` may be an offset from UTC."""
-    text = " ".join(text.split())
+    text = " ".join(text.split()).removesuffix(" Uhr")
     # In 07:45-08:00 the second part is the end, and in 07:45:00-08:00 after a date it is not.
     is_offset = dated and re.search(r":\d\d:\d\d[.\d]* ?-\d\d:\d\d$", text)
     match = _TIME.fullmatch(text if is_offset else re.sub(r"-(?=\d\d:)", " - ", text))

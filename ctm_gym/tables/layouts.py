@@ -9,7 +9,7 @@ from .dates import DATE
 from .headers import MAX_TITLE_ROWS, Row, Top, find_header, is_comment, normalize_header, unit_of
 from .numerals import is_number
 from .sheets import Block, Sheet
-from .time_columns import ALL_TIME_HEADERS, DATE_HEADERS
+from .time_columns import ALL_TIME_HEADERS, DATE_HEADERS, what_times_mark
 
 STATION_HEADERS = (
     *(
@@ -104,6 +104,7 @@ def _turned(top: Top) -> Top:
         free = [k for k, name in enumerate(names) if name not in (*DATE_HEADERS, "total")]
         free.sort(key=lambda k: names[k] != "")
         labels = [*labels[: free[0]], "station", *labels[free[0] + 1 :]] if free else labels
-    header = [*labels, "time", f"flow ({unit})" if unit else "flow"]
+    ends = any(what_times_mark(name) == "end" for name in names)
+    header = [*labels, "time ending" if ends else "time", f"flow ({unit})" if unit else "flow"]
     sample = list(sheet.turn(top.rows[top.header + 1 : top.header + MAX_TITLE_ROWS]))
     return Top(sheet, [(line, header), *sample], 0)

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..scenario.units import quantity
 from .clock import DAY, Time
-from .headers import is_summary, unit_of
+from .headers import is_summary
 from .numerals import NumberFormat, plain_id
 from .sheets import Block
 from .time_columns import TimeColumns
@@ -19,6 +19,7 @@ _Key = TypeVar("_Key", bound=Hashable)
 _Value = TypeVar("_Value")
 _NO_DATE, _UNREADABLE = -1, -2
 _MAX_FAULTS = 1000
+_UTC = ("Z", "UTC", "GMT", "+00", "+0000", "+00:00")
 
 
 def column_of(rows: list[list[str]], column: int) -> list[str]:
@@ -74,13 +75,24 @@ class StampReader:
         """The distinct keys, in the order of their numbers."""
         return list(self._keys)
 
+    def marks(self) -> str:
+        """Whether a time is its interval's "start" or "end", as far as the table shows it."""
+        if any(time.end is not None for time in self._times.values()):
+            return "start"
+        times = sorted({time.start for time in self._times.values()})
+        fills_day = len(times) > 2 and times[-1] == DAY and times[1] == 2 * times[0]
+        is_clock = self._columns.style in ("clock", "hhmm", "hour")
+        return self._columns.marks or "end" * (fills_day and is_clock)
+
     def notes(self) -> list[str]:
         """What the user should know of how the times were read."""
         notes = []
-        if any(time.zone in ("Z", "UTC", "GMT") for time in self._times.values()):
+        if any(time.zone in _UTC for time in self._times.values()):
             notes.append(
                 "Its times are marked as UTC. They are taken as written, in no other zone."
             )
+        if self.marks() == "end" != self._columns.marks:
+            notes.append("Its days run to 24:00 and have no 0:00, so each time ends its interval.")
         if self._columns.style == "hhmm":
             notes.append("Times such as 715 are read as 7:15.")
         return notes
@@ -148,12 +160,8 @@ class StampReader:
             raise InputError(f"{date!r} is not a date")
         start = time.start + (round(quantity(f"{minute} min", "time")) if minute else 0)
         if length.strip() and self._columns.length is not None:
-            unit = unit_of(self._header[self._columns.length])
-            return (
-                self._days[date],
-                start,
-                round(quantity(f"{self._numbers.normalize(length.strip())} {unit}", "time")),
-            )
+            span = self._columns.parse_length(self._numbers.normalize(length.strip()))
+            return self._days[date], start, span
         until = time.end
         if end.strip():
             end_date, text = self._columns.split(end)

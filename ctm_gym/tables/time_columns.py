@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
+from ..errors import InputError
 from ..scenario.units import UNITS, quantity
 from .clock import CLOCK, DAY, Time, parse_time, split_stamp
 from .dates import DATE
@@ -31,10 +32,12 @@ DATE_HEADERS = (
     "day of week",
 )
 _ENDS = re.compile(
-    r"\bend(s|ed|ing)?\b|end(time|date)|\b(until|till|bis|fin|stop)\b|^(time )?to( time)?$"
+    r"\bend(s|ed|ing)?\b|end(time|date|zeit)|ende\b|\beind|\b(until|till|bis|fin|finish|stop)\b"
+    r"|^(time )?to( time)?$|^(he|tot)$"
 )
+_LENGTHS = re.compile(r"(duration|dauer|interval length|(?:time )?interval|period)(?: (\w+))?")
 _SERIAL = re.compile(r"([3-6]\d{4})(?:[.,](\d+))?")  # a spreadsheet's days since 1900
-_STARTS = re.compile(r"\bstart|\bbegin|\bfrom\b")
+_STARTS = re.compile(r"\bstart|\bbegin|\banfang|\b(from|von|van|d[eé]but)\b")
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,8 @@ class TimeColumns:
     date: tuple[int, ...] = ()  # the date, or the year, month and day
     end: int | None = None  # of each interval, if `time` has its start
     minute: int | None = None  # if `time` has only the hour
-    length: int | None = None  # of each interval, with a unit in the header
+    length: int | None = None  # of each interval
+    length_unit: str = ""  # if the header gives it
     marks: str = ""  # "start" or "end", if the header says so
     style: str = "clock"  # or "hhmm", "hour", "serial", or the unit of elapsed time
     could_be_row_numbers: bool = False
@@ -66,7 +70,14 @@ class TimeColumns:
         if self.style != "clock" and (digits := re.fullmatch(r"(\d{1,4})(?:[.,]0+)?", text)):
             hours, minutes = divmod(int(digits[1]) * (100 if self.style == "hour" else 1), 100)
             text = f"{hours}:{minutes:02}"
+        text = re.sub(r"^(\d\d)(\d\d) ?- ?(\d\d)(\d\d)$", r"\1:\2-\3:\4", text)
         return parse_time(text, dated=dated)
+
+    def parse_length(self, text: str) -> int:
+        """Read the length of an interval, such as ``15 min`` or ``0:15``, in seconds."""
+        if ":" in text:
+            return parse_time(text).start
+        return round(quantity(f"{text} {self.length_unit}".strip(), "time"))
 
     def split(self, text: str) -> tuple[str, str]:
         """Split a cell of the `time` column into its date and its time."""
@@ -94,7 +105,8 @@ def find_time_columns(table: Header) -> TimeColumns | None:
         normalize_header(re.sub(r"(?<=[a-z])(?=[A-Z])|[()\[\]]", " ", each))
         for each in table.header
     ]
-    clocks = [k for k, texts in enumerate(columns) if _mostly(CLOCK, texts)]
+    length, length_unit = _length_column(names, columns)
+    clocks = [k for k, texts in enumerate(columns) if k != length and _mostly(CLOCK, texts)]
     clocks = [k for k in clocks if not _only_midnights(columns[k])] or clocks[:1]
     ends = [k for k in clocks if _ENDS.search(names[k])]
     time = next((k for k in clocks if k not in ends), ends[0] if ends else None)
@@ -105,10 +117,14 @@ def find_time_columns(table: Header) -> TimeColumns | None:
             return None
         style, numbered = found
         minute = _first_column(table, "minute", "min") if style == "hour" else None
-    lengths = ("duration", "interval length", "interval", "period", "time interval")
-    length = _first_column(
-        table, *lengths, that=lambda k: k != time and _is_length(table, k, columns[k])
-    )
+        ends = [
+            k
+            for k, name in enumerate(names)
+            if _ENDS.search(name)
+            and re.fullmatch(rf"(time |interval |period )?\w+( time)?( {style})?", name)
+            and unit_of(table.header[k]) in (unit_of(table.header[time]), "")
+            and _follows(columns[k], columns[time])
+        ]
     return TimeColumns(
         time=time,
         date=()
@@ -116,15 +132,17 @@ def find_time_columns(table: Header) -> TimeColumns | None:
         else _date_columns(table, columns, time),
         end=next((k for k in ends if k != time), None),
         minute=minute,
-        length=length,
-        marks="start"
-        if _STARTS.search(names[time])
-        else "end"
-        if _ENDS.search(names[time])
-        else "",
+        length=None if length == time else length,
+        length_unit=length_unit,
+        marks=what_times_mark(names[time]),
         style=style,
         could_be_row_numbers=numbered,
     )
+
+
+def what_times_mark(name: str) -> str:
+    """Whether a normal header calls times an interval's "start", its "end", or neither."""
+    return "start" if _STARTS.search(name) else "end" if _ENDS.search(name) else ""
 
 
 def _first_column(
@@ -145,10 +163,31 @@ def _only_midnights(texts: Sequence[str]) -> bool:
     return all(re.search(r"^$|\d[ T]0?0:00(:00)?Z?$", text) for text in texts)
 
 
-def _is_length(table: Header, column: int, texts: Sequence[str]) -> bool:
-    return (
-        unit_of(table.header[column]) in UNITS["time"] and len(set(texts)) <= 1 + len(texts) // 10
-    )
+def _length_column(names: list[str], columns: list[list[str]]) -> tuple[int | None, str]:
+    """The column with the length of each interval, and the unit in its header."""
+    for k, (name, texts) in enumerate(zip(names, columns, strict=True)):
+        if (found := _LENGTHS.fullmatch(name)) and 0 < len(set(texts)) <= 1 + len(texts) // 10:
+            unit = found[2] or ""
+            is_clock = ":" in texts[0] and found[1] in ("duration", "dauer", "interval length")
+            if is_clock or _is_duration(f"{texts[0].replace(',', '.')} {unit}".strip()):
+                return k, unit
+    return None, ""
+
+
+def _is_duration(text: str) -> bool:
+    try:
+        return quantity(text, "time") >= 0
+    except InputError:
+        return False
+
+
+def _follows(ends: Sequence[str], starts: Sequence[str]) -> bool:
+    """Whether the first numbers of a column could end the intervals that `starts` begin."""
+    try:
+        first, second, end, next_end = map(float, (*starts[:2], *ends[:2]))
+    except ValueError:
+        return False
+    return first < end <= next_end and (end <= second or first == second)
 
 
 def _date_columns(table: Header, columns: list[list[str]], time: int) -> tuple[int, ...]:

@@ -16,7 +16,7 @@ import numpy as np
 from ..errors import InputError, join_names
 from .clock import DAY, dates_of
 from .dates import day_name, is_real_day, number_days
-from .headers import Header, Row
+from .headers import Header, Row, is_comment
 from .layouts import find_layout
 from .numerals import NumberFormat
 from .sheets import Block
@@ -65,14 +65,17 @@ class TimedTable(Header):
         return self._evidence | {text for row in rows for k, text in row if k not in skipped}
 
     def blocks(self, wanted: Container[int] | None = None) -> Iterator[Block]:
-        """Yield the blocks of the rows below the header."""
+        """Yield the blocks of the rows below the header. A comment becomes an empty row."""
         for block in self.sheet.blocks(wanted):
             skip = (
                 int(np.searchsorted(block.lines, self.line, "right"))
                 if block.lines[0] <= self.line
                 else 0
             )
-            yield Block(block.number, block.lines[skip:], block.rows[skip:]) if skip else block
+            rows = block.rows[skip:]
+            if "#" in "".join(column_of(rows, 0)):
+                rows = [[] if is_comment(row) else row for row in rows]
+            yield Block(block.number, block.lines[skip:], rows)
 
     @cached_property
     def _dates_by_block(self) -> list[list[str]]:
@@ -115,15 +118,16 @@ class TimedTable(Header):
             with self.errors_on(reader.twelve_hour_line, self.times.time):
                 raise InputError("the times must run forward, on a 24-hour clock or with AM and PM")
         with self.errors_on(None):
-            timeline = build_timeline(stamps, self.times.marks, window, every)
+            timeline = build_timeline(stamps, reader.marks(), window, every)
         if window.end is None and timeline.last - timeline.first < (window.length or np.inf):
             trailing = [each for each in unreadable if each[0] > stamps.line[-1]]
             if trailing and not window.within_day:
                 self.refuse_unreadable(trailing)
         kept = np.flatnonzero((timeline.slot >= 0) & (timeline.slot < timeline.count))
-        notes = notes * bool(asked) + [*timeline.notes, *reader.notes()]
-        if not asked and near:
-            notes += _default_day_note(days, timeline, stamps)
+        is_default = not asked and (window.start or window.end or window.within_day)
+        day_note = _default_day_note(days, timeline, stamps) if is_default else []
+        notes = notes if asked or day_note or window.within_day else []
+        notes += [*timeline.notes, *reader.notes(), *day_note]
         return Excerpt(
             timeline,
             reader.keys(),
@@ -235,6 +239,8 @@ def _default_day_note(days: dict[str, int], timeline: Timeline, stamps: Stamps) 
     if np.ptp(stamps.moment) < DAY and len(set(days.values())) <= 2:
         return []
     day = first // DAY
+    if not days:
+        return [f"Its times cover more than a day, and the window is on day {day + 1}."]
     label = next((text for text, number in days.items() if number == day), "the first")
     return [
         f"It has {len(set(days.values()))} days, and the window is on "

@@ -126,7 +126,10 @@ def _whole(length: Integers) -> Integers:
 
 
 def _spacing(stamps: Stamps, given: int | None) -> int:
-    gaps: Integers = np.diff(np.unique(stamps.moment)).astype(np.int64)
+    order = np.lexsort((stamps.moment, stamps.key))
+    gaps = np.diff(stamps.moment[order])[np.diff(stamps.key[order]) == 0]
+    if not (gaps := gaps[gaps > 0]).size:  # no series has two rows
+        gaps = np.diff(np.unique(stamps.moment))
     usual = _most_common(gaps) if gaps.size else None
     if (lengths := stamps.length[stamps.length > 0]).size:
         length = _most_common(_whole(lengths))

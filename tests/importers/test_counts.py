@@ -52,6 +52,15 @@ TABLES = {
     "EndTime": with_times("EndTime", "7:15 AM", "7:30 AM"),
     "time (end)": with_times("time (end of interval)", "7:15", "7:30"),
     "last second": with_times("Local Time", "07:14:59", "07:29:59"),
+    "von-bis": with_times("von-bis", "7:00-7:15", "7:15-7:30"),
+    "a range that ends": with_times("period ending", "7:00-7:15", "7:15-7:30"),
+    "Intervallende": with_times("Intervallende", "7:15 Uhr", "7:30 Uhr"),
+    "eindtijd": with_times("eindtijd", "7:15", "7:30"),
+    "hhmm ranges": with_times("time", "0700-0715", "0715-0730"),
+    "hhmm start and end": with_times("start,end", "700,715", "715,730"),
+    "a length first": with_times("duration,time", "0:15,7:00", "0:15,7:15"),
+    "ends across": "period ending (veh),7:15,7:30 / mainline,900,1000 / 401,100,150",
+    "comments with times": with_times("no,time", "1,7:00", "2,7:15") + " / # 3,7:30,5,5",
     "a length": with_times("time,duration (min)", "7:00,15", "7:15,15"),
     "hour and minute": with_times("year,month,day,hour,minute", "2024,5,14,7,0", "2024,5,14,7,15"),
     "ending hhmm": with_times("interval ending", "715", "730"),
@@ -108,6 +117,12 @@ def test_every_form_gives_the_same_traffic(read, counts):
     [
         (with_times("start,end", "7:00,7:15", "8:00,8:15"), "gap"),
         (with_times("time,duration (min)", "7:00,5", "7:15,5"), "gap"),
+        (with_times("Beginn,Ende", "7:00,7:15", "8:00,8:15"), "gap"),
+        (with_times("start,end", "700,715", "800,815"), "gap"),
+        (with_times("time (min),end (min)", "0,15", "60,75"), "gap"),
+        (with_times("time,duration", "7:00,0:15", "8:00,0:15"), "gap"),
+        (with_times("time,interval", "7:00,15 min", "8:00,15 min"), "gap"),
+        (with_times("time,duration_min", "7:00,15", "8:00,15"), "gap"),
         (with_times("period", "7:00-7:15", "7:15-7:45"), "line 3.*does not fit"),
         (with_times("time", "12:45", "1:00"), "line 3.*24-hour clock"),
         (with_times("time", "7:00", "7:15") + " / 7:3O,1,1", "line 4.*7:3O"),
@@ -158,6 +173,14 @@ def test_the_last_interval_of_a_day_may_end_at_midnight(read):
     )
     for text in (counts, counts.replace(",24,", ",0,")):
         assert hourly(read(text, start="2024-03-04 23:00", end="1:00"))[0] == [424, 501]
+    with pytest.warns(UserWarning, match="each time ends its interval"):
+        unsaid = read(counts.replace("hour ending", "hour"), start="7:00", end="9:00")
+    assert hourly(unsaid)[0] == [408, 409]
+
+
+def test_the_day_that_is_taken_is_named_even_without_dates(read):
+    with pytest.warns(UserWarning, match="window is on day 1"):
+        read(days(hours("2024-03-04", 48), "%H:%M"), start="7:00", end="9:00")
 
 
 @pytest.mark.parametrize(
