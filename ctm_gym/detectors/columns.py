@@ -7,7 +7,7 @@ from ..errors import InputError
 from ..scenario.units import number, unit_size
 from ..tables.channels import FLOW_HEADERS
 from ..tables.headers import Header, split_unit, without_lane
-from ..tables.layouts import STATION_HEADERS
+from ..tables.layouts import station_column
 from ..tables.numerals import is_missing, plain_id
 from .readings import Station
 
@@ -43,7 +43,6 @@ MEASURES = {
 OBSERVED = ("is observed", "% observed", "observed", "pct observed", "percent observed")
 IMPUTED = ("is missing", "is imputed", "imputed")
 _FACTS = {
-    "id": STATION_HEADERS,
     "post": POSITIONS,
     "kind": ("lane type", "station type", "type", "kind"),
     "lanes": ("lanes", "number of lanes", "# lanes"),
@@ -71,9 +70,8 @@ class Columns:
             name = split_unit(title)[0]
             rest = without_lane(name)
             (self._whole[name] if rest is None else self._lanes[rest]).append(k)
-        self.facts = {
-            fact: at for fact, names in _FACTS.items() if (at := self.first(names)) is not None
-        }
+        found = {"id": station_column(table)} | {k: self.first(v) for k, v in _FACTS.items()}
+        self.facts = {fact: at for fact, at in found.items() if at is not None}
 
     def first(self, names: Sequence[str]) -> int | None:
         """The column for the first of `names` that the table has."""

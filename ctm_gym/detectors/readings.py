@@ -10,6 +10,8 @@ import numpy as np
 from ..scenario.series import Floats
 from ..tables.timeline import Timeline
 
+_ALWAYS_QUEUED = 0.6  # of the other stations' free-flow speed, which no speed limit explains
+
 
 class Station(NamedTuple):
     """A place at which all lanes of a road are measured."""
@@ -56,6 +58,10 @@ class Readings:
 
     def free_speeds(self) -> Floats:
         """Each station's usual speed when it is not congested, (K,), or NaN."""
+        return as_free_speeds(self.top_speeds())
+
+    def top_speeds(self) -> Floats:
+        """The usual speed of each station's fastest traffic, (K,), or NaN."""
         fast = self.speed >= 0.85 * quantile(self.speed, 0.9)
         return quantile(np.where(fast, self.speed, np.nan), 0.5)
 
@@ -73,6 +79,12 @@ class Readings:
             f"scaled so that the fastest traffic moves at {np.mean(free_speed) * 3.6:.0f} km/h."
         )
         return replace(self, speed=speed, notes=(*self.notes, note))
+
+
+def as_free_speeds(top_speeds: Floats) -> Floats:
+    """The stations' top speeds, with the road's usual one for those that never leave a queue."""
+    usual = quantile(top_speeds, 0.75) if top_speeds.size else 0.0
+    return np.where(top_speeds < _ALWAYS_QUEUED * usual, usual, top_speeds)
 
 
 def quantile(values: Floats, share: float) -> Floats:

@@ -9,10 +9,10 @@ import numpy as np
 from ..errors import InputError, error_context, join_names
 from ..scenario.series import Floats
 from ..scenario.units import PER_LANE, inflow_unit, number, unit_size
-from ..tables.channels import LANE_HEADERS, MOST_FLOW
+from ..tables.channels import LANE_HEADERS, MOST_FLOW, is_all_lanes
 from ..tables.numerals import ambiguous_mark, is_missing
 from ..tables.timed import Excerpt, TimedTable
-from ..tables.timeline import Integers, Window
+from ..tables.timeline import Integers, Timeline, Window
 from .columns import IMPUTED, MEASURES, OBSERVED, Columns
 from .readings import Readings, Station, quantile
 
@@ -73,6 +73,11 @@ class DetectorTable:
             for key, found in self._stations(excerpt).items()
             if (station := known.get(found.id) if known is not None else found) and keep(station)
         }
+        if lane is not None:
+            totals = {key for key in by_key if is_all_lanes(excerpt.keys[key][-1])}
+            split = {excerpt.keys[key][:-1] for key in by_key if key not in totals}
+            for key in (key for key in totals if excerpt.keys[key][:-1] in split):
+                del by_key[key]
         stations = list({(s.id, s.direction): s for s in by_key.values()}.values())
         place = {(s.id, s.direction): k for k, s in enumerate(stations)}
         rows = np.flatnonzero(np.isin(excerpt.key, list(by_key)))
@@ -81,7 +86,8 @@ class DetectorTable:
         grids = {
             name: self._grid(excerpt, rows, list(by_key), each) for name, each in values.items()
         }
-        flow, speed, occupancy = self._in_si(grids, owner, stations, excerpt.timeline.every)
+        flow, speed, occupancy = self._in_si(grids, owner, stations, excerpt.timeline.every, notes)
+        notes += _outage_note(excerpt.timeline, flow)
         return Readings(
             tuple(stations), excerpt.timeline, flow, speed, occupancy, (*excerpt.notes, *notes)
         )
@@ -111,7 +117,7 @@ class DetectorTable:
         return found
 
     def _values(self, excerpt: Excerpt, rows: Integers) -> tuple[dict[str, Floats], list[str]]:
-        """Each measure's numbers (rows, its columns), with NaN for those not to be trusted."""
+        """Each measure's numbers (rows, its columns), with NaN for the blank and imputed ones."""
         wanted = [k for each in self._measures.values() for k in each]
         wanted += [k for k in self._flags if k is not None]
         texts, too_wide = self.table.read(excerpt, rows, wanted)
@@ -129,7 +135,7 @@ class DetectorTable:
         observed, imputed = (None if k is None else numbers[k] for k in self._flags)
         made_up = np.zeros(len(rows), np.bool_) if imputed is None else imputed > 0
         if observed is not None:  # a share, or a percentage
-            made_up |= observed < 0.5 * (100 if (observed > 1).any() else 1)
+            made_up |= (observed >= 0) & (observed < 0.5 * (100 if (observed > 1).any() else 1))
         values = {
             name: np.where(made_up[:, None], np.nan, np.column_stack([numbers[k] for k in columns]))
             for name, columns in self._measures.items()
@@ -165,8 +171,7 @@ class DetectorTable:
             except InputError:
                 with self.table.errors_on(int(lines[texts.index(text)]), column):
                     raise
-        values = np.fromiter(map(found.__getitem__, texts), np.float64, len(texts))
-        return np.where(values < 0, np.nan, values)
+        return np.fromiter(map(found.__getitem__, texts), np.float64, len(texts))
 
     def _grid(self, excerpt: Excerpt, rows: Integers, keys: list[int], values: Floats) -> Floats:
         """Arrange the rows' values as (I, keys, columns). Repeated rows must be equal."""
@@ -184,36 +189,41 @@ class DetectorTable:
         return grid
 
     def _in_si(
-        self, grids: dict[str, Floats], owner: Integers, stations: list[Station], every: int
+        self,
+        grids: dict[str, Floats],
+        owner: Integers,
+        stations: list[Station],
+        every: int,
+        notes: list[str],
     ) -> tuple[Floats, ...]:
-        """Return each station's flow, speed and occupancy over all its lanes."""
+        """Return each station's flow, speed and occupancy over its lanes. Add to `notes`."""
         with error_context("the unit of flow"):
             size = inflow_unit(PER_LANE.sub("", self._count_unit)) or 1 / every
         with error_context("the unit of speed"):
             pace = unit_size(self._speed_unit, "speed") if self._speed_unit else 1.0
-        counts = grids["flow"]
-        is_code = np.isin(counts, DEAD_CODES)
-        counts = np.where(
-            is_code & ~(counts <= 1.5 * quantile(np.where(is_code, np.nan, counts), 1)),
-            np.nan,
-            counts,
-        )
+        counts, short = _without_codes(grids["flow"]), list[str]()
         self._check_unit("flow", counts * size, MOST_FLOW, 3600, "veh/h")
         speeds = grids.get("speed", counts * np.nan) * pace
         self._check_unit("speed", speeds, _MOST_SPEED, 3.6, "km/h")
         speeds = np.where((speeds > 0) & (speeds <= _MOST_SPEED), speeds, np.nan)
-        occupancies = grids.get("occupancy", counts * np.nan)
+        occupancies = _without_codes(grids.get("occupancy", counts * np.nan))
+        is_used = (counts > 0).any(axis=(0, 1))  # a column may be padding at every station
         flow, speed, occupancy = np.full((3, len(counts), len(stations)), np.nan)
         for k, station in enumerate(stations):
-            q, v, o = (
+            typed, q, v, o = (
                 each[:, owner == k].reshape(len(counts), -1)
-                for each in (counts * size, speeds, occupancies)
+                for each in (grids["flow"], counts, speeds, occupancies)
             )
-            exists = ~np.isnan(q).all(
-                axis=0
-            )  # a table has columns for the lanes of its widest station
+            # A table has columns for the lanes of its widest station.
+            q, exists = q * size, ~np.isnan(q).all(axis=0)
             if not exists.any():
                 continue
+            if (lanes := (q > 0).any(axis=0).sum()) and q.shape[1] > 1:
+                has_entry = ~np.isnan(typed).all(axis=0) | (counts.shape[2] == 1)
+                has_entry &= np.tile(is_used, (owner == k).sum())
+                short += [station.id] * bool(lanes < (station.lanes or has_entry.sum()))
+                if (has_entry & ~exists).any() and lanes < (station.lanes or np.inf):
+                    continue  # a dead lane leaves the total unknown
             flow[:, k] = q[:, exists].sum(axis=1)
             speed[:, k] = (
                 v.mean(axis=1)
@@ -228,6 +238,11 @@ class DetectorTable:
                         "no 'lanes'"
                     )
                 flow[:, k] *= station.lanes
+        if short:
+            notes.append(
+                "These stations have a lane that counts no vehicle, and so may be dead or count "
+                f"too few: {join_names(short, len(short))}."
+            )
         return np.where(flow <= MOST_FLOW, flow, np.nan), speed, occupancy
 
     def _check_unit(
@@ -238,6 +253,21 @@ class DetectorTable:
                 raise InputError(
                     f"as read, a usual {measure} is {usual * scale:,.0f} {unit}. Check its unit."
                 )
+
+
+def _without_codes(values: Floats) -> Floats:
+    """Blank the negative values, and the codes that are far above a detector's other values."""
+    is_code = np.isin(values, DEAD_CODES)
+    is_usual = values <= 1.5 * quantile(np.where(is_code, np.nan, values), 1)
+    return np.where((values < 0) | (is_code & ~is_usual), np.nan, values)
+
+
+def _outage_note(timeline: Timeline, flow: Floats) -> list[str]:
+    """Name the intervals in which no station has a reading."""
+    silent = np.pad(np.isnan(flow).all(axis=1), 1)
+    edges = np.flatnonzero(silent[1:] != silent[:-1]).reshape(-1, 2).tolist()
+    spans = [f"from {timeline.time_of(a)} to {timeline.time_of(b)}" for a, b in edges]
+    return [f"No station has a reading {join_names(spans, 5)}."] * bool(spans and flow.size)
 
 
 def _mean_speed(flows: Floats, speeds: Floats) -> Floats:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..errors import InputError, join_names
 from .headers import Row, normalize_header, split_unit, unit_of, without_lane
-from .layouts import STATION_HEADERS
+from .layouts import STATION_HEADERS, station_column
 from .numerals import ambiguous_mark, is_number, plain_id
 from .stamps import column_of
 from .timed import TimedTable
@@ -25,7 +25,13 @@ FLOW_HEADERS = (
     *("flow rate", "vehicles", "value", "total", "all lanes", "q"),
 )
 LANE_HEADERS = ("lane", "lane id", "lane number", "lane no")
+_ALL_LANES = ("all", "all lanes", "total", "sum", "gesamt", "summe", "alle", "totaal")
 MOST_FLOW = 30_000 / 3600  # veh/s, which no road carries
+
+
+def is_all_lanes(lane: str) -> bool:
+    """Whether a cell in a column of lanes stands for the sum of the others."""
+    return normalize_header(lane) in _ALL_LANES
 
 
 class Part(NamedTuple):
@@ -65,10 +71,8 @@ class Channels:
 
     def _find_key_columns(self, names: Collection[str]) -> list[int]:
         """The columns of the station and the lane, unless the names are those of columns."""
-        station, lane = (
-            next((self._by_name[name][0] for name in headers if name in self._by_name), None)
-            for headers in (STATION_HEADERS, LANE_HEADERS)
-        )
+        station = station_column(self.table)
+        lane = next((self._by_name[n][0] for n in LANE_HEADERS if n in self._by_name), None)
         is_long = (
             station is not None
             and self._columns("")
@@ -145,6 +149,9 @@ class Channels:
             if not title:
                 return None
             keys = list(self._stations[title])
+        if len(keys) > 1:
+            lanes = [k for k in keys if not is_all_lanes(self.excerpt.keys[k or 0][-1])]
+            keys = lanes or keys
         if not columns:
             return None
         # In a header that is the series' very name, a last word such as "cars" is no unit.

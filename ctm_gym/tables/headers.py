@@ -21,6 +21,7 @@ _SAMPLE_ROWS = 2000
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
 _SUMMARY = re.compile(r"(grand |sub)?(total|sum|average|mean)s?:?", re.IGNORECASE)
 _LANE = re.compile(r"(?:^| )(?:lane|ln|l|spur) ?#?\d{1,2}(?= |$)")
+_STATISTICS = ("min", "std")  # which are no units in a header such as ``speed_std``
 _MEASURES = {"flow", "volume", "count", "total", "speed", "occupancy", "all lanes"}
 _NO_UNIT = re.compile(r"|[-–]|units?|#|text|name|id|[hmsdy:/. -]{4,}", re.IGNORECASE)
 
@@ -43,7 +44,7 @@ def split_unit(header: str) -> tuple[str, str]:
         for gap in re.finditer(r"[\s_,]+(?:in )?", header):
             unit = header[gap.end() :]
             for spelling in (unit.replace("_", " "), unit.replace("_", "/")):
-                if len(unit) > 1 and is_unit(spelling):
+                if len(unit) > 1 and unit.lower() not in _STATISTICS and is_unit(spelling):
                     return normalize_header(header[: gap.start()]), spelling
     return normalize_header(header), unit_of(header)
 

@@ -6,10 +6,20 @@ from pathlib import Path
 
 from .clock import CLOCK
 from .dates import DATE
-from .headers import MAX_TITLE_ROWS, Row, Top, find_header, is_comment, normalize_header, unit_of
+from .headers import (
+    MAX_TITLE_ROWS,
+    Header,
+    Row,
+    Top,
+    find_header,
+    is_comment,
+    normalize_header,
+    split_unit,
+    unit_of,
+)
 from .numerals import is_number
 from .sheets import Block, Sheet
-from .time_columns import ALL_TIME_HEADERS, DATE_HEADERS, what_times_mark
+from .time_columns import ALL_TIME_HEADERS, DATE_HEADERS, find_time_columns, what_times_mark
 
 STATION_HEADERS = (
     *(
@@ -22,7 +32,7 @@ STATION_HEADERS = (
         "vds id",
         "sensor id",
     ),
-    *("sensor", "site id", "site name", "site", "location", "link id", "link", "name", "id"),
+    *("sensor", "site id", "id", "site name", "site", "location", "link id", "link", "name"),
 )
 # The 5-minute station files of the PeMS Data Clearinghouse have no header row.
 _PEMS_ROW = re.compile(r"\d\d/\d\d/\d{4} \d\d:\d\d:\d\d,\d+,\d+,\d+,[NSEW],[A-Z]{2},")
@@ -30,6 +40,19 @@ _PEMS_HEADER = (
     *("timestamp", "station", "district", "freeway", "direction", "lane type", "station length"),
     *("samples", "% observed", "total flow (veh)", "avg occupancy", "avg speed (mph)"),
 )
+
+
+def station_column(table: Header) -> int | None:
+    """The column that names the stations. An ``id`` that only numbers the rows gives way."""
+    titles = [split_unit(title)[0] for title in table.header]
+    found = [titles.index(name) for name in STATION_HEADERS if name in titles]
+    if len(found) > 1 and titles[found[0]] == "id":
+        first, second = (
+            len({cells[k] for _, cells in table.sample if k < len(cells)}) for k in found[:2]
+        )
+        if first == len(table.sample) >= 2 * second and find_time_columns(table):
+            return found[1]
+    return found[0] if found else None
 
 
 def find_layout(path: Path, keys: Collection[str], sheet: str | None) -> Top:

@@ -96,6 +96,13 @@ TABLES = {
     "a row a lane": "time,station,lane,count (veh) / 7:00,mainline,1,400 / 7:00,mainline,2,500 / "
     "7:00,401,1,100 / "
     "7:15,mainline,1,500 / 7:15,mainline,2,500 / 7:15,401,1,150",
+    "a row for all lanes": "time,station,lane,count (veh) / 7:00,mainline,1,900 / "
+    "7:00,mainline,All,900 / 7:00,401,All,100 / 7:15,mainline,1,1000 / 7:15,mainline,All,1000 / "
+    "7:15,401,All,150",
+    "id and name": "id,name,time,flow (veh),flow_std / mainline,A,7:00,900,1 / "
+    "mainline,A,7:15,1000,1 / 401,B,7:00,100,1 / 401,B,7:15,150,1",
+    "numbered rows": "id,site,time,flow (veh) / 1,mainline,7:00,900 / 2,mainline,7:15,1000 / "
+    "3,401,7:00,100 / 4,401,7:15,150",
     "across, by day": "site (veh);date;7:00;7:15;total / mainline;2024-05-14;900;1000;1900 / "
     "401;2024-05-14;100;150;250",
     "across, with remarks": "7:00,7:15,(veh),remarks / 900,1000,mainline,ok / 100,150,401,",
@@ -133,6 +140,7 @@ def test_every_form_gives_the_same_traffic(read, counts):
         (with_times("time", "7:00", '"7:15') + " / 7:30,1,1", "line 3.*never closed"),
         (TABLES["by station"].replace("401.0,7:15", "401.0,7:00"), "07:00 of '401' is given twice"),
         (TABLES["a row a lane"].replace(" / 7:15,mainline,2,500", ""), "'mainline' covers 07:15"),
+        ("time,mainline (veh/h),401 (veh/h) / 7:00,5500,1 / 7:15,9999,1", "line 3.*dead detector"),
         (TABLES["gzip"][:-9], "gzip file is damaged"),
     ],
 )

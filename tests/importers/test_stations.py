@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from readings import write_readings
+from readings import HEADER, write_readings
 from roads import drive
 
 from ctm_gym import CTMEnv, InputError, import_scenario, load_scenario
@@ -129,10 +129,12 @@ def test_southbound_traffic_runs_toward_lower_posts(read):
 
 
 def test_a_pems_file_with_its_metadata_uses_the_measured_ramp(tmp_path):
-    listed = [f"{400 + k}\t5\tN\t{post}\tML\t3" for k, post in enumerate(POSTS)] + [
+    listed = [f"{400 + k}\t5\tN\t{post}\tML\t3\tRoad {k}" for k, post in enumerate(POSTS)] + [
         "499\t5\tN\t11\tOR\t1"
     ]
-    (tmp_path / "meta.txt").write_text("\n".join(["ID\tFwy\tDir\tAbs_PM\tType\tLanes", *listed]))
+    (tmp_path / "meta.txt").write_text(
+        "\n".join(["ID\tFwy\tDir\tAbs_PM\tType\tLanes\tName", *listed])
+    )
     lines = []
     for time, station, _, flow, speed in rows():
         stamp = f"05/14/2024 0{time[11:]}:00"
@@ -178,3 +180,66 @@ def test_two_readings_of_one_time_must_agree(read):
     assert read([*table, table[9]]) == read(table)
     with pytest.raises(InputError, match="s2 has two different readings at 2024-05-14 07:05"):
         read([*table, [*table[9][:3], 1, 50]])
+
+
+def by_lane(share, lanes=(1, 2, 3, 4)):
+    """A row for each lane, whose flow is `share(station, lane)` of the station's."""
+    return [
+        [*row[:3], row[3] * share(row[1], lane), row[4], lane] for row in rows() for lane in lanes
+    ], [*HEADER, "lane"]
+
+
+def test_a_row_for_all_lanes_is_not_added_to_them(read):
+    road = read(*by_lane(lambda _, lane: 1 if lane == "total" else 0.5, (1, 2, "total")))
+    assert mean_inflow(road.links[0]) == pytest.approx(4000, rel=0.01)
+
+
+@pytest.mark.parametrize("share", [-1, 0])
+def test_a_dead_lane_is_named(read, share):
+    with pytest.warns(UserWarning, match="a lane that counts no vehicle.*: s3.$"):
+        road = read(*by_lane(lambda *own: share if own == ("s3", 2) else 0.25))
+    assert ("s3" in by_id(road)) == (share == 0)
+
+
+def test_a_station_that_never_leaves_a_queue_gets_the_free_flow_speed_of_the_others(read):
+    with pytest.warns(UserWarning, match="never flow freely.*: s1, s2.$"):
+        road = read(rows(lambda own, k, flow, speed: (flow, speed / (1 + 2 * (own in (1, 2))))))
+    assert by_id(road)["s2"].free_flow_speed * 3.6 == pytest.approx(100, abs=0.3)
+
+
+def test_a_direction_has_many_spellings_and_may_be_blank(read):
+    header, ways = [*HEADER, "direction"], ["N", "NB", "Northbound", "", "north", "n", "N"]
+    assert read([[*row, ways[int(row[1][1])]] for row in rows()], header) == read(rows())
+    both = [[*row, way] for row in rows() for way in ("clockwise", "counterclockwise")]
+    assert read(both, header, direction="Clockwise") == read(rows())
+    with pytest.raises(InputError, match="none of its stations is in the --direction N"):
+        read(both, header, direction="N")
+
+
+def test_a_time_without_any_reading_is_named(read):
+    table = rows()
+    with pytest.warns(UserWarning, match="No station has a reading from .*07:10 to .*07:20"):
+        read(table[:14] + table[28:])
+    with pytest.raises(InputError, match=r"most of the window has no readings.*07:10 to .*08:50"):
+        read(table[:14] + table[-14:])
+
+
+def test_stations_whose_clocks_differ_are_refused_for_that(read):
+    with pytest.raises(InputError, match="does not fit the others, which are 300 s apart"):
+        read([[f"{row[0]}:0{row[1][1]}", *row[1:]] for row in rows()])
+
+
+def test_an_open_order_of_day_and_month_is_named(read):
+    with pytest.warns(UserWarning, match="04/05/2024 are read with the month first"):
+        read([["04/05/2024" + row[0][10:], *row[1:]] for row in rows()])
+
+
+def test_a_code_for_occupancy_is_no_queue(read):
+    table = rows(lambda own, k, flow, speed: (flow, 255 if (own, k) == (2, 0) else flow / 500))
+    road = read(table, [*HEADER[:4], "occupancy"])
+    assert by_id(road)["s2"].initial_vehicles == pytest.approx(48 * 1.207, rel=0.02)
+
+
+def test_a_lane_that_no_station_has_is_not_dead(read):
+    header = [*HEADER[:3], "lane 1 flow (veh/h)", HEADER[4], "lane 2 flow (veh/h)"]
+    assert read([[*row, -1] for row in rows()], header) == read(rows())

@@ -22,6 +22,7 @@ from .sections import Ramp, Section
 
 _NO, _YES = {"", "-", "–", "0", "no", "n", "none", "false"}, {"yes", "y", "x", "1", "true"}
 _ENTRY = ("mainline", "main", "upstream", "entry")
+_WIDEST_LANE = 2700 / 3600  # veh/s
 _WIDEST_RAMP = 9000 / 3600  # veh/s, which even a connector between freeways stays below
 
 
@@ -118,7 +119,9 @@ class Counts:
         counts = np.array(self._table.values(channel, _count))
         is_code = np.isin(counts, DEAD_CODES)
         usual = counts[~is_code].max(initial=0) or np.inf
-        faulty = (counts * size > most) | (is_code & (counts > 2 * usual) & (counts * size > 0.7))
+        is_odd = (counts > 2 * usual) & (counts * size > 0.7)
+        is_odd |= counts * size > _WIDEST_LANE * (lanes or np.inf)
+        faulty = (counts * size > most) | (is_code & is_odd)
         for part, slot in np.argwhere(faulty)[:1].tolist():
             with self._table.errors_at(channel, slot, part):
                 raise InputError(

@@ -93,6 +93,12 @@ def _sections(
         f"Each section has its station's free-flow speed, and {usual * 3600:,.0f} veh/h a lane or "
         "its highest flow if that is more. 'ctm-gym calibrate' fits them."
     )
+    is_queued = mainline.top_speeds() < mainline.free_speeds()
+    if queued := [mainline.stations[k].id for k in np.flatnonzero(is_queued)]:
+        notes.append(
+            "These stations never flow freely in the window, and get the others' free-flow speed: "
+            f"{join_names(queued, len(queued))}."
+        )
     if guessed:
         which = (
             "all stations" if len(guessed) == len(sections) else join_names(guessed, len(guessed))

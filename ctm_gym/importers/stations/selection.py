@@ -1,5 +1,6 @@
 """Read a table of stations, and choose those that make one corridor."""
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
@@ -66,12 +67,13 @@ def choose_stations(path: Path, options: ImportOptions, window: Window, step: fl
     low, high = sorted(options.stretch or (-np.inf, np.inf))
 
     def is_wanted(station: Station) -> bool:
-        heading = (options.direction or station.direction)[:1].casefold()
-        return station.direction[:1].casefold() in (heading, "") and (
+        heading = _heading(options.direction or station.direction)
+        return _heading(station.direction) in (heading, "") and (
             station.post is None or low <= station.post <= high
         )
 
     readings = table.read(window._replace(within_day=True), is_wanted, known)
+    _check_readings(table, readings, options)
     readings = readings.with_speeds(
         np.array(options.size("free_flow_speed", "speed") or FREE_SPEED)
     )
@@ -123,6 +125,32 @@ def choose_stations(path: Path, options: ImportOptions, window: Window, step: fl
     )
 
 
+def _heading(direction: str) -> str:
+    """A direction in one spelling, so that ``N``, ``NB`` and ``Northbound`` are equal."""
+    text = direction.strip().casefold()
+    return re.sub(
+        r"(?:(n)(?:orth)?|(s)(?:outh)?|(e)(?:ast)?|(w)(?:est)?)[ -]?(?:b|bound)?$",
+        r"\1\2\3\4",
+        text,
+    )
+
+
+def _check_readings(table: DetectorTable, readings: Readings, options: ImportOptions) -> None:
+    if not readings.stations:
+        filters = {
+            "in the table of stations": options.counts,
+            "within the --stretch": options.stretch,
+            f"in the --direction {options.direction}": options.direction,
+        }
+        wanted = " and ".join(text for text, option in filters.items() if option)
+        raise InputError(f"{table.table.path}: none of its stations is {wanted or 'in the window'}")
+    if 0.5 < np.isnan(readings.flow).all(axis=1).mean() < 1:
+        raise InputError(
+            f"{table.table.path}: most of the window has no readings. {readings.notes[-1]} Choose "
+            "another with --start and --end."
+        )
+
+
 def _listed(path: Path) -> tuple[dict[str, Station], Columns]:
     table, stations = Table(path, STATION_HEADERS, name=_name), {}
     columns = Columns(table)
@@ -148,7 +176,14 @@ def _direction_of_travel(
             f"{path}: its stations are on several roads ({join_names(freeways)}). Keep those of "
             "one."
         )
-    if len(directions := sorted({s.direction for s in stations})) > 1:
+    if (
+        len(
+            directions := sorted(
+                {_heading(s.direction): s.direction for s in stations if s.direction}.values()
+            )
+        )
+        > 1
+    ):
         raise InputError(
             f"{path}: it has the directions {join_names(directions)}. Choose one with --direction."
         )
