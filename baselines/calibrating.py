@@ -46,7 +46,7 @@ def calibrate(
         count_unit, speed_unit: the units of headers that state none, such as ``"veh/h"``.
         sheet: the sheet with the readings, where a workbook has several.
         keep_demands: whether the scenario's inflows and turning ratios are right for these days.
-            By default they are kept if they leave no more than noise in the errors.
+            By default the fitted days keep them if they leave no more than noise in the errors.
         out: a scenario file to write. The report goes into a folder beside it, as `NAME-report`.
         overwrite: whether to replace files that exist.
     """

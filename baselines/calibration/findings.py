@@ -19,10 +19,11 @@ def sections(calibration: Calibration) -> list[dict[str, Any]]:
     """Each mainline link's diagram in km/h and veh/h, and what the readings determine of it."""
     evidence, rows = calibration.evidence, []
     adjustable = adjustable_links(calibration.before, calibration.measurements)
+    flows_freely = calibration.measurements.top_speeds() >= calibration.measurements.free_speeds()
     for k in calibration.measurements.layout.mainline[1:]:
         link, is_measured = calibration.scenario.links[k], bool(np.isfinite(evidence.peak[k]))
         shown = (
-            is_measured,
+            flows_freely[k],
             evidence.discharging[k],
             evidence.congested[k] >= LEAST_EVIDENCE,
             evidence.discharging[k],
@@ -58,18 +59,17 @@ def undetermined(calibration: Calibration) -> list[str]:
     )
 
     def lacking(name: str) -> list[str]:
-        return [row["link"] for row in rows if name not in row["determined"]]
+        fitted = {road.links[k].id for k in adjustable}
+        return [r["link"] for r in rows if r["link"] in fitted and name not in r["determined"]]
 
     findings = {
         "are never seen to hold back a queue, so the readings only show that their capacity is "
-        "at least their "
-        "highest flow, and say nothing of a capacity drop": lacking("capacity"),
+        "at least their highest flow, and say nothing of a capacity drop": lacking("capacity"),
         "are never seen congested, so their wave speed and jam density are not fitted": lacking(
             "wave_speed"
         ),
-        "have no usable station, so their free-flow speed follows the nearest one's": [
-            row["link"] for row in rows if row["highest_flow"] is None
-        ],
+        "have no usable station or never flow freely, so their free-flow speed follows other "
+        "stations'": lacking("free_flow_speed"),
         "keep their diagram, as it is not triangular or changes over time": [
             road.links[k].id for k in layout.mainline[1:] if k not in adjustable
         ],
@@ -87,7 +87,9 @@ def undetermined(calibration: Calibration) -> list[str]:
     if calibration.kept_demands:
         return [
             *notes,
-            "The scenario's own inflows and turning ratios were kept. Ramps keep their diagrams.",
+            "The scenario's own inflows and turning ratios were kept"
+            + ", except on the validation days" * calibration.has_estimated_demands
+            + ". Ramps keep their diagrams.",
         ]
     return [
         *notes,

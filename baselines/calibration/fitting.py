@@ -30,6 +30,7 @@ class DayResult:
     scenario: Scenario
     errors: Errors
     errors_before: Errors  # on the uncalibrated road
+    kept_demands: bool
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,12 @@ class Calibration:
     days: list[DayResult]
     measurements: Measurements
     evidence: Evidence
-    kept_demands: bool
+    kept_demands: bool  # on the fitted days
+
+    @property
+    def has_estimated_demands(self) -> bool:
+        """Whether any day's demands come from its readings."""
+        return not all(day.kept_demands for day in self.days)
 
     @property
     def scenario(self) -> Scenario:
@@ -55,7 +61,8 @@ def fit_road(
 ) -> Calibration:
     """Fit the diagrams to the readings, and refine them and the demands against the simulator.
 
-    Unless `keep_demands` says, the scenario's demands are kept if they leave only noise.
+    Unless `keep_demands` says, the scenario's demands are kept if they leave only noise. That
+    is judged on the fitted days, so a validation day still gets demands of its own.
     """
     before, is_on_time = _retimed(scenario, measurements)
     if not measurements.layout.is_corridor:
@@ -65,6 +72,7 @@ def fit_road(
                 "again"
             )
         keep_demands = True
+    keep_always = bool(keep_demands)
     evidence = gather_evidence(before, measurements)
     start = first_fit(before, measurements, evidence)
     cells = build_cells(start)
@@ -93,10 +101,10 @@ def fit_road(
         )
         fit = trial if keep_demands and is_small else None
     keep_demands = bool(keep_demands)
-    fitted, held_out = misfits(keep_demands, True), misfits(keep_demands, False)
+    fitted, held_out = misfits(keep_demands, True), misfits(keep_always, False)
     fit = fit or descend(diagrams, diagrams.start, fitted, iterations, fit_road=True)
     corrections = fit.corrections + [each.demands.start for each in held_out]
-    if held_out and not keep_demands:
+    if held_out and not keep_always:
         corrections[len(fitted) :] = descend(
             diagrams, fit.road, held_out, iterations, fit_road=False
         ).corrections
@@ -105,7 +113,8 @@ def fit_road(
         day.demands.applied(road, each)
         for day, each in zip(fitted + held_out, corrections, strict=True)
     ]
-    return _compared(before, measurements, evidence, roads, keep_demands)
+    kept = [keep_demands] * len(fitted) + [keep_always] * len(held_out)
+    return _compared(before, measurements, evidence, roads, kept)
 
 
 def _is_noise(errors: Floats) -> bool:
@@ -122,15 +131,15 @@ def _compared(
     measurements: Measurements,
     evidence: Evidence,
     roads: list[Scenario],
-    kept: bool,
+    kept: list[bool],
 ) -> Calibration:
     days = []
-    for day, road in zip(measurements.days, roads, strict=True):
+    for day, road, keep in zip(measurements.days, roads, kept, strict=True):
         simulated = simulate_day(road, day)
-        earlier = simulate_day(before if kept else by_conservation(before, measurements, day), day)
+        earlier = simulate_day(before if keep else by_conservation(before, measurements, day), day)
         errors = [compare(road, measurements, day, each) for each in (simulated, earlier)]
-        days.append(DayResult(day, simulated, road, *errors))
-    return Calibration(before, days, measurements, evidence, kept)
+        days.append(DayResult(day, simulated, road, errors[0], errors[1], keep))
+    return Calibration(before, days, measurements, evidence, kept[0])
 
 
 def _retimed(scenario: Scenario, measurements: Measurements) -> tuple[Scenario, bool]:

@@ -16,6 +16,7 @@ from ctm_gym.detectors import (
     Readings,
     Station,
     Window,
+    as_free_speeds,
     day_name,
     is_real_day,
     parse_moment,
@@ -56,6 +57,10 @@ class Measurements:
 
     def free_speeds(self) -> Floats:
         """Each link's mean speed on the fitted days when it is not congested, (L,), or NaN."""
+        return as_free_speeds(self.top_speeds())
+
+    def top_speeds(self) -> Floats:
+        """The mean speed of each link's fastest traffic on the fitted days, (L,), or NaN."""
         flow, density = self.pooled()
         speed = flow / np.where(density > 0, density, np.nan)
         free = speed >= CONGESTED * quantile(speed, 0.85)
@@ -113,6 +118,9 @@ def read_days(
     ] * bool(strangers)
     notes += [f"A day was not used. {error}." for error in skipped]
     notes += [f"{_name(each)} was not used, as its readings cover less time." for each in short]
+    notes += ["The scenario's inflow factors were left out."] * any(
+        link.inflow_factor for link in scenario.links
+    )
     days = []
     for (is_fitted, readings), own in zip(read, links, strict=True):
         _check_timeline(scenario, readings, read[0][1], own)
@@ -153,7 +161,11 @@ def _day_number(text: object) -> int:
 def _on_day(window: Window, day: int | None, scenario: Scenario) -> Window:
     seconds = window.start.seconds if window.start else scenario.start_time
     start = None if day is None and seconds is None else Moment(day, seconds)
-    return Window(start, window.end, None if window.end else round(scenario.duration))
+    length = round(scenario.duration)
+    if seconds is not None and scenario.start_time is not None:
+        late = (seconds - round(scenario.start_time)) % DAY
+        length -= late if late < length else 0  # a later start keeps the scenario's end
+    return Window(start, window.end, None if window.end else length)
 
 
 def _name(readings: Readings) -> str:
@@ -210,6 +222,7 @@ def _day(
     dead = [k for k in links if k not in present and not np.nansum(flow[:, k])]
     flow[:, dead] = np.nan
     faults |= {scenario.links[k].id: "dead" for k in dead}
+    faults |= {scenario.links[k].id: "no readings" for k in layout.stations if k not in place}
     if not np.isfinite(density).any():
         raise InputError(f"no mainline station has usable readings of flow and speed on {name}")
     notes += mainline.notes

@@ -28,7 +28,7 @@ _MEANINGS = (
     "absolute error."
 )
 _ESTIMATED = (
-    "Each day's demands come from its own counts, so even the uncalibrated road matches the "
+    "Estimated demands come from that day's own counts, so even the uncalibrated road matches the "
     "flows. Vehicle-hours, overlap and speed are what test the road. On a validation day the "
     "road is fixed, but the demands are still fitted: it is not a forecast."
 )
@@ -105,7 +105,7 @@ def report_files(calibration: Calibration, findings: Mapping[str, Any]) -> dict[
             f"{findings['end']}, without control."
         ),
         html.table(errors_table(findings)),
-        *paragraphs(_MEANINGS, *[_ESTIMATED] * (not calibration.kept_demands)),
+        *paragraphs(_MEANINGS, *[_ESTIMATED] * calibration.has_estimated_demands),
         "<h2>Speed contours</h2>",
         *paragraphs("Traffic moves upward. Grey marks missing or faulty readings."),
         html.image("Measured and simulated speeds", contours),

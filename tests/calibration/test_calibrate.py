@@ -18,6 +18,7 @@ from ctm_baselines.calibration.diagrams import (
     first_fit,
     gather_evidence,
 )
+from ctm_baselines.calibration.findings import sections
 from ctm_baselines.calibration.measurements import read_days
 from ctm_baselines.calibration.replay import Inputs, Replay
 from ctm_baselines.cli import main
@@ -226,3 +227,40 @@ def test_a_later_window_gets_the_scenarios_traffic_of_that_time(tmp_path, monkey
         5000,
         5000,
     ]
+
+
+def two_days(tmp_path, change=lambda rows: rows, **second):
+    """Readings of `corridor` on two days, of which the second is changed."""
+    first, other = (simulated_readings("corridor", MAINLINE, **each) for each in ({}, second))
+    rows = dated(first, "2024-05-14") + dated(change(other), "2024-05-15")
+    return DetectorTable(write_readings(tmp_path / "d.csv", rows), None, None, None)
+
+
+def test_a_validation_day_gets_its_own_demands_where_the_fitted_day_keeps_them(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(fitting, "_MOST_ITERATIONS", 100)
+    table, road = two_days(tmp_path, perturbation={"scale": 0.7}), load_scenario("corridor")
+    result = fitting.fit_road(road, read_days(road, table, Window(), [], ["2024-05-15"]), None)
+    assert [day.kept_demands for day in result.days] == [True, False]
+    assert result.days[1].errors.vehicle_miles == pytest.approx(0, abs=0.02)
+
+
+def test_a_later_start_keeps_the_end_and_a_silent_station_is_named(tmp_path):
+    table = two_days(tmp_path, lambda rows: [row for row in rows if row[1] != "main3"])
+    road = replace(load_scenario("corridor"), start_time=7 * 3600)
+    found = read_days(road, table, Window.between("8:00", None), [], ["2024-05-15"])
+    assert [len(day.flow) for day in found.days] == [12, 12]
+    assert "Stations not used on 2024-05-15: main3 (no readings)." in found.notes
+
+
+def test_a_station_that_never_leaves_a_queue_does_not_determine_its_speed(tmp_path, monkeypatch):
+    monkeypatch.setattr(fitting, "_MOST_ITERATIONS", 8)
+    table = two_days(
+        tmp_path, lambda rows: [[*row[:4], 35] if row[1] == "main3" else row for row in rows]
+    )
+    road = load_scenario("corridor")
+    result = fitting.fit_road(road, read_days(road, table, Window(), ["2024-05-15"], []), True)
+    row = next(row for row in sections(result) if row["link"] == "main3")
+    assert row["free_flow_speed"] > 85
+    assert "free_flow_speed" not in row["determined"]
