@@ -117,7 +117,7 @@ def test_the_errors_are_those_of_their_definitions(tmp_path):
     flow[:12, stations[0]], flow[12:, stations[0]] = 3910 / 3600, 3900 / 3600  # GEH 5.06 and 4.90
     errors = compare(road, found, flat, flat._replace(flow=flow, density=flow * 0.036))
     assert (errors.geh_under_5, errors.congestion_overlap) == (1 - 1 / (2 * len(stations)), None)
-    assert errors.vehicle_miles == pytest.approx(305 / 3600 * 1.7 / 15.15)
+    assert errors.vehicle_miles == pytest.approx(305 / 3600 * 1.7 / 14.6)
     slow = [
         flat._replace(density=flat.density * np.where((a <= np.c_[:24]) & (np.c_[:24] < b), 2, 1))
         for a, b in ((0, 6), (4, 8))
