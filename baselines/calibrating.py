@@ -28,6 +28,7 @@ def calibrate(
     count_unit: str | None = None,
     speed_unit: str | None = None,
     sheet: str | None = None,
+    direction: str | None = None,
     keep_demands: bool | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -45,6 +46,7 @@ def calibrate(
         start, end: times of day; by default, those of the scenario.
         count_unit, speed_unit: the units of headers that state none, such as ``"veh/h"``.
         sheet: the sheet with the readings, where a workbook has several.
+        direction: the stations to use, where a table has both directions, such as ``"N"``.
         keep_demands: whether the scenario's inflows and turning ratios are right for these days.
             By default the fitted days keep them if they leave no more than noise in the errors.
         out: a scenario file to write. The report goes into a folder beside it, as `NAME-report`.
@@ -58,6 +60,7 @@ def calibrate(
         Window.between(start, end),
         days[0],
         days[1],
+        direction,
         keep_demands,
         None if out is None else Path(out),
         overwrite,
@@ -78,6 +81,7 @@ def run_calibration(
     window: Window,
     fit: Sequence[str],
     validate: Sequence[str],
+    direction: str | None,
     keep_demands: bool | None,
     out: Path | None,
     overwrite: bool,
@@ -87,7 +91,7 @@ def run_calibration(
         check_scenario_output(out, overwrite=overwrite)
         check_output(report_folder(out), folder=True, overwrite=overwrite)
     road = load_scenario(scenario)
-    measurements = read_days(road, table, window, fit, validate)
+    measurements = read_days(road, table, window, fit, validate, direction)
     fitted = ", ".join(day.name for day in measurements.days if day.is_fitted)
     road = replace(
         road,

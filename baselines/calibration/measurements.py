@@ -74,6 +74,7 @@ def read_days(
     window: Window,
     fit: Sequence[str],
     validate: Sequence[str],
+    direction: str | None = None,
 ) -> Measurements:
     """Read the same time of day on each day. A station measures the link that has its id."""
     index, strangers = {link.id: k for k, link in enumerate(scenario.links)}, dict[str, None]()
@@ -82,6 +83,8 @@ def read_days(
         return index.get(station.id, index.get(station.link))
 
     def is_on_road(station: Station) -> bool:
+        if not station.faces(direction):
+            return False
         if link_of(station) is None:
             strangers[station.id] = None
         return link_of(station) is not None
@@ -111,6 +114,8 @@ def read_days(
             "measures the link that has its id, or that its column 'link' names. The stations "
             f"are {join_names(strangers, 5) or 'ramps'}, and the mainline is "
             f"{join_names((scenario.links[k].id for k in layout.mainline), 5)}."
+            + f" Only those in the --direction {direction} were read."
+            * bool(direction)
         )
     first = read[0][1].timeline
     notes = [
@@ -200,7 +205,7 @@ def _check_timeline(
         )
         raise InputError(
             f"link {scenario.links[k].id!r} has several stations or directions "
-            f"({join_names(ids)}). Keep one."
+            f"({join_names(ids)}). Keep one, or give --direction."
         )
 
 

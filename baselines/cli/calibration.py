@@ -28,6 +28,7 @@ def calibrate(
     count_unit: Annotated[str | None, Option(help="veh/h, or veh for each interval.")] = None,
     speed_unit: Annotated[str | None, Option(help="Such as mph or km/h.")] = None,
     sheet: Annotated[str | None, Option(help="The readings' sheet, if there are several.")] = None,
+    direction: Annotated[str | None, Option(help="Such as N, if the table has both.")] = None,
     keep_demands: Annotated[
         bool | None,
         Option(
@@ -51,7 +52,7 @@ def calibrate(
         )
         window = Window.between(start, end)
         _, findings = run_calibration(
-            scenario, table, window, fitted, held_out, keep_demands, out, overwrite
+            scenario, table, window, fitted, held_out, direction, keep_demands, out, overwrite
         )
     for note in findings["notes"]:
         print(f"note: {note}", file=sys.stderr)

@@ -7,7 +7,7 @@ from ..tables.clock import DAY, clock
 from ..tables.dates import Moment, day_name, is_real_day, parse_moment
 from ..tables.timeline import OutsideData, Window
 from .conservation import fill_gaps, moving_mean, net_inflows
-from .readings import Readings, Station, as_free_speeds, quantile
+from .readings import Readings, Station, as_free_speeds, heading, quantile
 from .screening import CONGESTED, screen
 from .table import DEAD_CODES, DetectorTable
 
@@ -25,6 +25,7 @@ __all__ = [
     "clock",
     "day_name",
     "fill_gaps",
+    "heading",
     "is_real_day",
     "moving_mean",
     "net_inflows",

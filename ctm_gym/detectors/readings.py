@@ -1,5 +1,6 @@
 """What detector stations measured on one day, in metres, seconds and vehicles over all lanes."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -23,6 +24,20 @@ class Station(NamedTuple):
     direction: str = ""
     freeway: str = ""
     link: str = ""
+
+    def faces(self, direction: str | None) -> bool:
+        """Whether the station may be for that direction of travel. None allows any."""
+        return not direction or heading(self.direction) in (heading(direction), "")
+
+
+def heading(direction: str) -> str:
+    """A direction in one spelling, so that ``N``, ``NB`` and ``Northbound`` are equal."""
+    text = direction.strip().casefold()
+    return re.sub(
+        r"(?:(n)(?:orth)?|(s)(?:outh)?|(e)(?:ast)?|(w)(?:est)?)[ -]?(?:b|bound)?$",
+        r"\1\2\3\4",
+        text,
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from readings import mainline_of, mistaken, simulated_readings, write_readings
+from readings import HEADER, mainline_of, mistaken, simulated_readings, write_readings
 
 from ctm_baselines import calibrate
 from ctm_baselines.calibration import fitting
@@ -264,3 +264,14 @@ def test_a_station_that_never_leaves_a_queue_does_not_determine_its_speed(tmp_pa
     row = next(row for row in sections(result) if row["link"] == "main3")
     assert row["free_flow_speed"] > 85
     assert "free_flow_speed" not in row["determined"]
+
+
+def test_a_direction_picks_among_stations_that_share_an_id(tmp_path, monkeypatch):
+    monkeypatch.setattr(fitting, "_MOST_ITERATIONS", 8)
+    rows = simulated_readings("merge", mainline_of("merge"))
+    both = [*([*row, "NB"] for row in rows), *([*row[:3], 900, 90, "SB"] for row in rows)]
+    table = write_readings(tmp_path / "d.csv", both, [*HEADER, "direction"])
+    with pytest.raises(InputError, match="--direction"):
+        calibrate("merge", table)
+    alone = calibrate("merge", write_readings(tmp_path / "n.csv", rows))
+    assert calibrate("merge", table, direction="N").links == alone.links

@@ -1,13 +1,12 @@
 """Read a table of stations, and choose those that make one corridor."""
 
-import re
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ...detectors import DetectorTable, Readings, Station, Window, screen
+from ...detectors import DetectorTable, Readings, Station, Window, heading, screen
 from ...detectors.columns import POSITIONS, Columns
 from ...errors import InputError, join_names
 from ...tables.headers import Header, find_header, split_unit
@@ -67,8 +66,7 @@ def choose_stations(path: Path, options: ImportOptions, window: Window, step: fl
     low, high = sorted(options.stretch or (-np.inf, np.inf))
 
     def is_wanted(station: Station) -> bool:
-        heading = _heading(options.direction or station.direction)
-        return _heading(station.direction) in (heading, "") and (
+        return station.faces(options.direction) and (
             station.post is None or low <= station.post <= high
         )
 
@@ -125,16 +123,6 @@ def choose_stations(path: Path, options: ImportOptions, window: Window, step: fl
     )
 
 
-def _heading(direction: str) -> str:
-    """A direction in one spelling, so that ``N``, ``NB`` and ``Northbound`` are equal."""
-    text = direction.strip().casefold()
-    return re.sub(
-        r"(?:(n)(?:orth)?|(s)(?:outh)?|(e)(?:ast)?|(w)(?:est)?)[ -]?(?:b|bound)?$",
-        r"\1\2\3\4",
-        text,
-    )
-
-
 def _check_readings(table: DetectorTable, readings: Readings, options: ImportOptions) -> None:
     if not readings.stations:
         filters = {
@@ -179,7 +167,7 @@ def _direction_of_travel(
     if (
         len(
             directions := sorted(
-                {_heading(s.direction): s.direction for s in stations if s.direction}.values()
+                {heading(s.direction): s.direction for s in stations if s.direction}.values()
             )
         )
         > 1
