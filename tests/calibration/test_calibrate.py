@@ -170,6 +170,13 @@ def test_stations_alone_give_a_road_that_congests_as_measured_on_another_day(
 
     # The file is the road of the report, and the validation day had no say in it.
     road = load_scenario(out)
+    for row in printed["sections"]:
+        link = next(link for link in road.links if link.id == row["link"])
+        assert [
+            row[key] for key in ("capacity", "free_flow_speed", "jam_density")
+        ] == pytest.approx(
+            [link.capacity * 3600, link.free_flow_speed * 3.6, link.jam_density * 1000]
+        )
     found = read_days(road, DetectorTable(table, None, None, None), Window(), ["2024-05-14"], [])
     errors = compare(road, found, found.days[0], simulate_day(road, found.days[0]))
     assert errors.vehicle_hours == pytest.approx(printed["days"][0]["calibrated"]["vehicle_hours"])

@@ -249,3 +249,9 @@ def test_a_file_past_the_limit_is_refused(read, monkeypatch, pack):
     monkeypatch.setattr(sheets, "MAX_TABLE_BYTES", 5000)
     with pytest.raises(InputError, match="the limit of"):
         read(pack(days(hours("2024-01-01", 400)).replace(" / ", "\n").encode()))
+
+
+def test_a_date_with_dots_has_its_day_first(read):
+    counts = days(hours("2024-05-04", 9), "%d.%m.%Y %H:%M")
+    with pytest.raises(InputError, match="no rows on 2024-04-05"):
+        read(counts, start="2024-04-05")

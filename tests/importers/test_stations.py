@@ -6,6 +6,7 @@ from readings import HEADER, write_readings
 from roads import drive
 
 from ctm_gym import CTMEnv, InputError, import_scenario, load_scenario
+from ctm_gym.detectors import net_inflows
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -243,3 +244,48 @@ def test_a_code_for_occupancy_is_no_queue(read):
 def test_a_lane_that_no_station_has_is_not_dead(read):
     header = [*HEADER[:3], "lane 1 flow (veh/h)", HEADER[4], "lane 2 flow (veh/h)"]
     assert read([[*row, -1] for row in rows()], header) == read(rows())
+
+
+def test_a_growing_queue_counts_as_traffic_that_joined():
+    density = np.outer(np.arange(12), [1e-3, 1e-3])  # 1.5 more vehicles in each interval
+    net = net_inflows(np.ones((12, 2)), density, np.array([1500.0]), 300)
+    assert net[3:-3] == pytest.approx(1.5 / 300)
+
+
+def test_a_flow_per_lane_is_multiplied_by_the_lanes(read):
+    header = [*HEADER[:3], "flow (veh/h/lane)", HEADER[4], "lanes"]
+    road = read([[*row[:3], row[3] / 4, row[4], 4] for row in rows()], header)
+    assert mean_inflow(road.links[0]) == pytest.approx(4000, rel=0.01)
+
+
+def test_the_speed_over_the_lanes_is_the_space_mean(read):
+    table = [[*row[:3], row[3] / 2, speed, speed] for row in rows() for speed in (80, 120)]
+    speed = read(table, [*HEADER, "lane"]).links[1].free_flow_speed
+    assert speed * 3.6 == pytest.approx(96, abs=0.15)
+
+
+def test_readings_that_are_marked_as_imputed_are_not_used(read):
+    table = [[*row, 25 if row[1] == "s3" else 75] for row in rows()]
+    with pytest.warns(UserWarning, match="24 readings that the table marks as imputed"):
+        links = by_id(read(table, [*HEADER, "% Observed"]))
+    assert [k for k in range(7) if f"s{k}" not in links] == [3]
+
+
+def test_distant_stations_with_one_record_are_left_out(read):
+    table = rows(
+        lambda own, k, flow, speed: (4400 + k, 99 + k / 10) if own in (1, 4) else (flow, speed)
+    )
+    with pytest.warns(UserWarning, match=r"a copy of another station\): s1, s4.$"):
+        read(table)
+
+
+def test_free_flow_inside_a_queue_is_inconsistent(read):
+    table = rows(lambda own, k, flow, speed: (flow, 40 if own != 3 and k > 9 else speed))
+    with pytest.warns(UserWarning, match=r"s3 \(it shows free flow inside a queue"):
+        read(table)
+
+
+def test_a_station_with_no_room_for_a_cell_is_left_out(read):
+    posts = {"s2": 10.55, "s3": 10.6}
+    with pytest.warns(UserWarning, match=r"too close to its neighbours for a 10 s step\): s2.$"):
+        read([[*row[:2], posts.get(row[1], row[2]), *row[3:]] for row in rows()])
