@@ -161,7 +161,9 @@ class Channels:
             for each in named
         }
         if len(units) > 1:
-            raise InputError(f"{self.table.path}: the lanes of {name!r} differ in their units")
+            raise InputError(
+                f"{self.table.path}: the lanes {join_names(named)} differ in their units"
+            )
         title = title or join_names(named)
         return Channel(title, units.pop(), tuple(Part(k, key) for k in columns for key in keys))
 

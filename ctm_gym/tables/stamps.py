@@ -109,7 +109,7 @@ class StampReader:
     def read(self, block: Block, days: Container[int] | None) -> tuple[Integers, ...]:
         """Return the places, moments, lengths and keys of the rows that lie on `days`."""
         columns, rows = self._columns, block.rows
-        others = (columns.time, columns.end, columns.minute, columns.length)
+        others = (columns.time, columns.end, columns.minute, columns.half, columns.length)
         blank = [""] * len(rows)
         cells = zip(
             self.date_cells(rows) if columns.date else blank,
@@ -150,7 +150,7 @@ class StampReader:
         return kept, moment, length[kept], key
 
     def _parse(
-        self, date: str, stamp: str, end: str, minute: str, length: str
+        self, date: str, stamp: str, end: str, minute: str, half: str, length: str
     ) -> tuple[int, int, int]:
         """Return a row's day, its seconds since midnight, and the length of its interval or 0."""
         own_date, text = self._columns.split(stamp)
@@ -159,6 +159,8 @@ class StampReader:
         if date not in self._days:
             raise InputError(f"{date!r} is not a date")
         start = time.start + (round(quantity(f"{minute} min", "time")) if minute else 0)
+        if half.strip():
+            start = start % (DAY // 2) + DAY // 2 * (half.strip().upper() == "PM")
         if length.strip() and self._columns.length is not None:
             span = self._columns.parse_length(self._numbers.normalize(length.strip()))
             return self._days[date], start, span

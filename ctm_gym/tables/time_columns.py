@@ -48,6 +48,7 @@ class TimeColumns:
     date: tuple[int, ...] = ()  # the date, or the year, month and day
     end: int | None = None  # of each interval, if `time` has its start
     minute: int | None = None  # if `time` has only the hour
+    half: int | None = None  # AM or PM
     length: int | None = None  # of each interval
     length_unit: str = ""  # if the header gives it
     marks: str = ""  # "start" or "end", if the header says so
@@ -57,9 +58,8 @@ class TimeColumns:
     @property
     def used(self) -> set[int]:
         """All of these columns."""
-        return {
-            k for k in (self.time, *self.date, self.end, self.minute, self.length) if k is not None
-        }
+        columns = (self.time, *self.date, self.end, self.minute, self.half, self.length)
+        return {k for k in columns if k is not None}
 
     def parse(self, text: str, dated: bool, number: Callable[[str], str]) -> Time:
         """Read a time without its date. `number` brings a number into the usual form."""
@@ -132,6 +132,7 @@ def find_time_columns(table: Header) -> TimeColumns | None:
         else _date_columns(table, columns, time),
         end=next((k for k in ends if k != time), None),
         minute=minute,
+        half=_half_column(columns, time) if style in ("clock", "hour", "hhmm") else None,
         length=None if length == time else length,
         length_unit=length_unit,
         marks=what_times_mark(names[time]),
@@ -161,6 +162,15 @@ def _mostly(pattern: re.Pattern[str], texts: Sequence[str]) -> bool:
 def _only_midnights(texts: Sequence[str]) -> bool:
     """Whether a column holds dates that were saved with a time."""
     return all(re.search(r"^$|\d[ T]0?0:00(:00)?Z?$", text) for text in texts)
+
+
+def _half_column(columns: list[list[str]], time: int) -> int | None:
+    """The column that says AM or PM, if the times are on a 12-hour clock and do not say it."""
+    on_twelve_hours = re.compile(r"(0?[1-9]|1[0-2])(:?\d\d){0,2}")
+    if not all(on_twelve_hours.fullmatch(text.split()[-1]) for text in columns[time] if text):
+        return None
+    halves = ({text.upper() for text in texts} for texts in columns)
+    return next((k for k, each in enumerate(halves) if each and each <= {"AM", "PM"}), None)
 
 
 def _length_column(names: list[str], columns: list[list[str]]) -> tuple[int | None, str]:

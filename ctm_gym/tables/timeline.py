@@ -131,6 +131,9 @@ def _spacing(stamps: Stamps, given: int | None) -> int:
     if not (gaps := gaps[gaps > 0]).size:  # no series has two rows
         gaps = np.diff(np.unique(stamps.moment))
     usual = _most_common(gaps) if gaps.size else None
+    # WebTRIS's stamps wander within the last minutes of each quarter of an hour.
+    if usual and abs(usual - 900) <= 180 and (stamps.moment % 900 >= 720).all():
+        usual = 900
     if (lengths := stamps.length[stamps.length > 0]).size:
         length = _most_common(_whole(lengths))
         return usual if usual and usual - length == 60 and usual % 300 == 0 else length
@@ -171,7 +174,7 @@ def _interval_starts(
     if marks == "start" or (marks == "" and stamps.length.any()):
         return moment, []
     # England's WebTRIS stamps an interval with its last reading: 7:14, or 7:13 if one was missed.
-    if every >= 120 and 0 < -_most_common(moment % every) % every <= 60 <= every // 4:
+    if every >= 240 and (moment % every >= every - 60).mean() >= 0.5:
         return moment - moment % every, ["Each time is taken as the last minute of its interval."]
     if marks == "end":
         is_last_second = _most_common(moment % every) == every - 1 > 0

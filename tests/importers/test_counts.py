@@ -52,6 +52,7 @@ TABLES = {
     "EndTime": with_times("EndTime", "7:15 AM", "7:30 AM"),
     "time (end)": with_times("time (end of interval)", "7:15", "7:30"),
     "last second": with_times("Local Time", "07:14:59", "07:29:59"),
+    "a missed last minute": with_times("Local Time", "07:13:00", "07:29:00"),
     "von-bis": with_times("von-bis", "7:00-7:15", "7:15-7:30"),
     "a range that ends": with_times("period ending", "7:00-7:15", "7:15-7:30"),
     "Intervallende": with_times("Intervallende", "7:15 Uhr", "7:30 Uhr"),
@@ -255,3 +256,9 @@ def test_a_date_with_dots_has_its_day_first(read):
     counts = days(hours("2024-05-04", 9), "%d.%m.%Y %H:%M")
     with pytest.raises(InputError, match="no rows on 2024-04-05"):
         read(counts, start="2024-04-05")
+
+
+def test_am_and_pm_may_have_a_column_of_their_own(read):
+    assert read(with_times("time,am/pm", "4:00,PM", "4:15,PM")).start_time == 16 * 3600
+    assert read(with_times("time,am/pm", "12:45,am", "1:00,am")).start_time == 45 * 60
+    assert read(with_times("time,peak", "16:00,PM", "16:15,PM")).start_time == 16 * 3600
