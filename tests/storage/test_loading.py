@@ -174,7 +174,7 @@ def test_a_series_can_come_from_a_csv_file(tmp_path, table):
         ("in\n1,5\n", "line 2.*2 fields"),
         ("in,in\n1,2\n", "appears 2 times"),
         ("inn\n1\n", "Did you mean 'inn'"),
-        ("time,in\n7:00,1\nTotal,1\n", "line 3: 'Total' is a summary"),
+        ("label,in\nfirst,1\nTotal,1\n", "line 3: 'Total' is a summary"),
         ("in\n", "no rows below"),
     ],
 )
