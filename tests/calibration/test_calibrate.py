@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from readings import mainline_of, mistaken, simulated_readings, write_readings
+from readings import HEADER, mainline_of, mistaken, simulated_readings, write_readings
 
 from ctm_baselines import calibrate
 from ctm_baselines.calibration import fitting
@@ -18,6 +18,7 @@ from ctm_baselines.calibration.diagrams import (
     first_fit,
     gather_evidence,
 )
+from ctm_baselines.calibration.findings import sections
 from ctm_baselines.calibration.measurements import read_days
 from ctm_baselines.calibration.replay import Inputs, Replay
 from ctm_baselines.cli import main
@@ -116,7 +117,7 @@ def test_the_errors_are_those_of_their_definitions(tmp_path):
     flow[:12, stations[0]], flow[12:, stations[0]] = 3910 / 3600, 3900 / 3600  # GEH 5.06 and 4.90
     errors = compare(road, found, flat, flat._replace(flow=flow, density=flow * 0.036))
     assert (errors.geh_under_5, errors.congestion_overlap) == (1 - 1 / (2 * len(stations)), None)
-    assert errors.vehicle_miles == pytest.approx(305 / 3600 * 1.7 / 15.15)
+    assert errors.vehicle_miles == pytest.approx(305 / 3600 * 1.7 / 14.6)
     slow = [
         flat._replace(density=flat.density * np.where((a <= np.c_[:24]) & (np.c_[:24] < b), 2, 1))
         for a, b in ((0, 6), (4, 8))
@@ -169,6 +170,13 @@ def test_stations_alone_give_a_road_that_congests_as_measured_on_another_day(
 
     # The file is the road of the report, and the validation day had no say in it.
     road = load_scenario(out)
+    for row in printed["sections"]:
+        link = next(link for link in road.links if link.id == row["link"])
+        assert [
+            row[key] for key in ("capacity", "free_flow_speed", "jam_density")
+        ] == pytest.approx(
+            [link.capacity * 3600, link.free_flow_speed * 3.6, link.jam_density * 1000]
+        )
     found = read_days(road, DetectorTable(table, None, None, None), Window(), ["2024-05-14"], [])
     errors = compare(road, found, found.days[0], simulate_day(road, found.days[0]))
     assert errors.vehicle_hours == pytest.approx(printed["days"][0]["calibrated"]["vehicle_hours"])
@@ -226,3 +234,51 @@ def test_a_later_window_gets_the_scenarios_traffic_of_that_time(tmp_path, monkey
         5000,
         5000,
     ]
+
+
+def two_days(tmp_path, change=lambda rows: rows, **second):
+    """Readings of `corridor` on two days, of which the second is changed."""
+    first, other = (simulated_readings("corridor", MAINLINE, **each) for each in ({}, second))
+    rows = dated(first, "2024-05-14") + dated(change(other), "2024-05-15")
+    return DetectorTable(write_readings(tmp_path / "d.csv", rows), None, None, None)
+
+
+def test_a_validation_day_gets_its_own_demands_where_the_fitted_day_keeps_them(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(fitting, "_MOST_ITERATIONS", 100)
+    table, road = two_days(tmp_path, perturbation={"scale": 0.7}), load_scenario("corridor")
+    result = fitting.fit_road(road, read_days(road, table, Window(), [], ["2024-05-15"]), None)
+    assert [day.kept_demands for day in result.days] == [True, False]
+    assert result.days[1].errors.vehicle_miles == pytest.approx(0, abs=0.02)
+
+
+def test_a_later_start_keeps_the_end_and_a_silent_station_is_named(tmp_path):
+    table = two_days(tmp_path, lambda rows: [row for row in rows if row[1] != "main3"])
+    road = replace(load_scenario("corridor"), start_time=7 * 3600)
+    found = read_days(road, table, Window.between("8:00", None), [], ["2024-05-15"])
+    assert [len(day.flow) for day in found.days] == [12, 12]
+    assert "Stations not used on 2024-05-15: main3 (no readings)." in found.notes
+
+
+def test_a_station_that_never_leaves_a_queue_does_not_determine_its_speed(tmp_path, monkeypatch):
+    monkeypatch.setattr(fitting, "_MOST_ITERATIONS", 8)
+    table = two_days(
+        tmp_path, lambda rows: [[*row[:4], 35] if row[1] == "main3" else row for row in rows]
+    )
+    road = load_scenario("corridor")
+    result = fitting.fit_road(road, read_days(road, table, Window(), ["2024-05-15"], []), True)
+    row = next(row for row in sections(result) if row["link"] == "main3")
+    assert row["free_flow_speed"] > 85
+    assert "free_flow_speed" not in row["determined"]
+
+
+def test_a_direction_picks_among_stations_that_share_an_id(tmp_path, monkeypatch):
+    monkeypatch.setattr(fitting, "_MOST_ITERATIONS", 8)
+    rows = simulated_readings("merge", mainline_of("merge"))
+    both = [*([*row, "NB"] for row in rows), *([*row[:3], 900, 90, "SB"] for row in rows)]
+    table = write_readings(tmp_path / "d.csv", both, [*HEADER, "direction"])
+    with pytest.raises(InputError, match="--direction"):
+        calibrate("merge", table)
+    alone = calibrate("merge", write_readings(tmp_path / "n.csv", rows))
+    assert calibrate("merge", table, direction="N").links == alone.links

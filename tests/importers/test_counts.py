@@ -52,6 +52,16 @@ TABLES = {
     "EndTime": with_times("EndTime", "7:15 AM", "7:30 AM"),
     "time (end)": with_times("time (end of interval)", "7:15", "7:30"),
     "last second": with_times("Local Time", "07:14:59", "07:29:59"),
+    "a missed last minute": with_times("Local Time", "07:13:00", "07:29:00"),
+    "von-bis": with_times("von-bis", "7:00-7:15", "7:15-7:30"),
+    "a range that ends": with_times("period ending", "7:00-7:15", "7:15-7:30"),
+    "Intervallende": with_times("Intervallende", "7:15 Uhr", "7:30 Uhr"),
+    "eindtijd": with_times("eindtijd", "7:15", "7:30"),
+    "hhmm ranges": with_times("time", "0700-0715", "0715-0730"),
+    "hhmm start and end": with_times("start,end", "700,715", "715,730"),
+    "a length first": with_times("duration,time", "0:15,7:00", "0:15,7:15"),
+    "ends across": "period ending (veh),7:15,7:30 / mainline,900,1000 / 401,100,150",
+    "comments with times": with_times("no,time", "1,7:00", "2,7:15") + " / # 3,7:30,5,5",
     "a length": with_times("time,duration (min)", "7:00,15", "7:15,15"),
     "hour and minute": with_times("year,month,day,hour,minute", "2024,5,14,7,0", "2024,5,14,7,15"),
     "ending hhmm": with_times("interval ending", "715", "730"),
@@ -87,6 +97,13 @@ TABLES = {
     "a row a lane": "time,station,lane,count (veh) / 7:00,mainline,1,400 / 7:00,mainline,2,500 / "
     "7:00,401,1,100 / "
     "7:15,mainline,1,500 / 7:15,mainline,2,500 / 7:15,401,1,150",
+    "a row for all lanes": "time,station,lane,count (veh) / 7:00,mainline,1,900 / "
+    "7:00,mainline,All,900 / 7:00,401,All,100 / 7:15,mainline,1,1000 / 7:15,mainline,All,1000 / "
+    "7:15,401,All,150",
+    "id and name": "id,name,time,flow (veh),flow_std / mainline,A,7:00,900,1 / "
+    "mainline,A,7:15,1000,1 / 401,B,7:00,100,1 / 401,B,7:15,150,1",
+    "numbered rows": "id,site,time,flow (veh) / 1,mainline,7:00,900 / 2,mainline,7:15,1000 / "
+    "3,401,7:00,100 / 4,401,7:15,150",
     "across, by day": "site (veh);date;7:00;7:15;total / mainline;2024-05-14;900;1000;1900 / "
     "401;2024-05-14;100;150;250",
     "across, with remarks": "7:00,7:15,(veh),remarks / 900,1000,mainline,ok / 100,150,401,",
@@ -108,6 +125,12 @@ def test_every_form_gives_the_same_traffic(read, counts):
     [
         (with_times("start,end", "7:00,7:15", "8:00,8:15"), "gap"),
         (with_times("time,duration (min)", "7:00,5", "7:15,5"), "gap"),
+        (with_times("Beginn,Ende", "7:00,7:15", "8:00,8:15"), "gap"),
+        (with_times("start,end", "700,715", "800,815"), "gap"),
+        (with_times("time (min),end (min)", "0,15", "60,75"), "gap"),
+        (with_times("time,duration", "7:00,0:15", "8:00,0:15"), "gap"),
+        (with_times("time,interval", "7:00,15 min", "8:00,15 min"), "gap"),
+        (with_times("time,duration_min", "7:00,15", "8:00,15"), "gap"),
         (with_times("period", "7:00-7:15", "7:15-7:45"), "line 3.*does not fit"),
         (with_times("time", "12:45", "1:00"), "line 3.*24-hour clock"),
         (with_times("time", "7:00", "7:15") + " / 7:3O,1,1", "line 4.*7:3O"),
@@ -118,6 +141,7 @@ def test_every_form_gives_the_same_traffic(read, counts):
         (with_times("time", "7:00", '"7:15') + " / 7:30,1,1", "line 3.*never closed"),
         (TABLES["by station"].replace("401.0,7:15", "401.0,7:00"), "07:00 of '401' is given twice"),
         (TABLES["a row a lane"].replace(" / 7:15,mainline,2,500", ""), "'mainline' covers 07:15"),
+        ("time,mainline (veh/h),401 (veh/h) / 7:00,5500,1 / 7:15,9999,1", "line 3.*dead detector"),
         (TABLES["gzip"][:-9], "gzip file is damaged"),
     ],
 )
@@ -158,6 +182,14 @@ def test_the_last_interval_of_a_day_may_end_at_midnight(read):
     )
     for text in (counts, counts.replace(",24,", ",0,")):
         assert hourly(read(text, start="2024-03-04 23:00", end="1:00"))[0] == [424, 501]
+    with pytest.warns(UserWarning, match="each time ends its interval"):
+        unsaid = read(counts.replace("hour ending", "hour"), start="7:00", end="9:00")
+    assert hourly(unsaid)[0] == [408, 409]
+
+
+def test_the_day_that_is_taken_is_named_even_without_dates(read):
+    with pytest.warns(UserWarning, match="window is on day 1"):
+        read(days(hours("2024-03-04", 48), "%H:%M"), start="7:00", end="9:00")
 
 
 @pytest.mark.parametrize(
@@ -218,3 +250,15 @@ def test_a_file_past_the_limit_is_refused(read, monkeypatch, pack):
     monkeypatch.setattr(sheets, "MAX_TABLE_BYTES", 5000)
     with pytest.raises(InputError, match="the limit of"):
         read(pack(days(hours("2024-01-01", 400)).replace(" / ", "\n").encode()))
+
+
+def test_a_date_with_dots_has_its_day_first(read):
+    counts = days(hours("2024-05-04", 9), "%d.%m.%Y %H:%M")
+    with pytest.raises(InputError, match="no rows on 2024-04-05"):
+        read(counts, start="2024-04-05")
+
+
+def test_am_and_pm_may_have_a_column_of_their_own(read):
+    assert read(with_times("time,am/pm", "4:00,PM", "4:15,PM")).start_time == 16 * 3600
+    assert read(with_times("time,am/pm", "12:45,am", "1:00,am")).start_time == 45 * 60
+    assert read(with_times("time,peak", "16:00,PM", "16:15,PM")).start_time == 16 * 3600

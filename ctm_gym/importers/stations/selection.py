@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...detectors import DetectorTable, Readings, Station, Window, screen
+from ...detectors import DetectorTable, Readings, Station, Window, heading, screen
 from ...detectors.columns import POSITIONS, Columns
 from ...errors import InputError, join_names
 from ...tables.headers import Header, find_header, split_unit
@@ -66,12 +66,12 @@ def choose_stations(path: Path, options: ImportOptions, window: Window, step: fl
     low, high = sorted(options.stretch or (-np.inf, np.inf))
 
     def is_wanted(station: Station) -> bool:
-        heading = (options.direction or station.direction)[:1].casefold()
-        return station.direction[:1].casefold() in (heading, "") and (
+        return station.faces(options.direction) and (
             station.post is None or low <= station.post <= high
         )
 
     readings = table.read(window._replace(within_day=True), is_wanted, known)
+    _check_readings(table, readings, options)
     readings = readings.with_speeds(
         np.array(options.size("free_flow_speed", "speed") or FREE_SPEED)
     )
@@ -123,6 +123,22 @@ def choose_stations(path: Path, options: ImportOptions, window: Window, step: fl
     )
 
 
+def _check_readings(table: DetectorTable, readings: Readings, options: ImportOptions) -> None:
+    if not readings.stations:
+        filters = {
+            "in the table of stations": options.counts,
+            "within the --stretch": options.stretch,
+            f"in the --direction {options.direction}": options.direction,
+        }
+        wanted = " and ".join(text for text, option in filters.items() if option)
+        raise InputError(f"{table.table.path}: none of its stations is {wanted or 'in the window'}")
+    if 0.5 < np.isnan(readings.flow).all(axis=1).mean() < 1:
+        raise InputError(
+            f"{table.table.path}: most of the window has no readings. {readings.notes[-1]} Choose "
+            "another with --start and --end."
+        )
+
+
 def _listed(path: Path) -> tuple[dict[str, Station], Columns]:
     table, stations = Table(path, STATION_HEADERS, name=_name), {}
     columns = Columns(table)
@@ -148,7 +164,14 @@ def _direction_of_travel(
             f"{path}: its stations are on several roads ({join_names(freeways)}). Keep those of "
             "one."
         )
-    if len(directions := sorted({s.direction for s in stations})) > 1:
+    if (
+        len(
+            directions := sorted(
+                {heading(s.direction): s.direction for s in stations if s.direction}.values()
+            )
+        )
+        > 1
+    ):
         raise InputError(
             f"{path}: it has the directions {join_names(directions)}. Choose one with --direction."
         )
