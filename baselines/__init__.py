@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .policies.interface import Policy
     from .policies.lookup import make_policy
     from .stress_testing import stress
+    from .suite import run_suite
     from .training.differentiable_env import DifferentiableEnv
     from .training.run import train
     from .training.tuning import tune
@@ -39,6 +40,7 @@ _MODULES = {
     "merge_control_premises": "analysis.premises",
     "robustness_bounds": "analysis.bounds",
     "run_experiment": "experiments",
+    "run_suite": "suite",
     "solve": "planning.plan",
     "stress": "stress_testing",
     "train": "training.run",
@@ -60,6 +62,7 @@ __all__ = [
     "merge_control_premises",
     "robustness_bounds",
     "run_experiment",
+    "run_suite",
     "solve",
     "stress",
     "train",

@@ -35,8 +35,8 @@ def calibrate(
 ) -> Scenario:
     """Fit each mainline section's diagram and capacity drop, and the demands, to readings.
 
-    Return the calibrated road with the first fitted day's traffic. Readings that were not used are
-    named in warnings.
+    Return the calibrated road with the first fitted day's traffic. Its `days` are the fitted ones
+    for training, and the others for evaluation. Readings that were not used are named in warnings.
 
     Args:
         scenario: the road to start from. A station measures the link that has its id.
@@ -95,6 +95,7 @@ def run_calibration(
     fitted = ", ".join(day.name for day in measurements.days if day.is_fitted)
     road = replace(
         road,
+        perturbation=tuple(each for each in road.perturbation if each[0] != "day"),
         name=out.stem if out else road.name,
         description=f"{road.description} (calibrated to {table.table.path.name}, {fitted})".strip(),
     )

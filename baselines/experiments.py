@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -40,10 +41,19 @@ class _Train(Section):
     seeds: list[NonNegativeInt] = Field(default=[0], min_length=1)
 
 
+class _Stock(Section):
+    steps: PositiveInt
+    num_envs: PositiveInt = 4
+    arguments: dict[str, Any] = Field(default_factory=dict)
+    perturbation: _Perturbation = Field(default_factory=dict)
+    seeds: list[NonNegativeInt] = Field(default=[0], min_length=1)
+
+
 class _Entry(Section):
     policy: str | None = None
     tune: _Tune | None = None
     train: _Train | None = None
+    stock_ppo: _Stock | None = None
     method: str | None = None
     episodes: PositiveInt | None = None
 
@@ -54,8 +64,8 @@ class _Entry(Section):
 
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
-        if [self.policy, self.tune, self.train].count(None) != 2:
-            raise InputError("a policy has one of the keys policy, tune and train")
+        if [self.policy, self.tune, self.train, self.stock_ppo].count(None) != 3:
+            raise InputError("a policy has one of the keys policy, tune, train and stock_ppo")
         return self
 
 
@@ -101,7 +111,8 @@ def run_experiment(
     path, folder = shipped.get(str(file), Path(file)), Path(out)
     if not path.exists():
         raise InputError(
-            f"no experiment {file}: it is neither a file nor one of {join_names(sorted(shipped))}"
+            f"no experiment {file}: it is neither a file nor one of {join_names(sorted(shipped))}. "
+            "In Python, the suite is run_suite."
         )
     document = read_yaml(path)
 
@@ -128,23 +139,7 @@ def run_experiment(
     if not overwrite:
         store.check_version(folder)
 
-    policies: dict[str, Any] = {}
-    for label, entry in study.policies.items():
-        keys = entry.model_dump(include={"method", "episodes"}, exclude_none=True)
-        if entry.tune:
-            home = _home(folder, label, overwrite)
-            policies[label] = {"policy": _tuned(task, entry.tune, home, progress), **keys}
-        elif entry.train:
-            base = policies.get(entry.train.base or "", {}).get("policy", beside(entry.train.base))
-            wanted = entry.train.model_copy(
-                update={"base": base, "config": beside(entry.train.config)}
-            )
-            for seed in wanted.seeds:
-                name = f"{label}-{seed}" if len(wanted.seeds) > 1 else label
-                made = _trained(task, wanted, seed, _home(folder, name, overwrite), progress)
-                policies[name] = {"policy": made, "method": label, **keys}
-        else:
-            policies[label] = {"policy": beside(entry.policy), **keys}
+    policies = _make_policies(task, study.policies, folder, beside, overwrite, progress)
     return benchmark(
         task,
         policies,
@@ -164,10 +159,62 @@ def run_experiment(
     )
 
 
+def _make_policies(
+    task: Task,
+    entries: dict[str, _Entry],
+    folder: Path,
+    beside: Callable[[Any], Any],
+    overwrite: bool,
+    progress: bool,
+) -> dict[str, Any]:
+    """Tune and train what the entries ask for, and return the benchmark's policies."""
+    policies: dict[str, Any] = {}
+    for label, entry in entries.items():
+        keys = entry.model_dump(include={"method", "episodes"}, exclude_none=True)
+        if entry.tune:
+            home = _home(folder, label, overwrite)
+            policies[label] = {"policy": _tuned(task, entry.tune, home, progress), **keys}
+        elif wanted := entry.train or entry.stock_ppo:
+            if isinstance(wanted, _Train):
+                base = policies.get(wanted.base or "", {}).get("policy", beside(wanted.base))
+                wanted = wanted.model_copy(update={"base": base, "config": beside(wanted.config)})
+            for seed in wanted.seeds:
+                name = f"{label}-{seed}" if len(wanted.seeds) > 1 else label
+                home = _home(folder, name, overwrite)
+                made = (
+                    _trained(task, wanted, seed, home, progress)
+                    if isinstance(wanted, _Train)
+                    else _stock(task, wanted, seed, home)
+                )
+                policies[name] = {"policy": made, "method": label, **keys}
+        else:
+            policies[label] = {"policy": beside(entry.policy), **keys}
+    return policies
+
+
+def _stock(task: Task, wanted: _Stock, seed: int, home: Path) -> str:
+    from .training.stock import stock_ppo
+
+    task, arguments = task.perturbed(wanted.perturbation), _typed(wanted.arguments)
+    return f"{SB3}{stock_ppo(task, home, wanted.steps, wanted.num_envs, seed, arguments)}"
+
+
+def _typed(value: Any) -> Any:
+    """Turn the texts of a document into the numbers and truth values that they spell."""
+    if isinstance(value, dict):
+        return {key: _typed(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_typed(each) for each in value]
+    try:
+        return json.loads(value)
+    except ValueError:
+        return value
+
+
 def _home(folder: Path, label: str, overwrite: bool) -> Path:
     with store.open_store(folder):  # its file marks the folder as one to resume
         home = folder / "policies" / label
-    if overwrite and (home / SETTINGS).exists():
+    if overwrite and any((home / name).exists() for name in (SETTINGS, "training.json")):
         shutil.rmtree(home)
     return home
 

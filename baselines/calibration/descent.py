@@ -51,7 +51,8 @@ class Misfit:
     def __init__(self, cells: Cells, day: Day, every: int, demands: Demands) -> None:
         self.demands, self._means, link = demands, link_means(cells), cells.road.link
         is_large = cells.count * cells.steps > _LARGE
-        self.parts = math.ceil(len(day.flow) * every / _PART_SECONDS / 8) * 8 if is_large else 1
+        hours = math.ceil(len(day.flow) * every / _PART_SECONDS)
+        self.parts = (hours // 8 * 8 or hours) if is_large else 1  # eights suit vector instructions
         self._replay = Replay(cells, len(day.flow), self.parts, by_road=day.is_fitted)
         peak = quantile(moving_mean(day.flow, every), 1) + 1e-9
         critical = peak / cells.speed[np.searchsorted(link, np.arange(len(peak)))]

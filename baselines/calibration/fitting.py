@@ -1,12 +1,14 @@
 """The stages of a calibration, from a scenario and its measurements to the fitted days."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ctm_gym import InputError, Scenario
 from ctm_gym.detectors import DAY
 from ctm_gym.model import build_cells
+from ctm_gym.scenario import Day as Traffic
 from ctm_gym.scenario import Floats, Series
 
 from .comparison import Errors, compare, simulate_day
@@ -48,10 +50,16 @@ class Calibration:
         """Whether any day's demands come from its readings."""
         return not all(day.kept_demands for day in self.days)
 
-    @property
+    @cached_property
     def scenario(self) -> Scenario:
-        """The calibrated road with the first day's traffic."""
-        return self.days[0].scenario
+        """The calibrated road with the first day's traffic, and each day's if they differ."""
+        uses = {True: "training", False: "evaluation"}
+        days = (
+            Traffic.of(day.measured.name, uses[day.measured.is_fitted], day.scenario.links)
+            for day in self.days
+        )
+        differ = len(self.days) > 1 and self.has_estimated_demands
+        return replace(self.days[0].scenario, days=tuple(days) if differ else ())
 
 
 def fit_road(
@@ -171,6 +179,6 @@ def _retimed(scenario: Scenario, measurements: Measurements) -> tuple[Scenario, 
         for link in scenario.links
     )
     retimed = replace(
-        scenario, links=links, duration=float(duration), start_time=measurements.start
+        scenario, days=(), links=links, duration=float(duration), start_time=measurements.start
     )
     return retimed, shift == 0 and duration <= scenario.duration

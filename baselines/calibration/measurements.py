@@ -19,7 +19,7 @@ from ctm_gym.detectors import (
     as_free_speeds,
     day_name,
     is_real_day,
-    parse_moment,
+    parse_date,
     quantile,
     screen,
 )
@@ -138,7 +138,7 @@ def read_days(
 def _choose_days(
     table: DetectorTable, window: Window, fit: Sequence[str], validate: Sequence[str]
 ) -> list[tuple[int | None, bool]]:
-    fitted, held_out = ([_day_number(each) for each in texts] for texts in (fit, validate))
+    fitted, held_out = ([parse_date(each) for each in texts] for texts in (fit, validate))
     if window.has_date:
         raise InputError("give --start and --end as times of day, and choose the days with --fit")
     if len({*fitted, *held_out}) < len(fitted) + len(held_out):
@@ -154,13 +154,6 @@ def _choose_days(
                 f"{day_name(present[0]) if present else '2024-05-20'}."
             )
     return [*((day, True) for day in fitted), *((day, False) for day in held_out)]
-
-
-def _day_number(text: object) -> int:
-    day, seconds = parse_moment(text)
-    if day is None or seconds is not None:
-        raise InputError(f"expected a date such as 2024-05-20, found {text!r}")
-    return day
 
 
 def _on_day(window: Window, day: int | None, scenario: Scenario) -> Window:

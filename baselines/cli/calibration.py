@@ -47,9 +47,7 @@ def calibrate(
         from ..report.calibration import errors_table
 
         table = DetectorTable(detectors, sheet, count_unit, speed_unit)
-        fitted, held_out = (
-            [day for each in days or () for day in each.split(",")] for days in (fit, validate)
-        )
+        fitted, held_out = options.listed(fit), options.listed(validate)
         window = Window.between(start, end)
         _, findings = run_calibration(
             scenario, table, window, fitted, held_out, direction, keep_demands, out, overwrite

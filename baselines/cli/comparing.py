@@ -7,12 +7,16 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Context, Exit, Option
 
+from ctm_gym import InputError
+
 from . import options
-from .printing import print_facts, print_json, print_results, working
+from .printing import print_facts, print_json, print_results, print_table, working
 
 if TYPE_CHECKING:
     from ..evaluation.results import Results
+    from ..suite import SuiteResults
 
+_SUITE = "The suite"
 Workers = Annotated[int, Option(help="Local processes that play episodes and solve optima.")]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="A Dask scheduler, in place of local processes.")
@@ -81,9 +85,27 @@ def benchmark(
 
 
 def experiment(
-    file: Annotated[str, Argument(help="An experiment file, or a shipped one's name.")],
+    file: Annotated[str, Argument(help="An experiment file, a shipped one's name, or 'suite'.")],
     out: Annotated[Path, Option(help="A folder for the policies and the benchmark.")],
     scenario: Annotated[str | None, Option(help="A scenario in place of the file's.")] = None,
+    policy: Annotated[
+        list[str] | None,
+        Option(
+            help="A policy to score; {task} in a path is each task's name. May be repeated.",
+            rich_help_panel=_SUITE,
+        ),
+    ] = None,
+    train: Annotated[
+        str | None,
+        Option(
+            metavar="MODULE:NAME",
+            help="A function from an environment and a seed to a policy.",
+            rich_help_panel=_SUITE,
+        ),
+    ] = None,
+    runs: Annotated[
+        int, Option(help="How often to train on each task.", rich_help_panel=_SUITE)
+    ] = 1,
     workers: Workers = 1,
     scheduler: Scheduler = None,
     cache: options.Cache = True,
@@ -91,6 +113,29 @@ def experiment(
     as_json: options.Json = False,
 ) -> None:
     """Run a whole study from a file: tune, train and benchmark. Run it again to resume."""
+    if file == "suite":
+        if scenario is not None:
+            raise InputError("the suite has its own tasks, so it takes no --scenario")
+        with working():
+            from ..suite import run_suite
+
+            scored = run_suite(
+                policy or (),
+                train=train,
+                runs=runs,
+                out=out,
+                workers=workers,
+                scheduler=scheduler,
+                overwrite=overwrite,
+                progress=True,
+            )
+        _show_suite(scored, out, as_json)
+        return
+    if policy or train or runs != 1:
+        raise InputError(
+            "--policy, --train and --runs are for the suite. An experiment file lists its own "
+            "policies."
+        )
     with working():
         from ..experiments import run_experiment
 
@@ -170,6 +215,17 @@ def stress(
         words += ["--junctions", junctions, "--cost", cost]
         print(f"The figure is {out / 'stress.png'}. To replay:", file=sys.stderr)
         print(f"  {shlex.join(words)}", file=sys.stderr)
+
+
+def _show_suite(results: "SuiteResults", out: Path, as_json: bool) -> None:
+    from ..report.suite import ranking
+
+    if as_json:
+        print_json(results.as_dict())
+    else:
+        print(f"Suite version {results.version}. No control scores 0, and the hindsight bound 1.\n")
+        print_table(*ranking(results.scores))
+    print(f"The report is {out / 'report.html'}.", file=sys.stderr)
 
 
 def _show(results: "Results", out: Path | None, as_json: bool) -> None:

@@ -51,6 +51,11 @@ def task(context: Context) -> Task:
     return build_task(**{name: context.params[name] for name in names})
 
 
+def listed(options: list[str] | None) -> list[str]:
+    """The values of an option that may be repeated, or hold several between commas."""
+    return [value for each in options or () for value in each.split(",")]
+
+
 def check_picture(path: Path | None, suffix: str, overwrite: bool) -> None:
     """Reject an image path, if given, that has the wrong suffix or cannot be overwritten."""
     if path is not None:

@@ -61,6 +61,10 @@ def import_(
     control_interval: options.ControlInterval = None,
     counts: Annotated[Path | None, _option("The table of counts by time of day.", _TABLE)] = None,
     counts_sheet: Annotated[str | None, _option("Its sheet, if there are several.", _TABLE)] = None,
+    training_day: Annotated[
+        list[str] | None, _option("A date for the perturbation 'day'. May be repeated.", _TABLE)
+    ] = None,
+    evaluation_day: Annotated[list[str] | None, _option("Likewise.", _TABLE)] = None,
     direction: Annotated[str | None, _option("Keep one direction, such as N.", _STATIONS)] = None,
     stretch: Annotated[
         str | None, _option("The mileposts from entry to exit, such as 95:105.", _STATIONS)
@@ -123,6 +127,8 @@ def import_(
             total_capacity=total_capacity,
             direction=direction,
             stretch=stretch,
+            training_days=options.listed(training_day),
+            evaluation_days=options.listed(evaluation_day),
             out=out,
             overwrite=overwrite,
         )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctm_gym.model import Indices, demand_and_supply, own_values
+from ctm_gym.model import demand_and_supply, own_values
 from ctm_gym.scenario import Floats
 from ctm_gym.task import Action, Conditions, Task
 
@@ -21,6 +21,7 @@ from .recovery import Controls
 
 # As multiples of one vehicle's waiting cost.
 _BUFFER_DISCOUNT, _OVERFILL_PENALTY, _RATE_PENALTY = 0.1, 3.0, 300.0
+_BEFORE_A_SIGN = 0.1  # of the delay weight
 _NUDGE = 1e-3  # vehicles, for the slope of a user's cost function
 # A planned flow within this many vehicles per step of the demand counts as unrestricted.
 _FLOW_TOLERANCE = 0.02
@@ -65,8 +66,8 @@ def shaped(problem: Problem, shaping: Shaping) -> Problem:
     )
     waiting = np.maximum(own, on_ramps[metered].max(initial=0.0))
     # The cell before a bottleneck is the first to fill: its vehicles keep the bottleneck busy.
-    holds = metered | np.isin(all_cells, _last_cells_of_signs(task))
-    extra = np.where(buffer, -_BUFFER_DISCOUNT * own, shaping.delay_weight * waiting * ~holds)
+    share = _share_of_delay_weight(task) * ~metered
+    extra = np.where(buffer, -_BUFFER_DISCOUNT * own, shaping.delay_weight * waiting * share)
     weights = weights._replace(
         volume=weights.volume + extra,
         outflow=weights.outflow - extra.clip(min=0) / road.free_rate,
@@ -79,10 +80,16 @@ def shaped(problem: Problem, shaping: Shaping) -> Problem:
     )
 
 
-def _last_cells_of_signs(task: Task) -> Indices:
-    """The last cell under each speed limit that the scenario lists, where it holds traffic back."""
-    last, is_listed = task.actuator_map.last_cells, task.scenario.actuators is not None
-    return np.asarray(last[~task.cells.road.is_source[last] & is_listed])
+def _share_of_delay_weight(task: Task) -> Floats:
+    """A listed speed limit holds traffic in its last cell, and the queue grows upstream of that."""
+    road, share = task.cells.road, np.ones(task.cells.count)
+    signs = [] if task.scenario.actuators is None else task.actuator_map.last_cells.tolist()
+    queue = signs = [cell for cell in signs if not road.is_source[cell]]
+    while queue:
+        queue = [i for i in road.turn_from[np.isin(road.turn_to, queue)].tolist() if share[i] == 1]
+        share[queue] = _BEFORE_A_SIGN
+    share[signs] = np.where(share[signs] == 1, 0.0, _BEFORE_A_SIGN / 2)
+    return share
 
 
 def waiting_cost_at(task: Task, volume: Floats) -> Floats:

@@ -74,8 +74,14 @@ def _origins(results: Results) -> Iterator[str]:
     robust = [name for name, facts in entrants.items() if is_robust(facts.get("settings"))]
     if robust:
         yield f"The plan of {join_names(robust, 99)} is made for the law of each perturbation."
-        levels = results.setup["perturbations"].items()
-        if known := [label for label, ranges in levels if not Perturbation(**ranges).is_random]:
+        levels = {
+            label: Perturbation(**each) for label, each in results.setup["perturbations"].items()
+        }
+        if any(each.day[1] for each in levels.values()):
+            yield "It is made on the days for training, even where it plays those for evaluation."
+        if known := [
+            label for label, each in levels.items() if not (each.is_random or each.day[1])
+        ]:
             yield f"Nothing is random under {join_names(known)}, so there it knows the episode."
 
 

@@ -131,7 +131,7 @@ def train(
     if tensorboard is not None:
         check_output(Path(tensorboard), folder=True, overwrite=True)
 
-    with _one_thread():
+    with one_thread():
         run = TrainingRun(task, settings, seed, folder, command, earlier)
         logs = [] if tensorboard is None else [TensorBoardOutputFormat(str(tensorboard))]
         with closing(Logger(None, list(logs))) as logger:
@@ -149,7 +149,7 @@ def training_task(task: Task, settings: Settings) -> Task:
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
+def one_thread() -> Iterator[None]:
     """Networks this small gain nothing from threads, and results would vary with their number."""
     before = torch.get_num_threads()
     torch.set_num_threads(1)

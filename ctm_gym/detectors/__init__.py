@@ -4,7 +4,7 @@ The names below are what `ctm_baselines` may import from this folder. They are n
 """
 
 from ..tables.clock import DAY, clock
-from ..tables.dates import Moment, day_name, is_real_day, parse_moment
+from ..tables.dates import Moment, day_name, is_real_day, parse_date
 from ..tables.timeline import OutsideData, Window
 from .conservation import fill_gaps, moving_mean, net_inflows
 from .readings import Readings, Station, as_free_speeds, heading, quantile
@@ -29,7 +29,7 @@ __all__ = [
     "is_real_day",
     "moving_mean",
     "net_inflows",
-    "parse_moment",
+    "parse_date",
     "quantile",
     "screen",
 ]

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..errors import InputError, error_context, join_names
 from ..files import PathLike, check_output
+from ..scenario.days import USES
 from ..scenario.links import Link
 from ..scenario.network import Scenario
 from ..scenario.units import number, quantity
@@ -17,6 +18,7 @@ from ..storage.loading import assemble
 from ..storage.schema import FORMAT
 from ..storage.writing import write_scenario
 from ..tables.clock import DAY, clock
+from ..tables.dates import day_name, parse_date
 from ..tables.timeline import Window
 from .beats.reader import read_beats
 from .corridor.reader import read_corridor
@@ -47,6 +49,8 @@ def import_scenario(
     total_capacity: bool = False,
     direction: str | None = None,
     stretch: str | None = None,
+    training_days: Sequence[str] = (),
+    evaluation_days: Sequence[str] = (),
     out: PathLike | None = None,
     overwrite: bool = False,
 ) -> Scenario:
@@ -79,6 +83,8 @@ def import_scenario(
         total_capacity: whether a GMNS network's capacities are for whole links, and not each lane.
         direction: the stations to keep, where a table has both directions, such as ``"N"``.
         stretch: the mileposts at which traffic enters and leaves, such as ``"95:105"``.
+        training_days, evaluation_days: dates of a corridor's counts, to keep for the perturbation
+            ``day``. The scenario's own traffic is that of the first training day.
         out: a scenario file to write. Long series go into CSV files beside it.
         overwrite: whether to replace files that exist.
     """
@@ -110,9 +116,16 @@ def import_scenario(
     if step <= 0:
         raise InputError(f"the time step must be above zero, not {time_step}")
     wanted = Window.between(start, end)
-    road = _read(source, options, wanted, step)
+    days = _chosen_days(training_days, evaluation_days, wanted)
+    if days and source.is_file() and lists_stations(source):
+        raise InputError("for a road built from stations, 'ctm-gym calibrate' adds the days")
+    by_day = {day: _read(source, options, wanted.on(day), step) for day in days}
+    road = next(iter(by_day.values())) if days else _read(source, options, wanted, step)
     first, last = road.window or _window(road, wanted)
-    notes = [*dict.fromkeys(road.notes), *_lengthen_short_links(road.links, step)]
+    notes = [
+        *dict.fromkeys(note for each in (road, *by_day.values()) for note in each.notes),
+        *_lengthen_short_links(road.links, step),
+    ]
     window = f"{road.date} {clock(road.origin + first)} to {clock(road.origin + last)}".strip()
     data = {
         "format": FORMAT,
@@ -121,18 +134,16 @@ def import_scenario(
         "time_step": f"{step:.15g} s",
         "duration": f"{last - first} s",
         "links": road.links,
-        "inflows": {
-            link: _crop_series(series, first, last) for link, series in road.inflows.items()
-        },
-        "turning_ratios": {
-            link: {way: _crop_series(series, first, last) for way, series in turns.items()}
-            for link, turns in road.turning_ratios.items()
-        },
+        **_traffic(road, first, last),
     }
     optional = {
         "start_time": (road.window or road.origin + first) and clock((road.origin + first) % DAY),
         "initial_vehicles": road.initial_vehicles,
         "coordinates": road.coordinates,
+        "days": {
+            day_name(day): {"use": use, **_day_traffic(by_day[day], road, wanted)}
+            for day, use in days.items()
+        },
     }
     data |= {key: value for key, value in optional.items() if value}
     if control_interval is not None:
@@ -145,6 +156,44 @@ def import_scenario(
     if out is not None:
         write_scenario(data, Path(out), notes, overwrite=overwrite)
     return scenario
+
+
+def _chosen_days(
+    training: Sequence[str], evaluation: Sequence[str], window: Window
+) -> dict[int, str]:
+    """The use of each day, with those for training first."""
+    listed = [[each] if isinstance(each, str) else each for each in (training, evaluation)]
+    days = [
+        (parse_date(text), use) for use, texts in zip(USES, listed, strict=True) for text in texts
+    ]
+    if days and (window.has_date or not listed[0]):
+        raise InputError(
+            "with days, name at least one for training, and give --start and --end as times of day"
+        )
+    if len(dict(days)) < len(days):
+        raise InputError("a day is given twice. Each is either for training or for evaluation.")
+    return dict(days)
+
+
+def _traffic(road: Imported, first: int, last: int) -> dict[str, Any]:
+    return {
+        "inflows": {
+            link: _crop_series(series, first, last) for link, series in road.inflows.items()
+        },
+        "turning_ratios": {
+            link: {way: _crop_series(series, first, last) for way, series in turns.items()}
+            for link, turns in road.turning_ratios.items()
+        },
+    }
+
+
+def _day_traffic(day: Imported, road: Imported, window: Window) -> dict[str, Any]:
+    first, last = day.window or _window(day, window)
+    if (day.origin, day.window) != (road.origin, road.window):
+        raise InputError(
+            f"{day.date} covers another time of day than {road.date}. Give --start and --end."
+        )
+    return _traffic(day, first, last)
 
 
 def _stretch(text: str) -> tuple[float, float]:

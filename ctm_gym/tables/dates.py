@@ -51,6 +51,14 @@ def parse_moment(value: object) -> Moment:
     return Moment(days.pop() if date else None, time_of_day(time) if time else None)
 
 
+def parse_date(text: object) -> int:
+    """The number of a day that a user names."""
+    day, seconds = parse_moment(text)
+    if day is None or seconds is not None:
+        raise InputError(f"expected a date such as 2024-05-20, found {text!r}")
+    return day
+
+
 def is_real_day(day: int) -> bool:
     """Whether a day's number comes from a date, and not from a label such as ``Mon``."""
     return day >= _FIRST_REAL_DAY

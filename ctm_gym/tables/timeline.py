@@ -35,6 +35,10 @@ class Window(NamedTuple):
         first, last = (None if each is None else parse_moment(each) for each in (start, end))
         return cls(first, last)
 
+    def on(self, day: int) -> "Window":
+        """The same time of day on `day`."""
+        return self._replace(start=Moment(day, self.start.seconds if self.start else None))
+
     @property
     def has_date(self) -> bool:
         """Whether the user picked the day."""

@@ -1,0 +1,232 @@
+"""The standard suite: fixed tasks, levels and seeds, with stored references and one score."""
+
+import csv
+import os
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gymnasium
+import numpy as np
+
+from ctm_gym import CTMEnv, InputError
+from ctm_gym.errors import check_whole
+from ctm_gym.files import PathLike, check_output, json_text, write_files
+from ctm_gym.scenario import Floats
+from ctm_gym.storage import config_folder, read_yaml
+from ctm_gym.task import OPERATION_KEYS, PerturbationLike
+
+from .benchmarking import benchmark
+from .errors import PolicyError
+from .evaluation.entrants import Policies, label_policies
+from .evaluation.results import Results
+from .evaluation.suite_scores import SuiteScore, suite_score
+from .policies.built_in import is_robust
+from .policies.interface import Policy
+from .policies.lookup import import_object
+from .provenance import versions
+from .report.suite import report_files
+
+VERSION, FORMAT = 1, 1
+_SUMMARY = "summary.json"
+_PLACE = ("task", "level", "seed")  # the columns of the stored results that are no policy
+
+Trainer = Callable[[gymnasium.Env[Any, Any], int], Policy]
+_Costs = dict[str, dict[str, Floats]]  # by policy and task: (runs, levels, episodes)
+
+
+class Definition(NamedTuple):
+    """A version of the suite."""
+
+    seed: int
+    episodes: int
+    tasks: dict[str, list[PerturbationLike]]
+
+
+@dataclass(frozen=True)
+class SuiteResults:
+    """What the suite found.
+
+    Attributes:
+        version: the suite's version, which a paper should name.
+        scores: one for each policy and each stored reference, the best first.
+        benchmarks: the results of the given policies on each task.
+    """
+
+    version: int
+    scores: tuple[SuiteScore, ...]
+    benchmarks: dict[str, Results]
+
+    def as_dict(self) -> dict[str, Any]:
+        """The version and the scores as JSON values."""
+        scores = [asdict(each) for each in self.scores]
+        return {"format": FORMAT, "suite": self.version, "scores": scores, "versions": versions()}
+
+
+def run_suite(
+    policies: Policies = (),
+    *,
+    train: Trainer | str | None = None,
+    runs: int = 1,
+    version: int = VERSION,
+    out: PathLike | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> SuiteResults:
+    """Score policies on the standard suite, beside its stored references.
+
+    Args:
+        policies: as for `benchmark`. In a path, ``{task}`` stands for each task's name. Those with
+            one ``method`` are pooled as its runs.
+        train: a function, or its ``"module:name"``, that takes a task's -v1 environment and a
+            seed, and returns a policy for that environment.
+        runs: how often `train` is called for each task, with the seeds 0, 1 and so on.
+        version: the suite's version.
+        out: a folder for the report, and for each task's benchmark.
+        workers, scheduler, overwrite, progress: as for `benchmark`.
+    """
+    suite, folder = definition(version), None if out is None else Path(out)
+    sources = _checked(label_policies(policies) if policies else {})
+    trainer = import_object(train) if isinstance(train, str) else train
+    if check_whole("runs", runs, 1) > 1 and trainer is None:
+        raise InputError("runs counts the calls of a training function, but none is given")
+    if folder:
+        resumes = any((folder / task).is_dir() for task in suite.tasks) and trainer is None
+        check_output(folder, folder=True, overwrite=overwrite or resumes)
+    levels, stored = _stored(version, suite)
+    references = {
+        task: np.vstack([stored[name][task] for name in ("uncontrolled", "hindsight")])
+        for task in suite.tasks
+    }
+    costs: _Costs = defaultdict(dict)
+    benchmarks = {}
+    for task, perturbations in suite.tasks.items() if sources or trainer else ():
+        own = {label: _for_task(keys, task) for label, keys in sources.items()}
+        benchmarks[task] = results = benchmark(
+            task,
+            own | (_trained(trainer, task, runs, own) if trainer else {}),
+            perturbations=perturbations,
+            episodes=suite.episodes,
+            seed=suite.seed,
+            hindsight=False,
+            workers=workers,
+            scheduler=scheduler,
+            out=folder and folder / task,
+            overwrite=overwrite,
+            progress=progress,
+        )
+        for name, cost in _costs(results, references[task][0]).items():
+            costs[name][task] = cost
+    del stored["hindsight"]
+    scores = [
+        suite_score(name, by_task, references, levels, is_reference=table is stored)
+        for table in (costs, stored)
+        for name, by_task in table.items()
+    ]
+    found = SuiteResults(
+        version, tuple(sorted(scores, key=lambda each: -each.score.mean)), benchmarks
+    )
+    if folder:
+        files = report_files(f"ctm-gym suite, version {version}", found.scores) | {
+            _SUMMARY: json_text(found.as_dict())
+        }
+        write_files({folder / name: content for name, content in files.items()})
+    return found
+
+
+def definition(version: int) -> Definition:
+    """The tasks, levels and seeds of a version."""
+    path = config_folder("suite") / f"{check_whole('the version', version, 1)}.yaml"
+    if not path.exists():
+        raise InputError(f"there is no version {version} of the suite. The latest is {VERSION}.")
+    data = read_yaml(path).data
+    return Definition(int(data["seed"]), int(data["episodes"]), data["tasks"])
+
+
+def _stored(version: int, suite: Definition) -> tuple[dict[str, list[str]], _Costs]:
+    """Each task's levels, and the references' costs."""
+    with (config_folder("suite") / f"{version}.csv").open(encoding="utf-8", newline="") as file:
+        table = list(csv.DictReader(file))
+    levels, costs = {}, defaultdict[str, dict[str, Floats]](dict)
+    for task in suite.tasks:
+        rows = [row for row in table if row["task"] == task]
+        levels[task] = list(dict.fromkeys(row["level"] for row in rows))
+        for name in (each for each in table[0] if each not in _PLACE):
+            costs[name][task] = np.array([float(row[name]) for row in rows]).reshape(
+                1, -1, suite.episodes
+            )
+    return levels, dict(costs)
+
+
+def _checked(sources: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    """Refuse whatever would give a policy other terms than the references had."""
+    for label, keys in sources.items():
+        for key in keys.keys() & {*OPERATION_KEYS, "episodes"}:
+            raise InputError(
+                f"{label}: the suite fixes the {key}, so that its scores can be compared"
+            )
+        if callable(keys.get("observation")):
+            raise InputError(
+                f"{label}: an observation function sees the true state, which the suite hides. "
+                "Use a wrapper."
+            )
+        if is_robust(keys["policy"]):
+            raise InputError(f"{label} is told each level's perturbation, which the suite hides")
+    return sources
+
+
+def _for_task(keys: Mapping[str, Any], task: str) -> dict[str, Any]:
+    return {
+        key: os.fspath(value).replace("{task}", task)
+        if isinstance(value, str | os.PathLike)
+        else value
+        for key, value in keys.items()
+    }
+
+
+def _trained(trainer: Trainer, task: str, runs: int, taken: Mapping[str, Any]) -> dict[str, Any]:
+    name, made = getattr(trainer, "__name__", "trained"), {}
+    for seed in range(runs):
+        try:
+            policy = trainer(CTMEnv(task, observation="centred", reward="refund"), seed)
+        except Exception as error:
+            raise PolicyError(f"{name}(env, {seed}) raised {error!r} on {task}") from error
+        if not callable(getattr(policy, "predict", None)):
+            raise InputError(f"{name}(env, seed) returned {policy!r}, which has no predict method")
+        label = f"{name}-{seed}" if runs > 1 else name
+        if label in taken:
+            raise InputError(f"a policy and the training function are both named {label}")
+        is_known = hasattr(policy, "get_env")  # a Stable-Baselines3 model knows its observation
+        made[label] = {"policy": policy, "method": name} | (
+            {} if is_known else {"observation": "centred"}
+        )
+    return made
+
+
+def _costs(results: Results, uncontrolled: Floats) -> dict[str, Floats]:
+    """The costs (runs, levels, episodes) of each method, or of each policy that has none."""
+    labels = results.setup["policies"]
+    if error := next((row.error for row in results.rows if row.error), None):
+        raise PolicyError(
+            f"a policy that fails in an episode has no score. On {results.setup['scenario']}: "
+            f"{error}"
+        )
+    shape = len(uncontrolled), len(labels), -1
+    if not np.allclose(
+        np.reshape([row.uncontrolled for row in results.rows], shape)[:, 0],
+        uncontrolled,
+        rtol=1e-6,
+        atol=0,
+    ):
+        raise InputError(
+            f"{results.setup['scenario']} does not give the costs that the suite has stored, so "
+            "its scores would be wrong. Install ctm-gym again, with its scenarios unchanged."
+        )
+    table, methods = np.reshape([row.cost or 0.0 for row in results.rows], shape), defaultdict(list)
+    for k, label in enumerate(labels):
+        methods[results.setup["entrants"][label]["method"] or label].append(table[:, k])
+    return {name: np.array(each) for name, each in methods.items()}
