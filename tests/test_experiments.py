@@ -1,4 +1,5 @@
 import pytest
+from stable_baselines3 import PPO
 
 from ctm_baselines import run_experiment
 from ctm_gym import InputError
@@ -42,3 +43,20 @@ def test_a_tuned_rule_is_not_reused_once_its_search_has_changed(tmp_path, kept):
     file.write_text(head + f"{{policy: alinea, {kept}}}" + "}}}")
     with pytest.raises(InputError, match=r"its (trials|episodes) differs"):
         run_experiment(file, tmp_path / "out")
+
+
+def test_stock_ppo_is_trained_once_with_its_own_arguments(tmp_path):
+    file, out = tmp_path / "study.yaml", tmp_path / "out"
+    entry = "{stock_ppo: {steps: 32, num_envs: 2, arguments: {n_steps: 16, batch_size: 32}}}"
+    text = "{format: 1, scenario: work-zone, episodes: 2, hindsight: false, "
+    text += f"policies: {{ppo: {entry}}}}}"
+    file.write_text(text)
+    rows, stamp = run_experiment(file, out).rows, (out / "policies/ppo/model.zip").read_bytes()
+    assert PPO.load(out / "policies/ppo/model.zip").n_steps == 16
+    assert (run_experiment(file, out).rows, (out / "policies/ppo/model.zip").read_bytes()) == (
+        rows,
+        stamp,
+    )
+    file.write_text(text.replace("steps: 32", "steps: 64"))
+    with pytest.raises(InputError, match="different experiment"):
+        run_experiment(file, out)

@@ -53,6 +53,8 @@ class Estimator:
         self._covers = (sensors.first_cell[:, None] <= everywhere) & (
             everywhere < sensors.end_cell[:, None]
         )
+        # The independent errors in one interval. The whole state's all come from unseen arrivals.
+        self._weight = max(2 * int((~cells.road.is_source[sensors.first_cell]).sum()), 1)
         self._sizes = [
             cells.count,
             len(task.actions.names),
@@ -83,7 +85,10 @@ class Estimator:
                 capacity, seen.capacity
             )
         if step:
-            errors[:], count[:] = self._fading * errors + misses, self._fading * count + 1
+            errors[:], count[:] = (
+                self._fading * errors + misses,
+                self._fading * count + self._weight,
+            )
         if not has_detectors:
             volume[:] = seen.volume
         capacity[:] = seen.capacity

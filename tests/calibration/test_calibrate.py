@@ -180,6 +180,14 @@ def test_stations_alone_give_a_road_that_congests_as_measured_on_another_day(
     found = read_days(road, DetectorTable(table, None, None, None), Window(), ["2024-05-14"], [])
     errors = compare(road, found, found.days[0], simulate_day(road, found.days[0]))
     assert errors.vehicle_hours == pytest.approx(printed["days"][0]["calibrated"]["vehicle_hours"])
+    assert [(day.name, day.use) for day in road.days] == [
+        ("2024-05-14", "training"),
+        ("2024-05-15", "evaluation"),
+    ]
+    other = replace(road, links=road.days[1].applied(road.links))
+    found = read_days(road, DetectorTable(table, None, None, None), Window(), ["2024-05-15"], [])
+    errors = compare(other, found, found.days[0], simulate_day(other, found.days[0]))
+    assert errors.vehicle_miles == pytest.approx(printed["days"][1]["calibrated"]["vehicle_miles"])
     alone = calibrate(start, table, fit="2024-05-14", keep_demands=False)
     assert alone.links == road.links
     with pytest.raises(SystemExit, match="2"):

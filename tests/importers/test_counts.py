@@ -262,3 +262,27 @@ def test_am_and_pm_may_have_a_column_of_their_own(read):
     assert read(with_times("time,am/pm", "4:00,PM", "4:15,PM")).start_time == 16 * 3600
     assert read(with_times("time,am/pm", "12:45,am", "1:00,am")).start_time == 45 * 60
     assert read(with_times("time,peak", "16:00,PM", "16:15,PM")).start_time == 16 * 3600
+
+
+def test_days_are_kept_for_training_and_evaluation(read, tmp_path):
+    counts, out = days(hours("2024-03-04", 72)), tmp_path / "out" / "road.yaml"
+    scenario = read(
+        counts,
+        start="7:00",
+        end="17:00",
+        training_days=["2024-03-06", "2024-03-04"],
+        evaluation_days="2024-03-05",
+        out=out,
+    )
+    assert load_scenario(out) == scenario
+    assert hourly(scenario)[0][0] == 1055
+    assert [
+        (day.name, day.use, round(dict(day.inflows)["mainline"].values[0] * 3600))
+        for day in scenario.days
+    ] == [
+        ("2024-03-06", "training", 1055),
+        ("2024-03-04", "training", 1007),
+        ("2024-03-05", "evaluation", 1031),
+    ]
+    with pytest.raises(InputError, match="given twice"):
+        read(counts, training_days="2024-03-04", evaluation_days="2024-03-04")

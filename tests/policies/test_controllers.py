@@ -12,7 +12,7 @@ from ctm_baselines import CTMVecEnv, benchmark, hindsight_optimum, make_policy, 
 from ctm_baselines.policies.built_in import BUILT_IN
 from ctm_baselines.policies.readings import on_ramps
 from ctm_baselines.seeds import tuning_seeds
-from ctm_gym import CTMEnv, InputError
+from ctm_gym import CTMEnv
 from ctm_gym.storage.loading import config_folder
 from ctm_gym.task import build_task
 
@@ -57,11 +57,10 @@ def test_coordination_shares_out_the_queue():
     assert shared.longest_queue < 0.8 * alone.longest_queue
 
 
-def test_alinea_works_from_noisy_detectors_and_mpc_says_that_it_cannot():
+def test_alinea_and_mpc_work_from_noisy_detectors():
     env = CTMEnv("merge", detectors={"links": ["merge_area", "ramp"], "noise": 0.02})
     assert cost_of("alinea", env) < 0.85 * cost_of("uncontrolled", env)
-    with pytest.raises(InputError, match="whole state"):
-        make_policy("mpc", env)
+    assert cost_of("mpc", env) < 0.75 * cost_of("uncontrolled", env)
 
 
 def test_back_pressure_avoids_the_way_that_is_backed_up():

@@ -1,0 +1,128 @@
+"""The standard suite: its scores mean what they say, and its stored references are today's."""
+
+import json
+
+import numpy as np
+import pytest
+
+from ctm_baselines import PolicyError, hindsight_optimum, run_suite, suite
+from ctm_baselines.cli import main
+from ctm_baselines.evaluation.suite_scores import suite_score
+from ctm_gym import CTMEnv, InputError
+
+
+def test_a_score_is_the_share_of_the_mean_regret_that_a_policy_removes():
+    references = {
+        "a": np.array([[[30.0, 10.0]], [[10.0, 10.0]]]),
+        "b": np.array([[[9.0, 9.0]], [[5.0, 5.0]]]),
+    }
+    costs = {"a": np.array([[[15.0, 10.0]]]), "b": np.array([[[11.0, 11.0]]])}
+    found = suite_score("p", costs, references, {"a": ["x"], "b": ["y"]}, False)
+    assert found.by_level == {"a": {"x": 0.75}, "b": {"y": -0.5}}
+    assert found.score.mean == 0.125
+    profile = dict(zip(found.thresholds, found.profile, strict=True))
+    assert [profile[each] for each in (-0.5, 0, 0.5, 0.6, 1)] == [1, 0.5, 0.5, 0.25, 0.25]
+
+
+def test_the_interval_covers_the_true_score_and_widens_with_the_runs_spread():
+    random, covered, levels = np.random.default_rng(0), 0, {"a": ["x", "y"]}
+    for _ in range(100):
+        gap = random.exponential(10, 100) * np.ones((2, 1))  # a seed's levels go together
+        references = {"a": np.array([50 + gap, 50 + 0 * gap])}
+        cost = 50 + random.exponential(4, 100) * np.ones((1, 2, 1))
+        found = suite_score("p", {"a": cost}, references, levels, False).score
+        covered += found.low <= 0.6 <= found.high
+    assert 88 <= covered <= 99
+    runs = suite_score(
+        "p", {"a": cost + np.array([-2, 0, 2])[:, None, None]}, references, levels, False
+    ).score
+    assert runs.mean == pytest.approx(found.mean)
+    assert runs.high - runs.low > 1.3 * (found.high - found.low)
+
+
+class Open:
+    def __init__(self, env):
+        self.width, self.action = env.observation_space.shape, env.unwrapped.actions.encode()
+
+    def predict(self, observation, **_):
+        assert observation.shape == self.width
+        return self.action, None
+
+
+def test_shipped_policies_score_what_the_suite_has_stored(tmp_path, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["experiment", "suite", "--policy", "pretrained", "--out", str(tmp_path), "--json"])
+    printed = json.loads(capsys.readouterr().out)
+    assert printed == json.loads((tmp_path / "summary.json").read_text())
+    scores = {
+        (each["policy"], each["is_reference"]): each["score"]["mean"] for each in printed["scores"]
+    }
+    assert scores["pretrained", False] == pytest.approx(scores["pretrained", True], abs=1e-4)
+    assert scores["uncontrolled", True] == pytest.approx(0, abs=1e-9)
+    assert list(scores.values()) == sorted(scores.values(), reverse=True)
+    assert (tmp_path / "profile.png").exists()
+    assert (tmp_path / "work-zone" / "report.html").exists()
+
+
+def test_the_stored_bound_is_the_solvers():
+    version = suite.definition(1)
+    stored = suite._stored(1, version)[1]["hindsight"]["work-zone"]
+    env = CTMEnv("work-zone", perturbation=version.tasks["work-zone"][1])
+    assert hindsight_optimum(env, version.seed + 7) == pytest.approx(stored[0, 1, 7], rel=1e-5)
+
+
+@pytest.fixture
+def one_task(monkeypatch):
+    version = suite.definition(1)
+    monkeypatch.setattr(
+        suite,
+        "definition",
+        lambda _: version._replace(tasks={"merge-uncertain": version.tasks["merge-uncertain"]}),
+    )
+    return version
+
+
+def test_a_training_function_gets_each_task_and_seed_and_its_runs_are_pooled(one_task):
+    calls = []
+
+    def mine(env, seed):
+        calls.append((env.scenario.name, seed, env.observation_space.low.min() < 0))
+        return Open(env)
+
+    (own,) = (each for each in run_suite(train=mine, runs=2).scores if not each.is_reference)
+    assert calls == [("merge-uncertain", 0, True), ("merge-uncertain", 1, True)]
+    assert (own.policy, own.runs, own.score.mean) == ("mine", 2, pytest.approx(0, abs=1e-6))
+
+
+def test_a_changed_task_or_a_failing_policy_gives_no_score(one_task, monkeypatch):
+    class Failing:
+        def predict(self, *_, **__):
+            raise RuntimeError("no")
+
+    with (
+        pytest.raises(PolicyError, match="has no score"),
+        pytest.warns(UserWarning, match="failed"),
+    ):
+        run_suite({"failing": Failing()})
+    levels = one_task.tasks["merge-uncertain"]
+    monkeypatch.setattr(
+        suite, "definition", lambda _: one_task._replace(tasks={"merge-uncertain": levels[::-1]})
+    )
+    with pytest.raises(InputError, match="costs that the suite has stored"):
+        run_suite(["uncontrolled"])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"policies": ["mpc@detectors=all"]}, "fixes the detectors"),
+        ({"policies": ["mpc@episodes=5"]}, "fixes the episodes"),
+        ({"policies": ["open-loop-robust"]}, "told each level"),
+        ({"policies": {"p": {"policy": Open, "observation": len}}}, "sees the true state"),
+        ({"runs": 3}, "none is given"),
+        ({"version": 2}, "no version 2"),
+    ],
+)
+def test_other_terms_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        run_suite(**options)
