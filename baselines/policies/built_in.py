@@ -73,6 +73,9 @@ _ALINEA = {
     "reach": Setting(500, 100, 5000),
     "headroom": Setting(400, 10, 5000),
     "queue_limit": Setting(2.0, 0.5, 10.0),
+    "relief": Setting(1.2, 0.8, 3.0, optional=True),
+    "queue_time": Setting(90, 20, 900, optional=True),
+    "arrival_time": Setting(180, 30, 1200, optional=True),
 }
 _PI_ALINEA = _ALINEA | {"proportional_gain": Setting(0.3, 0.005, 4.0)}
 
@@ -156,6 +159,7 @@ def defaults(name: str, task: Task) -> dict[str, float]:
     """A policy's settings on a road for which it was not tuned."""
     meters = _WITH_CAPACITY_DROP if task.cells.road.drop.any() else _WITHOUT_CAPACITY_DROP
     overrides = {"back-pressure": _ROUTING, "mtfc": {}}.get(name, meters)
+    overrides = overrides | {"relief": 1.0, "queue_time": 0.0, "arrival_time": 0.0}
     if name == "mpc":
         # If waiting is free, as under `distance`, moving vehicles sooner looks like a gain within
         # MPC's horizon, but is not worth a penalty. Otherwise its program weighs the two itself.

@@ -36,6 +36,11 @@ class Alinea(BasePolicy):
         reach: metres downstream of the merge that are measured, as well as the cell before it.
         headroom: the anti-windup limit: how far the rate may exceed the ramp's demand, in veh/h.
         queue_limit: the share of a ramp's storage at which the override opens the meter.
+        relief: a factor on the set point of meters with no capacity drop near their merge, on a
+            road that has one elsewhere.
+        queue_time: the seconds in which a queue is brought to its target; 0 is one interval.
+        arrival_time: with detectors, the seconds over which a ramp's arrivals are estimated from
+            its outflow and its queue. With 0, the outflow stands in for them.
     """
 
     def __init__(
@@ -46,6 +51,9 @@ class Alinea(BasePolicy):
         reach: float,
         headroom: float,
         queue_limit: float,
+        relief: float,
+        queue_time: float,
+        arrival_time: float,
         proportional_gain: float = 0.0,
         extra_memory: int = 0,
     ) -> None:
@@ -61,14 +69,27 @@ class Alinea(BasePolicy):
         self._min_rate, self._rate_range = (
             each[entries] * capacity[sources] for each in (actuator_map.low, actuator_map.span)
         )
-        self._set_point, self._no_control = set_point, task.actions.encode()
+        is_near_drop = [road.drop[downstream(cells, k, _GAUGE_REACH)].any() for k in merges]
+        self._set_point = set_point * np.where(
+            is_near_drop, 1.0, relief if any(is_near_drop) else 1.0
+        )
+        self._no_control = task.actions.encode()
         self._gain = gain * capacity[merges] * task.steps_per_action * cells.time_step / 60
         self._proportional_gain = proportional_gain * capacity[merges]
         self._headroom = headroom * cells.time_step / 3600
         self._storage = cells.storage[sources]
         self._queue_limit = np.where(self._storage > 0, queue_limit * self._storage, np.inf)
-        # Memory: the rates, the last densities, and whatever a subclass needs.
-        initial_memory = [self._min_rate + self._rate_range, np.full(len(entries), np.nan)]
+        self._queue_steps = max(queue_time / cells.time_step, task.steps_per_action)
+        estimates = arrival_time and task.scenario.detectors
+        interval = task.steps_per_action * cells.time_step
+        self._arrival_gain = min(interval / arrival_time, 1.0) if estimates else 0.0
+        # Memory: the rates, the last densities and queues, the arrivals, and a subclass's own.
+        unknown = np.full(2 * len(entries), np.nan)
+        initial_memory = [
+            self._min_rate + self._rate_range,
+            unknown,
+            cells.inflow[0, self._columns],
+        ]
         super().__init__(
             task, np.concatenate(initial_memory + [np.zeros(len(entries))] * extra_memory)
         )
@@ -94,25 +115,31 @@ class Alinea(BasePolicy):
             self.task.steps_per_action,
             len(self.entries),
         )
-        rate, last_density = memory[:, :count], memory[:, count : 2 * count]
+        rate, last_density, last_queue, arrivals, own = np.split(
+            memory, count * np.arange(1, 5), axis=1
+        )
         density, queue = self.density(readings.volume), readings.volume[:, self.sources]
         inflow = readings.inflow[:, self._columns]
-        change = self._gain * (self._target(readings, density, memory[:, 2 * count :]) - density)
+        if self._arrival_gain:
+            arrived = inflow + np.nan_to_num(queue - last_queue) / steps_per_action
+            arrivals += self._arrival_gain * np.where(np.isnan(last_queue), 0.0, arrived - arrivals)
+            inflow, last_queue[:] = arrivals.clip(min=0), queue
+        change = self._gain * (self._target(readings, density, own) - density)
         change -= self._proportional_gain * np.where(
             np.isnan(last_density), 0.0, density - last_density
         )
         limited_rate = np.minimum(rate, inflow + queue / steps_per_action + self._headroom)
         rate[:] = (limited_rate + change).clip(self._min_rate, self._min_rate + self._rate_range)
         last_density[:] = density
-        command = self._coordinate(rate, density, queue, inflow, memory[:, 2 * count :])
-        command = np.maximum(command, inflow + (queue - self._queue_limit) / steps_per_action)
+        command = self._coordinate(rate, density, queue, inflow, own)
+        command = np.maximum(command, inflow + (queue - self._queue_limit) / self._queue_steps)
         actions = np.tile(self._no_control, (len(observations), 1))
         actions[:, self.entries] = (2 * (command - self._min_rate) / self._rate_range - 1).clip(
             -1.0, 1.0
         )
         return actions
 
-    def _target(self, readings: Readings, density: Floats, memory: Floats) -> Floats | float:
+    def _target(self, readings: Readings, density: Floats, memory: Floats) -> Floats:
         return self._set_point
 
     def _coordinate(
@@ -198,8 +225,7 @@ class Hero(Alinea):
         memory[:] = activates | (memory > 0) & (relative_queue > self._activation / 2)
         master_queue = ((memory * relative_queue)[:, :, None] * self._is_helper).max(axis=1)
         queue_holding_rate = (
-            inflow
-            + (queue - self._share * master_queue * self._max_queue) / self.task.steps_per_action
+            inflow + (queue - self._share * master_queue * self._max_queue) / self._queue_steps
         )
         return np.where(master_queue > 0, np.minimum(rate, queue_holding_rate), rate)
 
