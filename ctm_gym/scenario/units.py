@@ -63,7 +63,8 @@ def fraction(value: object) -> float:
         ) from None
 
 
-def _unit_name(unit: object) -> str:
+def unit_name(unit: object) -> str:
+    """The usual spelling of a unit."""
     words = [
         "".join(word.split()).rstrip(".") for word in re.split(r"/|\bper\b", str(unit).lower())
     ]
@@ -73,7 +74,7 @@ def _unit_name(unit: object) -> str:
 
 def unit_size(unit: object, dimension: str) -> float:
     """The size of one `unit` of `dimension` in metres, seconds and vehicles."""
-    if (name := _unit_name(unit)) not in UNITS[dimension]:
+    if (name := unit_name(unit)) not in UNITS[dimension]:
         raise InputError(
             f"{unit!r} is not a unit of {dimension}. Use {join_names(UNITS[dimension])}."
         )
@@ -82,7 +83,7 @@ def unit_size(unit: object, dimension: str) -> float:
 
 def is_unit(text: str) -> bool:
     """Whether a text is a unit of any dimension, for one lane or for all."""
-    name = _unit_name(ALL_LANES.sub("", PER_LANE.sub("", text)))
+    name = unit_name(ALL_LANES.sub("", PER_LANE.sub("", text)))
     is_count = re.fullmatch(r"veh(/(interval|[1-9]\d*-?[a-z]+))?", name)
     return bool(is_count) or any(name in units for units in UNITS.values())
 
@@ -107,7 +108,7 @@ def quantity(value: object, dimension: str) -> float:
 
 def inflow_unit(unit: object) -> float | None:
     """The size of a unit of flow, or None for ``veh``: the vehicles in each interval."""
-    counted, _, span = _unit_name(unit).partition("/")
+    counted, _, span = unit_name(unit).partition("/")
     if counted in ("veh", "count", "counts") and span in ("", "interval"):
         return None
     if counted == "veh" and re.match("[1-9]", span):

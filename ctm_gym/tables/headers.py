@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError, LocatedError, join_names, suggestion
-from ..scenario.units import is_unit
+from ..scenario.units import is_unit, unit_name
 from .numerals import is_number, plain_id
 from .sheets import WORKBOOK, Sheet, candidate_sheets, to_ascii
 
@@ -138,6 +138,16 @@ def _is_subheader(cell: str) -> bool:
     )
 
 
+def _with_unit(title: str, unit: str) -> str:
+    """Add a unit from the row below. If it contradicts the title's own, neither can be used."""
+    if not (own := unit_of(title)):
+        return f"{title} ({unit})"
+    differ = is_unit(own) and unit_name(own) != unit_name(unit)
+    return (
+        f"{_BRACKETS.sub('', title)}({own} in the header, but {unit} below it)" if differ else title
+    )
+
+
 def _stack(upper: list[str], lower: list[str]) -> list[str]:
     """Join two header rows. A merged cell of the upper row spans the empty ones after it."""
     width, titles, above = max(len(upper), len(lower)), [], ""
@@ -146,7 +156,7 @@ def _stack(upper: list[str], lower: list[str]) -> list[str]:
         if not _is_subheader(below):
             titles.append(own if own or _NO_UNIT.fullmatch(unit) else below)
         elif is_unit(unit) or unit == "%":
-            titles.append(own if unit_of(own) or not own else f"{own} ({unit})")
+            titles.append(_with_unit(own, unit) if own else "")
         else:
             unit = "" if unit_of(below) else unit_of(above)
             titles.append(

@@ -49,6 +49,7 @@ class TimeColumns:
     end: int | None = None  # of each interval, if `time` has its start
     minute: int | None = None  # if `time` has only the hour
     half: int | None = None  # AM or PM
+    stated_half: str = ""  # "AM" or "PM", if the header says it for all rows
     length: int | None = None  # of each interval
     length_unit: str = ""  # if the header gives it
     marks: str = ""  # "start" or "end", if the header says so
@@ -71,6 +72,8 @@ class TimeColumns:
             hours, minutes = divmod(int(digits[1]) * (100 if self.style == "hour" else 1), 100)
             text = f"{hours}:{minutes:02}"
         text = re.sub(r"^(\d\d)(\d\d) ?- ?(\d\d)(\d\d)$", r"\1:\2-\3:\4", text)
+        if self.stated_half and re.fullmatch(r"(0?[1-9]|1[0-2]):[\d:]+(-[\d:]+)?", text):
+            text += f" {self.stated_half}"
         return parse_time(text, dated=dated)
 
     def parse_length(self, text: str) -> int:
@@ -133,6 +136,9 @@ def find_time_columns(table: Header) -> TimeColumns | None:
         end=next((k for k in ends if k != time), None),
         minute=minute,
         half=_half_column(columns, time) if style in ("clock", "hour", "hhmm") else None,
+        stated_half={"am": "AM", "pm": "PM"}.get(
+            unit_of(table.header[time]).lower().replace(".", ""), ""
+        ),
         length=None if length == time else length,
         length_unit=length_unit,
         marks=what_times_mark(names[time]),

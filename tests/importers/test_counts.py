@@ -286,3 +286,15 @@ def test_days_are_kept_for_training_and_evaluation(read, tmp_path):
     ]
     with pytest.raises(InputError, match="given twice"):
         read(counts, training_days="2024-03-04", evaluation_days="2024-03-04")
+
+
+def test_a_header_may_say_that_its_times_are_in_the_afternoon(read):
+    assert read(with_times("time (p.m.)", "12:45", "1:00")).start_time == 12.75 * 3600
+    assert read(with_times("time (PM)", "3:00", "3:15")).start_time == 15 * 3600
+
+
+def test_a_row_of_units_may_repeat_the_header_but_not_contradict_it(read):
+    counts = with_times("time", "7:00", "7:15")
+    assert hourly(read(counts.replace(" / ", " / ,vehicles,veh / ", 1))) == HOURLY
+    with pytest.raises(InputError, match="veh in the header, but veh/h below it"):
+        read(counts.replace(" / ", " / ,veh/h,veh / ", 1))
