@@ -12,7 +12,7 @@ import gymnasium
 import numpy as np
 
 from ctm_gym import CTMEnv, InputError
-from ctm_gym.errors import check_whole
+from ctm_gym.errors import check_whole, join_names
 from ctm_gym.files import PathLike, check_output, json_text, write_files
 from ctm_gym.scenario import Floats
 from ctm_gym.storage import config_folder, read_yaml
@@ -32,8 +32,11 @@ from .report.suite import report_files
 VERSION, FORMAT = 1, 1
 _SUMMARY = "summary.json"
 _PLACE = ("task", "level", "seed")  # the columns of the stored results that are no policy
+_SEES_TOO_MUCH = (
+    "{}: an observation function sees the true state, which the suite hides. Use a wrapper."
+)
 
-Trainer = Callable[[gymnasium.Env[Any, Any], int], Policy]
+Trainer = Callable[[gymnasium.Env[Any, Any], int], Policy | Mapping[str, Any]]
 _Costs = dict[str, dict[str, Floats]]  # by policy and task: (runs, levels, episodes)
 
 
@@ -83,7 +86,8 @@ def run_suite(
         policies: as for `benchmark`. In a path, ``{task}`` stands for each task's name. Those with
             one ``method`` are pooled as its runs.
         train: a function, or its ``"module:name"``, that takes a task's -v1 environment and a
-            seed, and returns a policy for that environment.
+            seed, and returns a policy for that environment. It may also return a mapping as in
+            `policies`, such as ``{"policy": model, "wrappers": function}``.
         runs: how often `train` is called for each task, with the seeds 0, 1 and so on.
         version: the suite's version.
         out: a folder for the report, and for each task's benchmark.
@@ -91,11 +95,14 @@ def run_suite(
     """
     suite, folder = definition(version), None if out is None else Path(out)
     sources = _checked(label_policies(policies) if policies else {})
-    trainer = import_object(train) if isinstance(train, str) else train
+    trainer = None if train is None else _trainer(train)
     if check_whole("runs", runs, 1) > 1 and trainer is None:
         raise InputError("runs counts the calls of a training function, but none is given")
+    _check_names(sources, _run_labels(trainer, runs) if trainer else {})
     if folder:
-        resumes = any((folder / task).is_dir() for task in suite.tasks) and trainer is None
+        # Only a benchmark can tell whether the folder's results are those of the same policies.
+        has_begun = any((folder / task).is_dir() for task in suite.tasks)
+        resumes = has_begun and bool(sources) and trainer is None
         check_output(folder, folder=True, overwrite=overwrite or resumes)
     levels, stored = _stored(version, suite)
     references = {
@@ -108,7 +115,7 @@ def run_suite(
         own = {label: _for_task(keys, task) for label, keys in sources.items()}
         benchmarks[task] = results = benchmark(
             task,
-            own | (_trained(trainer, task, runs, own) if trainer else {}),
+            own | (_trained(trainer, task, runs) if trainer else {}),
             perturbations=perturbations,
             episodes=suite.episodes,
             seed=suite.seed,
@@ -121,6 +128,11 @@ def run_suite(
         )
         for name, cost in _costs(results, references[task][0]).items():
             costs[name][task] = cost
+        if partial := [name for name, own in costs.items() if len(own) < len(benchmarks)]:
+            raise InputError(
+                f"a score is over all tasks, but {join_names(partial)} would each have only some. "
+                "Give the runs of a method the same 'method' on every task."
+            )
     del stored["hindsight"]
     scores = [
         suite_score(name, by_task, references, levels, is_reference=table is stored)
@@ -170,10 +182,7 @@ def _checked(sources: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
                 f"{label}: the suite fixes the {key}, so that its scores can be compared"
             )
         if callable(keys.get("observation")):
-            raise InputError(
-                f"{label}: an observation function sees the true state, which the suite hides. "
-                "Use a wrapper."
-            )
+            raise InputError(_SEES_TOO_MUCH.format(label))
         if is_robust(keys["policy"]):
             raise InputError(f"{label} is told each level's perturbation, which the suite hides")
     return sources
@@ -188,28 +197,51 @@ def _for_task(keys: Mapping[str, Any], task: str) -> dict[str, Any]:
     }
 
 
-def _trained(trainer: Trainer, task: str, runs: int, taken: Mapping[str, Any]) -> dict[str, Any]:
-    name, made = getattr(trainer, "__name__", "trained"), {}
-    for seed in range(runs):
+def _trainer(train: Trainer | str) -> Trainer:
+    found = import_object(train) if isinstance(train, str) and ":" in train else train
+    if not callable(found):
+        raise InputError(f"train is a function or its module:name, not {train!r}")
+    return found
+
+
+def _run_labels(trainer: Trainer, runs: int) -> dict[str, str]:
+    """Map the label of each training run to the method that pools them."""
+    name = getattr(trainer, "__name__", "trained")
+    return {f"{name}-{seed}" if runs > 1 else name: name for seed in range(runs)}
+
+
+def _check_names(sources: Mapping[str, Mapping[str, Any]], trained: Mapping[str, str]) -> None:
+    """Refuse names under which different policies would be pooled as the runs of one."""
+    methods = {keys["method"] for keys in sources.values() if "method" in keys}
+    alone = {label for label, keys in sources.items() if "method" not in keys}
+    if shared := (methods | alone) & {*trained.values()} | sources.keys() & trained.keys():
+        raise InputError(f"a policy and the training function are both named {min(shared)}")
+    if shared := methods & alone:
+        raise InputError(f"a policy and the method of others are both named {min(shared)}")
+
+
+def _trained(trainer: Trainer, task: str, runs: int) -> dict[str, Any]:
+    made = {}
+    for seed, (label, name) in enumerate(_run_labels(trainer, runs).items()):
         try:
-            policy = trainer(CTMEnv(task, observation="centred", reward="refund"), seed)
+            answer = trainer(CTMEnv(task, observation="centred", reward="refund"), seed)
         except Exception as error:
             raise PolicyError(f"{name}(env, {seed}) raised {error!r} on {task}") from error
-        if not callable(getattr(policy, "predict", None)):
+        keys: dict[str, Any] = dict(answer) if isinstance(answer, Mapping) else {"policy": answer}
+        if not callable(getattr(policy := keys.get("policy"), "predict", None)):
             raise InputError(f"{name}(env, seed) returned {policy!r}, which has no predict method")
-        label = f"{name}-{seed}" if runs > 1 else name
-        if label in taken:
-            raise InputError(f"a policy and the training function are both named {label}")
-        is_known = hasattr(policy, "get_env")  # a Stable-Baselines3 model knows its observation
-        made[label] = {"policy": policy, "method": name} | (
-            {} if is_known else {"observation": "centred"}
-        )
-    return made
+        if not hasattr(policy, "get_env"):  # a Stable-Baselines3 model knows its observation
+            keys.setdefault("observation", "centred")
+        made[label] = keys | {"method": name}
+    return _checked(label_policies(made))
 
 
 def _costs(results: Results, uncontrolled: Floats) -> dict[str, Floats]:
     """The costs (runs, levels, episodes) of each method, or of each policy that has none."""
     labels = results.setup["policies"]
+    for label, facts in results.setup["entrants"].items():
+        if facts["observation"] is None:  # a model brings the function of its environment along
+            raise InputError(_SEES_TOO_MUCH.format(label))
     if error := next((row.error for row in results.rows if row.error), None):
         raise PolicyError(
             f"a policy that fails in an episode has no score. On {results.setup['scenario']}: "

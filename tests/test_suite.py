@@ -4,8 +4,10 @@ import json
 
 import numpy as np
 import pytest
+from gymnasium.wrappers import FrameStackObservation
+from stable_baselines3 import PPO
 
-from ctm_baselines import PolicyError, hindsight_optimum, run_suite, suite
+from ctm_baselines import PolicyError, benchmark, hindsight_optimum, run_suite, suite, tune
 from ctm_baselines.cli import main
 from ctm_baselines.evaluation.suite_scores import suite_score
 from ctm_gym import CTMEnv, InputError
@@ -19,7 +21,7 @@ def test_a_score_is_the_share_of_the_mean_regret_that_a_policy_removes():
     costs = {"a": np.array([[[15.0, 10.0]]]), "b": np.array([[[11.0, 11.0]]])}
     found = suite_score("p", costs, references, {"a": ["x"], "b": ["y"]}, False)
     assert found.by_level == {"a": {"x": 0.75}, "b": {"y": -0.5}}
-    assert found.score.mean == 0.125
+    assert found.score.low <= found.score.mean == 0.125 <= found.score.high
     profile = dict(zip(found.thresholds, found.profile, strict=True))
     assert [profile[each] for each in (-0.5, 0, 0.5, 0.6, 1)] == [1, 0.5, 0.5, 0.25, 0.25]
 
@@ -94,6 +96,39 @@ def test_a_training_function_gets_each_task_and_seed_and_its_runs_are_pooled(one
     assert (own.policy, own.runs, own.score.mean) == ("mine", 2, pytest.approx(0, abs=1e-6))
 
 
+def test_a_method_scores_the_mean_of_its_runs_each_with_its_tasks_name(one_task, tmp_path):
+    tune("merge-uncertain", "alinea", out=tmp_path / "merge-uncertain", trials=5, episodes=1)
+    runs = {"a": {"policy": "uncontrolled"}, "b": {"policy": tmp_path / "{task}"}}
+    pooled = {f"{label}-run": keys | {"method": "both"} for label, keys in runs.items()}
+    scores = {each.policy: each.score.mean for each in run_suite(runs | pooled).scores}
+    assert scores["both"] == pytest.approx((scores["a"] + scores["b"]) / 2)
+    assert scores["b"] != pytest.approx(scores["a"])
+    assert suite._for_task({"policy": "runs/{task}"}, "work-zone") == {"policy": "runs/work-zone"}
+
+
+def test_a_trained_model_may_have_wrappers_but_no_view_of_the_true_state(one_task):
+    def stack(env):
+        return FrameStackObservation(env, 2)
+
+    def stacked(env, seed):
+        return {"policy": PPO("MlpPolicy", stack(env), seed=seed), "wrappers": stack}
+
+    def peeking(env, seed):
+        return PPO("MlpPolicy", CTMEnv(env.scenario, observation=lambda state: state.volumes))
+
+    made = suite._trained(stacked, "work-zone", 1)
+    assert benchmark("work-zone", made, episodes=1, hindsight=False).rows[0].error is None
+    with pytest.raises(InputError, match="sees the true state"):
+        run_suite(train=peeking)
+
+
+def test_the_references_alone_do_not_replace_a_policys_report(one_task, tmp_path):
+    first, again = (run_suite(["uncontrolled"], out=tmp_path).scores for _ in range(2))
+    assert first == again
+    with pytest.raises(InputError, match="--overwrite"):
+        run_suite(out=tmp_path)
+
+
 def test_a_changed_task_or_a_failing_policy_gives_no_score(one_task, monkeypatch):
     class Failing:
         def predict(self, *_, **__):
@@ -120,6 +155,10 @@ def test_a_changed_task_or_a_failing_policy_gives_no_score(one_task, monkeypatch
         ({"policies": ["open-loop-robust"]}, "told each level"),
         ({"policies": {"p": {"policy": Open, "observation": len}}}, "sees the true state"),
         ({"runs": 3}, "none is given"),
+        ({"train": "nameless"}, "module:name"),
+        ({"policies": {"Open": "uncontrolled"}, "train": Open, "runs": 2}, "both named Open"),
+        ({"policies": {"a": "hero", "b": {"policy": "mpc", "method": "a"}}}, "both named a"),
+        ({"policies": {"a": {"policy": "uncontrolled", "method": "{task}"}}}, "only some"),
         ({"version": 2}, "no version 2"),
     ],
 )

@@ -66,9 +66,11 @@ def suite_score(
         )
         uncontrolled, hindsight = references[task]
         regret = np.einsum("kr,rlk->lk", by_run, (cost - hindsight) @ by_seed.T)
-        resampled += (1 - regret / ((uncontrolled - hindsight) @ by_seed.T)).mean(axis=0) / len(
-            costs
-        )
+        gap = uncontrolled - hindsight
+        scale = gap @ by_seed.T
+        # A draw of only those episodes in which no control is best has no scale of its own.
+        scale = np.where(scale > 0, scale, gap.mean(axis=1, keepdims=True))
+        resampled += (1 - regret / scale).mean(axis=0) / len(costs)
     low, high = np.quantile(resampled, [0.025, 0.975]).tolist()
     shares = [(each.ravel()[:, None] >= THRESHOLDS - 1e-9).mean(axis=0) for each in scores.values()]
     return SuiteScore(
