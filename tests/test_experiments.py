@@ -2,7 +2,10 @@ import pytest
 from stable_baselines3 import PPO
 
 from ctm_baselines import run_experiment
-from ctm_gym import InputError
+from ctm_baselines.training.stock import stock_ppo
+from ctm_gym import InputError, load_scenario
+from ctm_gym.storage import scenario_keys
+from ctm_gym.task import build_task
 
 EXPERIMENT = """
 format: 1
@@ -47,12 +50,14 @@ def test_a_tuned_rule_is_not_reused_once_its_search_has_changed(tmp_path, kept):
 
 def test_stock_ppo_is_trained_once_with_its_own_arguments(tmp_path):
     file, out = tmp_path / "study.yaml", tmp_path / "out"
-    entry = "{stock_ppo: {steps: 32, num_envs: 2, arguments: {n_steps: 16, batch_size: 32}}}"
+    arguments = "{n_steps: 16, batch_size: 32, gamma: .9, normalize_advantage: False}"
+    entry = f"{{stock_ppo: {{steps: 32, num_envs: 2, arguments: {arguments}}}}}"
     text = "{format: 1, scenario: work-zone, episodes: 2, hindsight: false, "
     text += f"policies: {{ppo: {entry}}}}}"
     file.write_text(text)
     rows, stamp = run_experiment(file, out).rows, (out / "policies/ppo/model.zip").read_bytes()
-    assert PPO.load(out / "policies/ppo/model.zip").n_steps == 16
+    model = PPO.load(out / "policies/ppo/model.zip")
+    assert (model.n_steps, model.gamma, model.normalize_advantage) == (16, 0.9, False)
     assert (run_experiment(file, out).rows, (out / "policies/ppo/model.zip").read_bytes()) == (
         rows,
         stamp,
@@ -60,3 +65,13 @@ def test_stock_ppo_is_trained_once_with_its_own_arguments(tmp_path):
     file.write_text(text.replace("steps: 32", "steps: 64"))
     with pytest.raises(InputError, match="different experiment"):
         run_experiment(file, out)
+
+
+def test_stock_ppo_refuses_a_day_for_evaluation_and_a_bad_argument(tmp_path):
+    days = {"mon": {"use": "training"}, "tue": {"use": "evaluation"}}
+    task = build_task(scenario_keys(load_scenario("work-zone")) | {"days": days})
+    small = {"n_steps": 16, "batch_size": 16}
+    with pytest.raises(InputError, match="day=training"):
+        stock_ppo(task.perturbed({"day": "tue"}), tmp_path, 16, 1, 0, small)
+    with pytest.raises(InputError, match="does not take these arguments"):
+        stock_ppo(task, tmp_path, 16, 1, 0, small | {"gamma": "high"})

@@ -55,6 +55,10 @@ def stock_ppo(
         except (TypeError, ValueError, AssertionError) as error:
             raise InputError(f"PPO does not take these arguments: {error}") from None
         home.mkdir(parents=True, exist_ok=True)
-        model.learn(steps).save(home / MODEL)
+        try:
+            model.learn(steps)
+        except TypeError as error:  # PPO first looks at some of its arguments as it learns
+            raise InputError(f"PPO does not take these arguments: {error}") from error
+        model.save(home / MODEL)
     write_files({home / RECORD: json_text(record)})
     return home / MODEL
