@@ -49,12 +49,14 @@ def _fairness(results: Results) -> Iterator[str]:
 
 def _exceeds(level: dict[str, Any], tuned: dict[str, Any]) -> bool:
     """Whether a level goes outside the tuned ranges. Less noise than in tuning counts as inside."""
+    tuned = Perturbation._field_defaults | tuned  # a record lacks the settings that are newer
     for name, (low, high) in level.items():
         least, most = tuned.get(name, (low, high))
-        parent, is_duration, _ = name.partition("_")
-        if is_duration and not level[parent][1]:
+        is_duration = name.endswith(("_time", "_duration"))
+        if is_duration and not level[name.partition("_")[0]][1]:
             continue
-        if high > most or (low < least and (is_duration or name in ("scale", "offset", "shift"))):
+        is_two_sided = is_duration or name in ("scale", "offset", "shift", "capacity", "speed")
+        if high > most or (low < least and is_two_sided):
             return True
     return False
 

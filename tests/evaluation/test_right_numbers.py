@@ -229,7 +229,10 @@ def test_settings_count_as_tuned_only_on_the_task_that_they_were_tuned_on(tmp_pa
         assert "untuned for this task and may underperform: rule, net, mine." in notes(
             policies=policies, **changed
         )
-    for outside in ({"scale": 1.15}, {"scale": 0.9}, {"noise": 0.1, "noise_time": 900}):
+    for outside in (
+        *({"scale": 1.15}, {"scale": 0.9}, {"noise": 0.1, "noise_time": 900}),
+        *({"capacity": 0.95}, {"speed": 0.95}, {"capacity_spread": 0.02}),
+    ):
         assert re.search(
             "other perturbations than .*: rule, net, mine",
             notes("merge", policies, perturbation=outside),
