@@ -144,7 +144,8 @@ def literal_form(task: Task, conditions: Conditions, released: Action, seed: int
     demand = np.array([demand_and_supply(road, *state)[0][cells] for state in states])
     starts = np.arange(0, task.cells.steps, task.steps_per_action)
     alpha = np.maximum.reduceat(quotient(demand, capacity, 0.0), starts)
-    entries = (2 * (alpha - driven.low[meters]) / driven.span[meters] - 1).astype(np.float32)
+    span = driven.span[meters].clip(min=1e-12)  # none is left on a ramp below its meter's least
+    entries = (2 * (alpha - driven.low[meters]) / span - 1).astype(np.float32)
     literal = released.copy()
     literal[:, meters] = np.minimum(
         released[:, meters], np.nextafter(entries, np.float32(1)).clip(-1, 1)

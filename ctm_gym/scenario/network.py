@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import LocatedError, join_names
-from .days import Day
+from .days import USES, Day
 from .links import Link
 from .operation import (
     Actuator,
@@ -60,6 +60,10 @@ class Scenario:
         check_actuators(self.links, self.actuators or ())
         for day in self.days:
             _check_day(self, day)
+        # The perturbation `day` is a range of indices, so the days of one use must be together.
+        object.__setattr__(
+            self, "days", tuple(sorted(self.days, key=lambda day: USES.index(day.use)))
+        )
 
     def with_links(self, links: tuple[Link, ...]) -> "Scenario":
         """The scenario with other values on the same links, unchecked, as one episode has them."""

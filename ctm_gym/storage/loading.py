@@ -61,8 +61,7 @@ def assemble(document: Document, path: Path) -> Scenario:
         operation = file.operation() | {"incidents": file.incidents and file.incidents.value()}
         operation["coordinates"] = tuple((node, *place) for node, place in file.coordinates.items())
         operation["start_time"] = file.start_time
-        days = (_day(name, entry, series) for name, entry in file.days.items())
-        operation["days"] = tuple(sorted(days, key=lambda day: USES.index(day.use)))
+        operation["days"] = tuple(_day(name, entry, series) for name, entry in file.days.items())
         operation["perturbation"] = tuple(
             (key, value if isinstance(value, str) else tuple(value))
             for key, value in file.perturbation.items()

@@ -7,7 +7,7 @@ import gymnasium
 import numpy as np
 import pytest
 
-from ctm_baselines import hindsight_optimum, solve
+from ctm_baselines import benchmark, hindsight_optimum, solve
 from ctm_baselines.rollout import replay, rollout
 from ctm_gym import CTMEnv, InputError, load_scenario, save_scenario
 from ctm_gym.storage import scenario_keys
@@ -344,3 +344,18 @@ def test_gradients_reach_through_late_and_dark_readings():
     ]
     up, down = ((actions + each * np.sign(gradient)).astype(np.float32) for each in (2e-4, -2e-4))
     assert loss(up) - loss(down) == pytest.approx((gradient * (up - down)).sum(), rel=0.01)
+
+
+def test_days_in_any_order_keep_their_uses_apart():
+    road = load_scenario(made_up(days=DAYS))
+    mon, tue, wed = road.days
+    task = build_task(replace(road, days=(mon, wed, tue)), perturbation={"day": "training"})
+    assert task.scenario.days[slice(*map(int, task.perturbation.day))] == (mon, tue)
+
+
+def test_a_bracket_is_found_where_a_meter_has_no_range_left():
+    settings = {"capacity": 0.1, "speed": 0.2}
+    (row,) = benchmark(
+        made_up(), ["uncontrolled"], perturbation=settings, episodes=1, bracket_episodes=1
+    ).rows
+    assert row.hindsight <= row.best_found <= row.cost
