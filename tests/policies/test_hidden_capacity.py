@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from ctm_baselines import benchmark, make_policy, stress, train, tune
+from ctm_baselines.planning.plan import hindsight_actions
 from ctm_baselines.policies.estimation import Estimator
 from ctm_baselines.policies.lookup import PolicyFactory
 from ctm_baselines.rollout import replay, rollout
@@ -89,7 +90,29 @@ def test_the_estimator_follows_the_state_through_faulty_detectors():
     task = steady("corridor-uncertain", capacity=0.94, noise=0.1, dropout=0.1, latency=30)
     factor, error = estimates(task, latency=30)
     assert factor == pytest.approx(0.94, abs=0.021)
-    assert error < 0.1 < estimates(task, gain=0)[1]
+    assert error < 0.05 < estimates(task, gain=0)[1]
+
+
+def test_the_estimator_takes_a_dark_detectors_mark_for_no_reading():
+    assert estimates(steady("corridor-uncertain", dropout=1)) == pytest.approx((1, 0), abs=1e-6)
+
+
+def test_a_rule_estimates_a_held_ramps_arrivals_from_its_queue():
+    links = ["approach", "merge_area", "ramp"]
+    task = steady(short("merge-uncertain", detectors={"links": links}, control_interval="30 s"))
+    memory = played(task, "alinea@set_point=0.2@queue_limit=10@arrival_time=30")[2]
+    assert memory[25, 0, 3] == pytest.approx(task.cells.inflow[72, 1], rel=0.05)
+
+
+def test_plans_are_made_for_the_estimated_road_by_mpc_and_for_the_real_one_by_hindsight():
+    task = steady(
+        short("merge-uncertain", duration="30 min", control_interval="30 s"), capacity=0.9
+    )
+    known = task.realised(0)
+    own, real = (replay(task, hindsight_actions(each, 0).released).cost for each in (task, known))
+    assert own == pytest.approx(real, rel=1e-4)
+    estimated, told = (played(each, "mpc@horizon=400@incident_time=0")[0] for each in (task, known))
+    assert estimated == pytest.approx(told, rel=0.005)
 
 
 def test_a_rule_keeps_a_dark_detectors_last_reading():
