@@ -134,7 +134,7 @@ BUILT_IN = {
         incident_time=Setting(600, 120, 1200),
         delay_weight=Setting(1.0, 0.02, 20.0),
         set_point=Setting(0.9, 0.7, 1.2),
-        queue_limit=Setting(6.0, 0.5, 20.0, optional=True),
+        queue_limit=Setting(2.0, 0.5, 20.0, optional=True),
         capacity_memory=Setting(1800, 200, 7200, optional=True),
         detector_gain=Setting(0.5, 0.1, 1.0, maximum=1.0, optional=True),
         latency=Setting(0.0, 0.0, 90.0, optional=True),
