@@ -10,6 +10,7 @@ from ctm_gym import InputError
 from ctm_gym.errors import check_whole
 from ctm_gym.files import PathLike, check_output
 from ctm_gym.storage import ScenarioLike
+from ctm_gym.sumo import Drivers, Sumo, check_free, check_task, choose_simulator
 from ctm_gym.task import (
     PerturbationLike,
     Task,
@@ -22,7 +23,7 @@ from ctm_gym.task import (
 from .evaluation import store as stores
 from .evaluation.entrants import Entrant, Policies, build_entrants, label_policies
 from .evaluation.jobs import NO_CONTROL, Study
-from .evaluation.levels import build_levels
+from .evaluation.levels import Level, build_levels
 from .evaluation.results import FORMAT, Results
 from .evaluation.runner import Runner
 from .program.solvers import choose
@@ -47,6 +48,9 @@ def benchmark(
     hindsight_episodes: int | None = None,
     hindsight_gap: float | None = None,
     bracket_episodes: int = 0,
+    simulator: str | Sumo = "ctm",
+    drivers: Drivers | None = None,
+    sumo_step: str | None = None,
     workers: int = 1,
     scheduler: str | None = None,
     cache: bool = True,
@@ -72,6 +76,7 @@ def benchmark(
         hindsight_gap: the relative gap at which a solve may stop. The value is then a proven bound.
         bracket_episodes: in this many first episodes, also search with hindsight for the best real
             actions. Their cost is an upper bound on the best possible one.
+        simulator, drivers, sumo_step: as for the environment. In SUMO there is no hindsight.
         workers: the number of local processes.
         scheduler: the address of a Dask scheduler, to use in their place.
         cache: whether to look for plans and optima on disk, and to keep them there.
@@ -92,16 +97,21 @@ def benchmark(
         check_output(folder, folder=True, overwrite=overwrite or (folder / stores.NAME).exists())
     if folder and not overwrite:
         stores.check_version(folder)
+    if sumo := choose_simulator(simulator, drivers, sumo_step):
+        _check_sumo(sumo, levels, bool(hindsight_episodes or hindsight_gap or bracket_episodes))
+        hindsight, hindsight_episodes = False, None
     solved = _hindsight_episodes(hindsight, hindsight_episodes, hindsight_gap, len(seeds))
     hindsight_gap = None if hindsight_gap is None else float(hindsight_gap)
     bracketed = _bracket_episodes(task, bracket_episodes, solved, len(seeds))
     if solved:
         choose(task)  # refuses a program that is too large, before any episode
-    entrants = dict(enumerate(build_entrants(task, sources, cache, [each.task for each in levels])))
+    entrants = dict(
+        enumerate(build_entrants(task, sources, cache, [each.task for each in levels], sumo))
+    )
     for entrant in entrants.values() if solved else ():
         _check_bounded(entrant, task)
     (entrants[NO_CONTROL],) = build_entrants(task, label_policies("uncontrolled"), cache)
-    study = Study(levels, entrants, seeds, cache, solved, hindsight_gap, bracketed)
+    study = Study(levels, entrants, seeds, cache, solved, hindsight_gap, bracketed, sumo)
     setup = _setup(task, study)
 
     with stores.open_store(folder) as store:
@@ -121,11 +131,26 @@ def benchmark(
         results.setup["notes"] = notes(results)
         if folder:
             report.save_report(folder, results, study, store)
-    for label in sources:
+    _warn_of_failures(results)
+    return results
+
+
+def _warn_of_failures(results: Results) -> None:
+    for label in results.setup["policies"]:
         if errors := [row.error for row in results.rows if row.policy == label and row.error]:
             message = f"Policy {label} failed in {len(errors)} episode(s). The first: {errors[0]}"
-            warnings.warn(message, stacklevel=2)
-    return results
+            warnings.warn(message, stacklevel=3)
+
+
+def _check_sumo(sumo: Sumo, levels: list[Level], asks_for_hindsight: bool) -> None:
+    if asks_for_hindsight:
+        raise InputError(
+            "the optimum of the Cell Transmission Model is no bound in SUMO, so leave out the "
+            "options for hindsight and the bracket"
+        )
+    for level in levels:
+        check_task(level.task, sumo)
+    check_free()
 
 
 def _hindsight_episodes(wanted: bool, first: int | None, gap: float | None, episodes: int) -> int:
@@ -160,6 +185,7 @@ def _setup(task: Task, study: Study) -> dict[str, Any]:
     )
     return task.options() | {
         "format": FORMAT,
+        "simulator": study.sumo.record() if study.sumo else {"name": "ctm"},
         "task": identity.digests(*_TASK_PARTS),
         "scenario_sha256": identity.digest("road", "traffic"),
         "policies": [entrant.label for entrant in entrants],
@@ -171,7 +197,7 @@ def _setup(task: Task, study: Study) -> dict[str, Any]:
         "hindsight_episodes": study.hindsight_episodes,
         "hindsight_target_gap": study.hindsight_gap,
         "bracket_episodes": study.bracket_episodes,
-        "hindsight_is_reachable": task.optimum_is_reachable,
+        "hindsight_is_reachable": task.optimum_is_reachable and not study.sumo,
         "hindsight_is_a_bound_because": task.lower_bound_reasons,
         "versions": versions(),
     }
@@ -183,7 +209,9 @@ def _identity(task: Task, study: Study, setup: dict[str, Any]) -> dict[str, Any]
     policies = {f"policy {label}": facts for label, facts in setup["entrants"].items()}
     hindsight = "hindsight", "hindsight_episodes", "hindsight_target_gap", "bracket_episodes"
     keys = "policies", "seed", "episodes", *hindsight, "versions"
-    parts = identity_of(task).digests(*_TASK_PARTS)
+    parts = {"simulator": study.sumo and study.sumo.record()} | identity_of(task).digests(
+        *_TASK_PARTS
+    )
     return parts | {"perturbations": levels} | {key: setup[key] for key in keys} | policies
 
 

@@ -1,25 +1,30 @@
-"""Fit a scenario's road to detector readings."""
+"""Fit a scenario's road to detector readings, from a table or from SUMO."""
 
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from ctm_gym import Scenario, load_scenario
+from ctm_gym import InputError, Scenario, load_scenario
 from ctm_gym.detectors import DetectorTable, Window
+from ctm_gym.errors import check_whole
 from ctm_gym.files import PathLike, check_output, write_files
 from ctm_gym.storage import ScenarioLike, check_scenario_output, scenario_keys, write_scenario
+from ctm_gym.sumo import Drivers, Sumo, choose_simulator
 
 from .calibration.findings import summary
-from .calibration.fitting import fit_road
+from .calibration.fitting import Calibration, fit_road
 from .calibration.measurements import read_days
+from .calibration.probing import probe, with_design_values, with_fitted_diagrams
 from .report.calibration import report_files
+
+PROBING_EPISODES = 8
 
 
 def calibrate(
     scenario: ScenarioLike,
-    detectors: PathLike,
+    detectors: PathLike | None = None,
     *,
     fit: str | Sequence[str] = (),
     validate: str | Sequence[str] = (),
@@ -30,6 +35,10 @@ def calibrate(
     sheet: str | None = None,
     direction: str | None = None,
     keep_demands: bool | None = None,
+    simulator: str | Sumo = "ctm",
+    drivers: Drivers | None = None,
+    sumo_step: str | None = None,
+    episodes: int | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
 ) -> Scenario:
@@ -49,23 +58,26 @@ def calibrate(
         direction: the stations to use, where a table has both directions, such as ``"N"``.
         keep_demands: whether the scenario's inflows and turning ratios are right for these days.
             By default the fitted days keep them if they leave no more than noise in the errors.
+        simulator: ``"sumo"`` takes the readings from episodes in SUMO, in place of a table. The
+            result then keeps the scenario's traffic, and runs in SUMO as the same road.
+        drivers, sumo_step: as for the environment.
+        episodes: how many are played in SUMO, by default 8.
         out: a scenario file to write. The report goes into a folder beside it, as `NAME-report`.
         overwrite: whether to replace files that exist.
     """
-    table = DetectorTable(Path(detectors), sheet, count_unit, speed_unit)
     days = [[each] if isinstance(each, str) else list(each) for each in (fit, validate)]
     road, findings = run_calibration(
         scenario,
-        table,
-        Window.between(start, end),
-        days[0],
-        days[1],
-        direction,
-        keep_demands,
+        None if detectors is None else Path(detectors),
+        TableOptions(
+            days[0], days[1], start, end, count_unit, speed_unit, sheet, direction, keep_demands
+        ),
+        choose_simulator(simulator, drivers, sumo_step),
+        episodes,
         None if out is None else Path(out),
         overwrite,
     )
-    for note in findings["notes"]:
+    for note in findings["notes"] if detectors is not None else ():
         warnings.warn(note, stacklevel=2)
     return road
 
@@ -75,35 +87,73 @@ def report_folder(out: Path) -> Path:
     return out.with_name(f"{out.stem}-report")
 
 
+class TableOptions(NamedTuple):
+    """The arguments of `calibrate` that concern a table of readings."""
+
+    fit: Sequence[str] = ()
+    validate: Sequence[str] = ()
+    start: str | None = None
+    end: str | None = None
+    count_unit: str | None = None
+    speed_unit: str | None = None
+    sheet: str | None = None
+    direction: str | None = None
+    keep_demands: bool | None = None
+
+
 def run_calibration(
     scenario: ScenarioLike,
-    table: DetectorTable,
-    window: Window,
-    fit: Sequence[str],
-    validate: Sequence[str],
-    direction: str | None,
-    keep_demands: bool | None,
+    table: Path | None,
+    options: TableOptions,
+    sumo: Sumo | None,
+    episodes: int | None,
     out: Path | None,
     overwrite: bool,
 ) -> tuple[Scenario, dict[str, Any]]:
     """Calibrate, write any output, and return the road with the summary of the findings."""
+    if (table is None) == (sumo is None):
+        raise InputError(
+            "calibrate needs either a table of detector readings, or the simulator 'sumo'"
+        )
+    given = [name for name, value in options._asdict().items() if value not in (None, [], ())]
+    if sumo and given:
+        raise InputError(f"{given[0]} is for a table of readings, and not for SUMO")
+    if table and episodes is not None:
+        raise InputError("episodes are those played in SUMO, so a table takes none")
     if out is not None:
         check_scenario_output(out, overwrite=overwrite)
         check_output(report_folder(out), folder=True, overwrite=overwrite)
     road = load_scenario(scenario)
-    measurements = read_days(road, table, window, fit, validate, direction)
+    road = replace(road, name=out.stem if out else road.name)
+    if table:
+        calibration = _fit_to_table(road, table, options)
+        road, findings = calibration.scenario, summary(calibration)
+    else:
+        assert sumo is not None
+        count = check_whole(
+            "the number of episodes", PROBING_EPISODES if episodes is None else episodes, 1
+        )
+        description = f"{road.description} (fitted to {count} episode(s) in SUMO)".strip()
+        road = with_design_values(replace(road, description=description))
+        calibration = fit_road(road, probe(road, sumo, count), keep_demands=True)
+        road = with_fitted_diagrams(road, calibration.scenario)
+        findings = summary(calibration) | {"simulator": sumo.record()}
+    if out is not None:
+        notes = [*findings["notes"], *findings["undetermined"]]
+        write_scenario(scenario_keys(road), out, notes, overwrite=overwrite)
+        files = report_files(calibration, findings)
+        write_files({report_folder(out) / name: content for name, content in files.items()})
+    return road, findings
+
+
+def _fit_to_table(road: Scenario, path: Path, options: TableOptions) -> Calibration:
+    table = DetectorTable(path, options.sheet, options.count_unit, options.speed_unit)
+    window = Window.between(options.start, options.end)
+    measurements = read_days(road, table, window, options.fit, options.validate, options.direction)
     fitted = ", ".join(day.name for day in measurements.days if day.is_fitted)
     road = replace(
         road,
         perturbation=tuple(each for each in road.perturbation if each[0] != "day"),
-        name=out.stem if out else road.name,
-        description=f"{road.description} (calibrated to {table.table.path.name}, {fitted})".strip(),
+        description=f"{road.description} (calibrated to {path.name}, {fitted})".strip(),
     )
-    calibration = fit_road(road, measurements, keep_demands)
-    findings = summary(calibration)
-    if out is not None:
-        notes = [*findings["notes"], *findings["undetermined"]]
-        write_scenario(scenario_keys(calibration.scenario), out, notes, overwrite=overwrite)
-        files = report_files(calibration, findings)
-        write_files({report_folder(out) / name: content for name, content in files.items()})
-    return calibration.scenario, findings
+    return fit_road(road, measurements, options.keep_demands)

@@ -51,6 +51,7 @@ class Contents:
         natives: the ctm-gym environments that are in this process.
         time_limits: the numbers of actions after which anything truncates an episode.
         recent_tasks: by seed, the tasks of running and last episodes that had reset options.
+        is_in_sumo: whether SUMO moves the traffic of any copy.
     """
 
     tasks: list[Task] = field(default_factory=list)
@@ -59,6 +60,7 @@ class Contents:
     natives: list[Any] = field(default_factory=list)
     time_limits: list[int] = field(default_factory=list)
     recent_tasks: dict[int, Task] = field(default_factory=dict)
+    is_in_sumo: bool = False
 
     def task(self, *parts: str) -> Task:
         """Return the task, on whose `parts` all copies must agree."""
@@ -107,6 +109,7 @@ def _search(env: Any, found: Contents) -> None:
         found.natives.append(env)
         found.tasks.append(batch_of(env).task)
         found.recent_tasks |= batch_of(env).recent_tasks()
+        found.is_in_sumo |= batch_of(env).simulator is not None
         found.time_limits += filter(None, [getattr(env, "max_episode_steps", None)])
     elif isinstance(env, SyncVectorEnv) or _is_sb3(env, "DummyVecEnv"):
         for each in env.envs:
@@ -133,6 +136,7 @@ def _search_workers(call: Callable[[str], Any], get: Callable[[str], Any], found
     for task, recent in map(pickle.loads, call("_pickled_tasks")):
         found.tasks.append(task)
         found.recent_tasks |= recent
+    found.is_in_sumo |= any(call("_is_in_sumo"))
     if all("TimeLimit" in chain for chain in chains):
         found.time_limits += get("_max_episode_steps")
 

@@ -5,15 +5,17 @@ import re
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
-from ctm_gym import InputError, shipped_scenarios
+from ctm_gym import InputError, load_scenario, shipped_scenarios
 from ctm_gym.errors import LocatedError, join_names
-from ctm_gym.files import PathLike, check_output
+from ctm_gym.files import PathLike, check_output, json_text, read_text, write_files
 from ctm_gym.storage import Section, config_folder, read_yaml
+from ctm_gym.sumo import Sumo, check_task, choose_simulator
 from ctm_gym.task import Task, build_task, identity_of
 
 from .benchmarking import benchmark
@@ -22,7 +24,7 @@ from .evaluation.levels import build_levels
 from .evaluation.results import Results
 from .inflow_factors import without_factors
 from .policies.built_in import BUILT_IN
-from .policies.folder import SETTINGS, read_record
+from .policies.folder import SETTINGS, add_to_training_record, read_record
 from .policies.lookup import SB3, PolicyFactory
 
 _Perturbation = dict[str, str | list[str]]
@@ -70,6 +72,10 @@ class _Entry(Section):
         return self
 
 
+class _Calibrate(Section):
+    episodes: PositiveInt
+
+
 class _Experiment(Section):
     format: Literal["1"]
     description: str = ""
@@ -87,7 +93,33 @@ class _Experiment(Section):
     hindsight_episodes: NonNegativeInt | None = None
     hindsight_gap: float | None = None
     bracket_episodes: NonNegativeInt = 0
+    simulator: str = "ctm"
+    drivers: str | dict[str, str] | None = None
+    sumo_step: str | None = None
+    calibrate: _Calibrate | None = None
     policies: dict[str, _Entry] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _check_simulator(self) -> Self:
+        if self.calibrate and self.simulator != "sumo":
+            raise LocatedError(
+                "calibrate fits the road to SUMO, so it needs 'simulator: sumo'", ("calibrate",)
+            )
+        if self.simulator == "sumo" and (
+            self.hindsight_episodes or self.hindsight_gap or self.bracket_episodes
+        ):
+            raise LocatedError("SUMO has no hindsight and no bracket", ("simulator",))
+        return self
+
+
+class _Setting(NamedTuple):
+    """Where an experiment's policies are made."""
+
+    task: Task
+    sumo: Sumo | None
+    model: Task  # what is trained on: the task, or else its fit to SUMO
+    probes: int | None  # the SUMO episodes behind that fit
+    workers: int
 
 
 def run_experiment(
@@ -135,12 +167,18 @@ def run_experiment(
                 )
     names = {"routing", "junctions", "cost", "actuators", "control_interval", "detectors"}
     task = build_task(scenario or beside(study.scenario), **study.model_dump(include=names))
-    build_levels(task, study.perturbations)  # a bad one is refused before any training
+    sumo = choose_simulator(study.simulator, study.drivers, study.sumo_step)
+    for level in build_levels(task, study.perturbations):  # refuses a bad one before any training
+        if sumo:
+            check_task(level.task, sumo)
     check_output(folder, folder=True, overwrite=overwrite or (folder / store.NAME).exists())
     if not overwrite:
         store.check_version(folder)
 
-    policies = _make_policies(task, study.policies, folder, beside, overwrite, progress)
+    probes = study.calibrate.episodes if study.calibrate else None
+    model = _fitted(task, sumo, probes, folder, overwrite) if sumo and probes else task
+    setting = _Setting(task, sumo, model, probes, workers if sumo else 1)
+    policies = _make_policies(setting, study.policies, folder, beside, overwrite, progress)
     return benchmark(
         task,
         policies,
@@ -151,6 +189,7 @@ def run_experiment(
         hindsight_episodes=study.hindsight_episodes,
         hindsight_gap=study.hindsight_gap,
         bracket_episodes=study.bracket_episodes,
+        simulator=sumo or "ctm",
         workers=workers,
         scheduler=scheduler,
         cache=cache,
@@ -160,8 +199,30 @@ def run_experiment(
     )
 
 
+def _fitted(task: Task, sumo: Sumo, episodes: int, folder: Path, overwrite: bool) -> Task:
+    """Fit the road to SUMO, unless the folder holds that fit already."""
+    from .calibrating import TableOptions, report_folder, run_calibration
+
+    with store.open_store(folder):  # its file marks the folder as one to resume
+        path = folder / "fitted.yaml"
+    record = report_folder(path) / "origin.json"
+    wanted = {"simulator": sumo.record(), "episodes": episodes} | identity_of(task).digests(
+        "road", "traffic"
+    )
+    if overwrite or not record.exists():
+        record.unlink(missing_ok=True)
+        run_calibration(task.scenario, None, TableOptions(), sumo, episodes, path, overwrite=True)
+        write_files({record: json_text(wanted)})
+    elif read_text(record) != json_text(wanted):
+        raise InputError(
+            f"{path} is from a different experiment. Choose another folder, or pass --overwrite."
+        )
+    fitted = task.with_model(load_scenario(path).links)
+    return replace(fitted, scenario=replace(fitted.scenario, name=path.stem))
+
+
 def _make_policies(
-    task: Task,
+    setting: _Setting,
     entries: dict[str, _Entry],
     folder: Path,
     beside: Callable[[Any], Any],
@@ -174,7 +235,7 @@ def _make_policies(
         keys = entry.model_dump(include={"method", "episodes"}, exclude_none=True)
         if entry.tune:
             home = _home(folder, label, overwrite)
-            policies[label] = {"policy": _tuned(task, entry.tune, home, progress), **keys}
+            policies[label] = {"policy": _tuned(setting, entry.tune, home, progress), **keys}
         elif wanted := entry.train or entry.stock_ppo:
             if isinstance(wanted, _Train):
                 base = policies.get(wanted.base or "", {}).get("policy", beside(wanted.base))
@@ -183,9 +244,9 @@ def _make_policies(
                 name = f"{label}-{seed}" if len(wanted.seeds) > 1 else label
                 home = _home(folder, name, overwrite)
                 made = (
-                    _trained(task, wanted, seed, home, progress)
+                    _trained(setting, wanted, seed, home, progress)
                     if isinstance(wanted, _Train)
-                    else _stock(task, wanted, seed, home)
+                    else _stock(setting.task, wanted, seed, home)
                 )
                 policies[name] = {"policy": made, "method": label, **keys}
         else:
@@ -241,25 +302,44 @@ def _is_made(home: Path, task: Task, **wanted: Any) -> bool:
     return True
 
 
-def _tuned(task: Task, wanted: _Tune, home: Path, progress: bool) -> str:
+def _tuned(setting: _Setting, wanted: _Tune, home: Path, progress: bool) -> str:
     from .training.tuning import search_size, tune
 
-    task = without_factors(task).perturbed(wanted.perturbation)
-    trials, episodes = search_size(wanted.policy, wanted.trials, wanted.episodes)
-    if not _is_made(home, task, tuned=wanted.policy, trials=trials, episodes=episodes, seed=0):
-        tune(task, wanted.policy, out=home, trials=trials, episodes=episodes, progress=progress)
+    task, sumo = without_factors(setting.task).perturbed(wanted.perturbation), setting.sumo
+    trials, episodes = search_size(wanted.policy, wanted.trials, wanted.episodes, sumo)
+    if not _is_made(
+        home,
+        task,
+        tuned=wanted.policy,
+        trials=trials,
+        episodes=episodes,
+        seed=0,
+        simulator=sumo and sumo.record(),
+    ):
+        tune(
+            task,
+            wanted.policy,
+            out=home,
+            trials=trials,
+            episodes=episodes,
+            simulator=sumo or "ctm",
+            workers=setting.workers,
+            progress=progress,
+        )
     return str(home)
 
 
-def _trained(task: Task, wanted: _Train, seed: int, home: Path, progress: bool) -> str:
+def _trained(setting: _Setting, wanted: _Train, seed: int, home: Path, progress: bool) -> str:
     from .training.checkpoint import NAME
     from .training.run import train, training_task
     from .training.settings import load_settings
 
-    task = task.perturbed(wanted.perturbation)
+    task = setting.model.perturbed(wanted.perturbation)
     loaded = load_settings(wanted.config, base=wanted.base)
     task, settings = training_task(task, loaded), loaded.model_dump()
     settings["base"] = settings["base"] and PolicyFactory(task).resolved(settings["base"])
     if (home / NAME).exists() or not _is_made(home, task, seed=seed, settings=settings):
         train(task, home, config=settings, seed=seed, resume=True, progress=progress)
+    if setting.probes:
+        add_to_training_record(home, sumo_episodes=setting.probes)
     return str(home)

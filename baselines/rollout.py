@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ctm_gym import CTMEnv, InputError
 from ctm_gym.scenario import Floats
+from ctm_gym.sumo import Sumo, SumoSimulator
 from ctm_gym.task import Action, Batch, Observation, Task, as_seeds
 
 from .errors import PolicyError
@@ -47,8 +48,12 @@ class _Episodes(Batch):
         recorder: Recorder | None,
         history: bool,
         inflows: Floats | None,
+        sumo: Sumo | None,
     ) -> None:
-        super().__init__(task, size, record=history, track_queues=True, inflows=inflows)
+        simulator = SumoSimulator(sumo, task) if sumo else None
+        super().__init__(
+            task, size, record=history, track_queues=True, inflows=inflows, simulator=simulator
+        )
         self._recorder, self._history = recorder, history
         self.sums, self.congestion, self.decisions = np.zeros((3, size)), np.ones(size), 0
 
@@ -74,19 +79,24 @@ def rollout(
     history: bool = False,
     wrappers: Wrappers | None = None,
     inflows: Floats | None = None,
+    sumo: Sumo | None = None,
 ) -> Rollout:
     """Play the episodes of `seeds`. With `history`, the recorder can read every model step.
 
     With `wrappers` there is one seed, and the controller deals in single observations and actions.
-    `inflows` (B, T, S), in vehicles, replace the drawn ones.
+    `inflows` (B, T, S), in vehicles, replace the drawn ones. With `sumo` there is one seed too.
     """
-    batch = _Episodes(task, len(seeds), recorder, history, inflows)
-    if wrappers is None:
-        observations, step = batch.reset(seeds), batch.step
-    else:
-        observations, step = _through_wrappers(batch, wrappers, seeds[0])
-    while not batch.ended:
-        observations = step(controller(observations))
+    batch = _Episodes(task, len(seeds), recorder, history, inflows, sumo)
+    try:
+        if wrappers is None:
+            observations, step = batch.reset(seeds), batch.step
+        else:
+            observations, step = _through_wrappers(batch, wrappers, seeds[0])
+        while not batch.ended:
+            observations = step(controller(observations))
+    finally:
+        if batch.simulator is not None:
+            batch.simulator.close()
     cost, entered, exited = batch.sums
     final, penalty = batch.volumes(), batch.gather(lambda block: block.penalty)
     longest = np.maximum(

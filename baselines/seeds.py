@@ -3,6 +3,7 @@
 evaluation   0 up to 2**61       the seeds that users type
 validation   from 2**61          to choose among a run's checkpoints
 tuning       from 3 × 2**60      to choose a controller's gains
+probing      from 7 × 2**59      to fit a road to SUMO
 training     2**62 up to 2**63   which also holds every episode that follows another
 """
 
@@ -12,6 +13,7 @@ from ctm_gym.task import DERIVED_SEEDS, Task
 
 _VALIDATION = DERIVED_SEEDS // 2
 _TUNING = _VALIDATION * 3 // 2
+_PROBING = _VALIDATION * 7 // 4
 _MOST_ENVS = 2**24
 
 
@@ -31,6 +33,11 @@ def validation_seeds(count: int) -> range:
 def tuning_seeds(count: int) -> range:
     """The seeds on which every candidate of a tuning run is tried."""
     return range(_TUNING, _TUNING + count)
+
+
+def probing_seeds(count: int) -> range:
+    """The seeds of the SUMO episodes that a road is fitted to."""
+    return range(_PROBING, _PROBING + count)
 
 
 def training_seeds(run_seed: int, count: int) -> range:

@@ -33,10 +33,11 @@ class Demands(Protocol):
 
 
 class KeptDemands:
-    """The scenario's own traffic, which takes no corrections."""
+    """The day's known traffic, or else the scenario's own. It takes no corrections."""
 
-    def __init__(self, cells: Cells) -> None:
+    def __init__(self, scenario: Scenario, day: Day) -> None:
         self.start: Floats = np.zeros(0)
+        self._day, cells = day, build_cells(day.on(scenario))
         self._inputs = Inputs(cells.initial, cells.inflow, cells.turning_ratios.table())
 
     def inputs(self, corrections: Floats) -> Inputs:
@@ -46,7 +47,7 @@ class KeptDemands:
         return self.start
 
     def applied(self, road: Scenario, corrections: Floats) -> Scenario:
-        return road
+        return self._day.on(road)
 
 
 class EstimatedDemands:

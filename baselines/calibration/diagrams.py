@@ -75,7 +75,7 @@ def first_fit(scenario: Scenario, measurements: Measurements, evidence: Evidence
     for k in adjustable_links(scenario, measurements):
         link, nearest = links[k], min(known, key=lambda each: abs(place[each] - place[k] - 0.1))
         speed = link.free_flow_speed * free[nearest] / scenario.links[nearest].free_flow_speed
-        speed = min(speed, link.length / scenario.time_step)
+        speed = min(speed, link.posted_speed or link.length / scenario.time_step)
         capacity, drop, wave, jam = (
             max(link.capacity, 1.03 * evidence.peak[nearest]),
             link.capacity_drop,
@@ -154,6 +154,8 @@ class Diagrams:
         self._column = np.array([adjustable.index(k) for k in cells.road.link[self._own]], np.int64)
         count, step = np.bincount(self._column, minlength=len(links)), cells.time_step
         slowest, fastest = length / (count + 0.999) / step, length / count / step
+        # A posted speed keeps the cells as they are, however slow the traffic is.
+        slowest = np.where([bool(k.posted_speed) for k in links], fastest / 2.5, slowest)
         peak, congested, discharging, _ = (each[adjustable] for each in evidence)
         least = np.minimum(np.where(np.isnan(peak), 0.7 * capacity, 0.85 * peak), capacity)
         low = [*np.log([slowest, least, np.minimum(wave, _WAVE_SPEEDS[0])]), 0 * drop, 0 * drop]

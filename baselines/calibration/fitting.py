@@ -89,7 +89,7 @@ def fit_road(
     def misfits(keep: bool, fitted: bool) -> list[Misfit]:
         days = [day for day in measurements.days if day.is_fitted == fitted]
         demands: list[Demands] = [
-            KeptDemands(cells) if keep else EstimatedDemands(start, cells, measurements, day)
+            KeptDemands(start, day) if keep else EstimatedDemands(start, cells, measurements, day)
             for day in days
         ]
         return [
@@ -144,7 +144,9 @@ def _compared(
     days = []
     for day, road, keep in zip(measurements.days, roads, kept, strict=True):
         simulated = simulate_day(road, day)
-        earlier = simulate_day(before if keep else by_conservation(before, measurements, day), day)
+        earlier = simulate_day(
+            day.on(before) if keep else by_conservation(before, measurements, day), day
+        )
         errors = [compare(road, measurements, day, each) for each in (simulated, earlier)]
         days.append(DayResult(day, simulated, road, errors[0], errors[1], keep))
     return Calibration(before, days, measurements, evidence, kept[0])

@@ -1,7 +1,7 @@
 """Match detector readings to a scenario's links, day by day."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from ctm_gym.detectors import (
     screen,
 )
 from ctm_gym.errors import join_names
+from ctm_gym.scenario import Day as Traffic
 from ctm_gym.scenario import Floats
 
 from .layout import Layout, find_layout
@@ -38,6 +39,11 @@ class Day(NamedTuple):
     is_fitted: bool  # or else it only validates the road
     flow: Floats  # (I, L) veh/s
     density: Floats  # (I, L) veh/m, on the mainline only
+    traffic: Traffic | None = None  # where the day's own is known
+
+    def on(self, road: Scenario) -> Scenario:
+        """A road with this day's known traffic, or else with its own."""
+        return replace(road, links=self.traffic.applied(road.links)) if self.traffic else road
 
 
 @dataclass(frozen=True)

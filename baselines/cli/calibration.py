@@ -13,8 +13,10 @@ from .printing import print_json, print_table, working
 
 def calibrate(
     scenario: options.Scenario,
-    detectors: Annotated[Path, Option(help="A table with a row for each station and time.")],
     out: Annotated[Path, Option(help="The scenario file. The report goes beside it.")],
+    detectors: Annotated[
+        Path | None, Option(help="A table with a row for each station and time.")
+    ] = None,
     fit: Annotated[
         list[str] | None,
         Option(metavar="DATE", help="A day to fit; by default all. May be repeated."),
@@ -36,22 +38,26 @@ def calibrate(
             help="By default, the scenario's demands are kept if they fit the readings.",
         ),
     ] = None,
+    simulator: options.Simulator = "ctm",
+    drivers: options.Drivers = None,
+    sumo_step: options.SumoStep = None,
+    episodes: Annotated[
+        int | None, Option(help="Probing episodes; 8 by default.", rich_help_panel="SUMO")
+    ] = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
-    """Fit a road's capacities, speeds and demands to detector readings."""
+    """Fit a road's capacities, speeds and demands to detector readings, or to SUMO."""
     with working("Calibrating"):
-        from ctm_gym.detectors import DetectorTable, Window
-
-        from ..calibrating import report_folder, run_calibration
+        from ..calibrating import TableOptions, report_folder, run_calibration
         from ..report.calibration import errors_table
 
-        table = DetectorTable(detectors, sheet, count_unit, speed_unit)
         fitted, held_out = options.listed(fit), options.listed(validate)
-        window = Window.between(start, end)
-        _, findings = run_calibration(
-            scenario, table, window, fitted, held_out, direction, keep_demands, out, overwrite
+        table = TableOptions(
+            fitted, held_out, start, end, count_unit, speed_unit, sheet, direction, keep_demands
         )
+        sumo = options.sumo(simulator, drivers, sumo_step)
+        _, findings = run_calibration(scenario, detectors, table, sumo, episodes, out, overwrite)
     for note in findings["notes"]:
         print(f"note: {note}", file=sys.stderr)
     if as_json:

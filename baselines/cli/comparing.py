@@ -44,6 +44,9 @@ def benchmark(
     bracket_episodes: Annotated[
         int, Option(metavar="N", help="In the first N, also search for the best real actions.")
     ] = 0,
+    simulator: options.Simulator = "ctm",
+    drivers: options.Drivers = None,
+    sumo_step: options.SumoStep = None,
     workers: Workers = 1,
     scheduler: Scheduler = None,
     cache: options.Cache = True,
@@ -74,6 +77,7 @@ def benchmark(
             hindsight_episodes=hindsight_episodes,
             hindsight_gap=hindsight_gap,
             bracket_episodes=bracket_episodes,
+            simulator=options.sumo(simulator, drivers, sumo_step) or "ctm",
             workers=workers,
             scheduler=scheduler,
             cache=cache,

@@ -85,9 +85,19 @@ def tune(
     ],
     out: Annotated[Path | None, Option(help="A policy folder to write.")] = None,
     perturb: options.Perturb = None,
-    trials: Annotated[int | None, Option(help="Settings to try: 600, or 20 for mpc.")] = None,
-    episodes: Annotated[int | None, Option(help="Episodes per trial: 64, or 4 for mpc.")] = None,
+    trials: Annotated[
+        int | None, Option(help="Settings to try: 600; 20 for mpc; 40 in SUMO.")
+    ] = None,
+    episodes: Annotated[
+        int | None, Option(help="Episodes per trial: 64; 4 for mpc or in SUMO.")
+    ] = None,
     seed: Annotated[int, Option(help="The seed of the search.")] = 0,
+    simulator: options.Simulator = "ctm",
+    drivers: options.Drivers = None,
+    sumo_step: options.SumoStep = None,
+    workers: Annotated[
+        int, Option(help="Processes that play episodes.", rich_help_panel="SUMO")
+    ] = 1,
     routing: options.Routing = None,
     junctions: options.Junctions = "fifo",
     cost: options.Cost = "travel_time",
@@ -108,6 +118,8 @@ def tune(
             trials=trials,
             episodes=episodes,
             seed=seed,
+            simulator=options.sumo(simulator, drivers, sumo_step) or "ctm",
+            workers=workers,
             overwrite=overwrite,
             progress=True,
             command=context.obj,

@@ -1,5 +1,6 @@
 """The options that mean the same in every command."""
 
+import re
 from itertools import product
 from pathlib import Path
 from typing import Annotated
@@ -9,6 +10,7 @@ from typer import Argument, Context, Option
 from ctm_gym import InputError
 from ctm_gym.files import check_output
 from ctm_gym.model import COSTS, JUNCTIONS_HELP
+from ctm_gym.sumo import DRIVERS, Sumo, choose_simulator
 from ctm_gym.task import ROUTINGS, RULES, PerturbationLike, Task, build_task
 
 POLICY_HELP = (
@@ -43,6 +45,37 @@ PerturbGrid = Annotated[
     list[str] | None,
     Option(metavar="NAME=A,B,...", help=f"Levels to compare; several form a grid. {_SETTINGS}"),
 ]
+_SUMO = "SUMO"
+Simulator = Annotated[
+    str, Option(metavar="ctm|sumo", help="What moves the traffic.", rich_help_panel=_SUMO)
+]
+Drivers = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME",
+        help=(
+            f"{' or '.join(DRIVERS)}; or an attribute of SUMO's vehicle type, as in tau=1.2. May "
+            "be repeated."
+        ),
+        rich_help_panel=_SUMO,
+    ),
+]
+SumoStep = Annotated[
+    str | None,
+    Option(metavar="TIME", help="SUMO's own step; 1s by default.", rich_help_panel=_SUMO),
+]
+
+
+def sumo(simulator: str, drivers: list[str] | None, step: str | None) -> Sumo | None:
+    """SUMO's settings, if it is the simulator."""
+    attributes: dict[str, str] = {}
+    for option in drivers or ():
+        for item in re.split(r",(?=\w+=)", option):
+            name, _, value = item.rpartition("=")
+            if (name := name.strip() or "base") in attributes:
+                raise InputError(f"--drivers gives {name} twice")
+            attributes[name] = value.strip()
+    return choose_simulator(simulator, attributes or None, step)
 
 
 def task(context: Context) -> Task:

@@ -1,5 +1,7 @@
 """The commands that simulate and solve scenarios."""
 
+import shlex
+import sys
 import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -10,7 +12,8 @@ from typer import Context, Option
 from ctm_gym import InputError
 from ctm_gym.errors import check_whole, join_names
 from ctm_gym.files import check_output, write_files
-from ctm_gym.task import Task
+from ctm_gym.sumo import check_task, describe_sumo, write_sumo_files
+from ctm_gym.task import Task, build_task
 
 from . import options
 from .printing import print_facts, print_json, working
@@ -24,6 +27,9 @@ def simulate(
     seed: Annotated[int, Option(help="The episode's seed.")] = 0,
     plot: Annotated[Path | None, Option(help="A PNG file: densities, queues and controls.")] = None,
     gif: Annotated[Path | None, Option(help="A GIF file: the network over time.")] = None,
+    simulator: options.Simulator = "ctm",
+    drivers: options.Drivers = None,
+    sumo_step: options.SumoStep = None,
     routing: options.Routing = None,
     junctions: options.Junctions = "fifo",
     cost: options.Cost = "travel_time",
@@ -40,15 +46,23 @@ def simulate(
 
     task = options.task(context).perturbed(options.one_perturbation(perturb))
     check_whole("the seed", seed, 0)
+    if sumo := options.sumo(simulator, drivers, sumo_step):
+        check_task(task, sumo)
     options.check_picture(plot, ".png", overwrite)
     options.check_picture(gif, ".gif", overwrite)
     with working("Simulating"):
-        (entrant,) = build_entrants(task, label_policies(policy), cache)
+        (entrant,) = build_entrants(task, label_policies(policy), cache, sumo=sumo)
         if entrant.facts.get("untuned"):
             warnings.warn(f"{policy} is untuned for this task, and may underperform.", stacklevel=1)
         seed_everything(entrant, seed)
         episode = play(
-            entrant.task(task), entrant.policy, seed, policy, bool(plot or gif), entrant.wrappers
+            entrant.task(task),
+            entrant.policy,
+            seed,
+            policy,
+            bool(plot or gif),
+            entrant.wrappers,
+            sumo=sumo,
         )
         if episode.trace:
             from ..report.traces import save_pictures
@@ -57,6 +71,7 @@ def simulate(
     if as_json:
         found = asdict(replace(episode, trace=None))
         del found["trace"], found["seconds_per_decision"]
+        found["simulator"] = sumo.record() if sumo else {"name": "ctm"}
         print_json({**task.options(), "policy": policy, "seed": seed, **found})
     else:
         costs = {task.cost_label: episode.cost}
@@ -64,10 +79,28 @@ def simulate(
             costs["of which penalty"] = episode.penalty
         counts = {f"vehicles {key}": f"{n:,.2f}" for key, n in asdict(episode.vehicles).items()}
         print_facts(
-            {name: f"{value:z,.7g} {task.objective.unit}" for name, value in costs.items()}
+            ({"simulator": describe_sumo(sumo.record())} if sumo else {})
+            | {name: f"{value:z,.7g} {task.objective.unit}" for name, value in costs.items()}
             | counts
             | {"congestion factor": f"{episode.congestion_factor:.3f}"}
         )
+
+
+def export_sumo(
+    scenario: options.Scenario,
+    out: Annotated[Path, Option(help="The folder to write.")],
+    perturb: options.Perturb = None,
+    seed: Annotated[int, Option(help="The episode's seed.")] = 0,
+    drivers: options.Drivers = None,
+    sumo_step: options.SumoStep = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Write one episode, without control, as files for SUMO's own programs."""
+    task = build_task(scenario, perturbation=options.one_perturbation(perturb))
+    sumo = options.sumo("sumo", drivers, sumo_step)
+    assert sumo is not None
+    configuration = write_sumo_files(task, seed, sumo, out, overwrite)
+    print(f"To watch it: sumo-gui -c {shlex.quote(str(configuration))}", file=sys.stderr)
 
 
 def solve(

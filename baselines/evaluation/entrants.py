@@ -11,10 +11,11 @@ from typing import Any
 from ctm_gym import CTMEnv, InputError
 from ctm_gym.errors import check_choice, check_whole
 from ctm_gym.files import PathLike
+from ctm_gym.sumo import Sumo
 from ctm_gym.task import OPERATION_KEYS, Perturbation, Task, identity_of
 
 from ..policies.built_in import built_in, is_robust
-from ..policies.folder import read_record
+from ..policies.folder import on_own_model, read_record
 from ..policies.interface import Policy
 from ..policies.lookup import (
     INTERFACE_KEYS,
@@ -113,7 +114,11 @@ def _keys(source: Source) -> dict[str, Any]:
 
 
 def build_entrants(
-    task: Task, sources: dict[str, dict[str, Any]], cache: bool, levels: Sequence[Task] = ()
+    task: Task,
+    sources: dict[str, dict[str, Any]],
+    cache: bool,
+    levels: Sequence[Task] = (),
+    sumo: Sumo | None = None,
 ) -> list[Entrant]:
     """Make the policies for `levels`, or else for the perturbation of `task`.
 
@@ -125,6 +130,8 @@ def build_entrants(
         own = task.with_operation(**{key: keys.get(key) for key in OPERATION_KEYS})
         if changes := {key: keys[key] for key in INTERFACE_KEYS if key in keys}:
             own = own.with_interface(**changes)
+        if sumo and (folder := common.folder(source)) and not built_in(source):
+            own = on_own_model(folder, own)
         factory = common if own is task else PolicyFactory(own, cache)
         by_perturbation = {}
         for level in levels if is_robust(source) else ():
@@ -136,6 +143,7 @@ def build_entrants(
         if "episodes" in keys:
             facts["episodes"] = check_whole(f"the episodes of {label}", keys["episodes"], 1)
         facts["method"] = keys.get("method")
+        facts |= _simulator_facts(factory.origin(source), facts, own, sumo)
         training = dict(factory.origin(source)) if factory.folder(source) else {}
         made[label] = Entrant(
             label,
@@ -150,6 +158,24 @@ def build_entrants(
             _actuators(own) == _actuators(task),
         )
     return _pool_seeds([made[label] for label in sources])
+
+
+def _simulator_facts(
+    origin: Mapping[str, Any], facts: Mapping[str, Any], task: Task, sumo: Sumo | None
+) -> dict[str, Any]:
+    """Record what a policy owes to SUMO. One that was tuned in another simulator is untuned."""
+    tuned_in, found = origin.get("simulator"), dict[str, Any]()
+    if tuned_in and tuned_in != (sumo and sumo.record()):
+        found["untuned"] = True
+    if sumo is None:
+        return found
+    is_fitted = any(link.posted_speed for link in task.scenario.links)
+    if is_fitted and facts.get("settings") != "uncontrolled":
+        found["has_fitted_model"] = True
+    # A user's own code, or a road that a user fitted, may have seen any number.
+    if "sumo_episodes" in origin or ("untuned" in facts and "has_fitted_model" not in found):
+        found["sumo_episodes"] = origin.get("sumo_episodes", 0)
+    return found
 
 
 def _actuators(task: Task) -> str:
@@ -227,6 +253,8 @@ def _control_summary(task: Task) -> dict[str, Any]:
     # The standard forms of observation and action all give the same knowledge and authority.
     own_function = task.interface.own_observation
     compared = task.standard().with_interface(observation=own_function or "plain")
+    if any(link.posted_speed for link in task.scenario.links):  # a fitted model adds no authority
+        compared = compared.with_model(tuple(link.as_built() for link in task.scenario.links))
     seen = task.scenario.detectors
     observes = f"{len(seen.links)} detectors" if seen else "the whole state"
     return {

@@ -9,6 +9,7 @@ import numpy as np
 
 from ctm_gym import InputError
 from ctm_gym.scenario import Floats
+from ctm_gym.sumo import Sumo
 from ctm_gym.task import Action, Batch, Observation, Task, continuous_rows
 
 from ..errors import PolicyError
@@ -59,6 +60,7 @@ def play(
     traced: bool = False,
     wrappers: Wrappers | None = None,
     inflows: Floats | None = None,
+    sumo: Sumo | None = None,
 ) -> Episode:
     """Run the episode of `seed` alone. `name` is what errors call the policy."""
     stride = -(-task.cells.steps // _MOST_MOMENTS)
@@ -89,7 +91,7 @@ def play(
 
     try:
         played = rollout(
-            task, act, [seed], record, history=traced, wrappers=wrappers, inflows=inflows
+            task, act, [seed], record, history=traced, wrappers=wrappers, inflows=inflows, sumo=sumo
         )
     except (InputError, PolicyError) as error:
         raise PolicyError(f"policy {name}, seed {seed}, step {step}: {error}") from error.__cause__

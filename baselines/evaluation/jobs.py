@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctm_gym import InputError
+from ctm_gym.sumo import Sumo, check_free
 from ctm_gym.task import Action, Task
 
 from ..errors import PolicyError, SolverError
@@ -57,6 +58,7 @@ class Study:
     hindsight_episodes: int
     hindsight_gap: float | None
     bracket_episodes: int
+    sumo: Sumo | None = None
 
     def seeds_of(self, who: int) -> range:
         """Return the seeds that an entrant or a reference plays."""
@@ -69,18 +71,35 @@ class Study:
     def jobs(self) -> Iterator[Job]:
         """Yield every distinct job."""
         for who in (*self.entrants, HINDSIGHT, BEST_FOUND):
-            for level in range(len(self.levels)):
+            for level in range(len(self.levels) * (self._player(who) == who)):
                 seeds = self.seeds_of(who)
                 yield from (
                     Job(who, level, seed)
                     for seed in seeds[: 1 if self._all_alike(who, level) else None]
                 )
 
+    def _player(self, who: int) -> int:
+        """Who plays for `who`. SUMO is too slow to play the episodes without control twice."""
+        if who != NO_CONTROL or self.sumo is None:
+            return who
+        alike = (
+            other
+            for other, each in self.entrants.items()
+            if each.facts.get("settings") == "uncontrolled"
+            and not each.facts.get("weights_sha256")
+            and each.has_common_actuators
+            and self.seeds_of(other) == self.seeds
+        )
+        return next(alike)
+
     def representative(self, job: Job) -> Job:
         """Return the job whose result stands for this one: if nothing is random, the first seed."""
+        job = job._replace(who=self._player(job.who))
         return job._replace(seed=self.seeds[0]) if self._all_alike(job.who, job.level) else job
 
     def _all_alike(self, who: int, level: int) -> bool:
+        if self.sumo is not None:
+            return False
         if self.levels[level].is_random or who not in self.entrants:
             return not self.levels[level].is_random
         entrant = self.entrants[who]
@@ -97,7 +116,8 @@ class Study:
         The first seed is played alone, which gives the time of a single decision.
         """
         place = job.seed - self.seeds[0]
-        if job.who not in self.entrants or not self.entrants[job.who].takes_batches or place == 0:
+        takes_batches = job.who in self.entrants and self.entrants[job.who].takes_batches
+        if not takes_batches or place == 0 or self.sumo is not None:
             return None
         size = min(_LARGEST_BATCH, 1 + _BATCH_CELLS // self.levels[0].task.cells.count)
         return job.who, job.level, place // size
@@ -117,6 +137,9 @@ class Study:
     def run(self, jobs: list[Job]) -> list[Outcome]:
         """Run the jobs, and leave the global random generators as they were."""
         outcomes: list[Outcome] = []
+        if self.sumo is not None:
+            self.sumo.check_version()
+            check_free()
         with random_state_kept():
             for key, group in groupby(jobs, self.batch_key):
                 members = list(group)
@@ -170,7 +193,9 @@ class Study:
         shown = job.who >= 0 and (job.level, job.seed) == (len(self.levels) - 1, self.seeds[0])
         policy = entrant.policy_under(task)
         try:
-            episode = play(task, policy, job.seed, entrant.label, shown, entrant.wrappers)
+            episode = play(
+                task, policy, job.seed, entrant.label, shown, entrant.wrappers, sumo=self.sumo
+            )
         except PolicyError as error:
             return {"error": str(error)}, None
         if episode.trace is None:

@@ -1,10 +1,7 @@
 """Run a study's jobs in this process, in local ones, or on a Dask cluster."""
 
 import hashlib
-import multiprocessing
-import os
 import pickle
-import signal
 import sys
 import sysconfig
 import threading
@@ -20,10 +17,10 @@ from types import ModuleType
 from typing import Any
 
 import cloudpickle
-from threadpoolctl import threadpool_limits
 
 from ctm_gym import InputError
 
+from ..processes import process_pool
 from ..provenance import versions
 from .jobs import BEST_FOUND, HINDSIGHT, Job, Outcome, Study
 
@@ -143,34 +140,12 @@ _Pool = tuple[Callable[[list[Job]], Any], Callable[..., Any], Callable[[], int]]
 
 @contextmanager
 def _local_pool(packed: bytes, workers: int) -> Iterator[_Pool]:
-    # Forking is unsafe once torch or a solver has started threads.
-    context = multiprocessing.get_context("spawn")
-    pool = futures.ProcessPoolExecutor(workers, context, _init_worker, (packed,))
-    try:
+    with process_pool(workers, partial(_load_study, packed)) as pool:
         yield lambda jobs: pool.submit(_work, "local", b"", jobs), futures.wait, lambda: workers
-    except futures.BrokenExecutor:
-        raise ChildProcessError(
-            "a worker process died. A script that asks for workers needs the guard "
-            "'if __name__ == \"__main__\":'; otherwise it may have run out of memory."
-        ) from None
-    finally:
-        # A solve may have minutes to go, and the pool has no public way to end its workers.
-        for process in list(pool._processes.values()):  # noqa: SLF001
-            process.terminate()
-        pool.shutdown(cancel_futures=True)
 
 
-def _init_worker(packed: bytes) -> None:
-    def exit_with_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C, and ends its workers
-    threading.Thread(target=exit_with_parent, daemon=True).start()
-    sys.stdout = sys.stderr
+def _load_study(packed: bytes) -> None:
     _studies["local"] = pickle.loads(packed)
-    threadpool_limits(1)
 
 
 @contextmanager

@@ -107,6 +107,10 @@ def hindsight_optimum(
         cache: whether to look for the optimum on disk, and to keep it there.
     """
     contents = contents_of(env)
+    if contents.is_in_sumo:
+        raise InputError(
+            "the optimum is that of the Cell Transmission Model, and is no bound in SUMO"
+        )
     task = episode_task(
         contents.task("road", "traffic", "actuators", "cost", "perturbation"), options
     )

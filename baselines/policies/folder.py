@@ -5,6 +5,7 @@ import json
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any, Literal
@@ -32,6 +33,8 @@ SETTINGS, WEIGHTS = "policy.json", "weights.safetensors"
 # What gives the entries of observations and actions their meaning. Traffic is left out: a
 # policy may meet other inflows, ratios and closures on its road.
 _LINK_VALUES = ("length", "free_flow_speed", "wave_speed", "capacity", "jam_density")
+# A link that was fitted to SUMO also has these, from which its whole model can be made again.
+_FITTED_VALUES = ("posted_speed", "design_capacity", "capacity_drop")
 
 
 class _LinkRecord(pydantic.BaseModel):
@@ -71,7 +74,8 @@ def _describe(task: Task) -> _Record:
         _LinkRecord(
             id=name,
             leads_to=leaving[link["to_node"]],
-            values={key: link[key] for key in _LINK_VALUES},
+            values={key: link[key] for key in _LINK_VALUES}
+            | {key: link.get(key, 0.0) for key in _FITTED_VALUES if "posted_speed" in link},
             diagram=shape
             if isinstance(shape := link.get("diagram", "triangular"), str)
             else "points",
@@ -120,6 +124,36 @@ def fits(folder: Path, task: Task) -> bool:
     return _mismatch(read_record(folder), _describe(task)) is None
 
 
+def on_own_model(folder: Path, task: Task) -> Task:
+    """Return the task with the policy's own model of the road, if SUMO builds both alike."""
+    records, links = read_record(folder).links, task.scenario.links
+    if [each.id for each in records] != [link.id for link in links]:
+        return task
+    own = []
+    for link, record in zip(links, records, strict=True):
+        values: dict[str, Any] = {
+            key: record.values.get(key) or None for key in (*_LINK_VALUES, *_FITTED_VALUES)
+        }
+        if not all(values[key] for key in _LINK_VALUES):
+            return task
+        values["capacity_drop"] = record.values.get("capacity_drop", link.capacity_drop)
+        own.append(replace(link, **values))
+        then, now = (
+            [k.length, k.free_flow_speed, k.capacity] for k in (own[-1].as_built(), link.as_built())
+        )
+        if not np.allclose(then, now, rtol=1e-9, atol=0):
+            return task
+    is_fitted = any(link.posted_speed for link in (*own, *links))
+    return task.with_model(tuple(own)) if is_fitted and tuple(own) != links else task
+
+
+def add_to_training_record(folder: Path, **facts: Any) -> None:
+    """Record more about how the policy in `folder` was made."""
+    data = json.loads(read_text(folder / SETTINGS))
+    data["training"] |= facts
+    write_files({folder / SETTINGS: json_text(data)})
+
+
 def load_policy(folder: Path, task: Task, make_base: Callable[[str], BasePolicy]) -> BasePolicy:
     """Read a policy folder, and refuse it if it does not fit `task`.
 
@@ -127,6 +161,8 @@ def load_policy(folder: Path, task: Task, make_base: Callable[[str], BasePolicy]
     """
     trained, given = read_record(folder), _describe(task)
     if mismatch := _mismatch(trained, given):
+        if any("posted_speed" in link.values for link in trained.links):
+            mismatch += ". It was made on a road that was fitted to SUMO, so use that road's file."
         raise InputError(
             f"the policy in {folder} was trained on {trained.scenario} and does not fit "
             f"{given.scenario} as given: {mismatch}"

@@ -96,7 +96,11 @@ def _bounds(study: Study) -> curves.Bounds:
     """
     found, levels = (
         {},
-        [each for each in study.levels if not (each.is_random or each.task.variation.is_active)],
+        [
+            each
+            for each in study.levels
+            if not (each.is_random or each.task.variation.is_active or study.sumo)
+        ],
     )
     for who, entrant in study.entrants.items():
         task, policy = entrant.task(study.levels[0].task), entrant.policy

@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import Any
 
 from ctm_gym.errors import join_names
+from ctm_gym.sumo import describe_sumo
 from ctm_gym.task import Perturbation
 
 from ..evaluation.results import Results
@@ -17,7 +18,27 @@ _FAR_MORE = 1.5  # times the vehicles that the best policy leaves behind
 
 def notes(results: Results) -> list[str]:
     """List the caveats as sentences."""
-    return [*_fairness(results), *_origins(results), *_hindsight(results), *_reliability(results)]
+    parts = _simulator, _fairness, _origins, _hindsight, _reliability
+    return [note for part in parts for note in part(results)]
+
+
+def _simulator(results: Results) -> Iterator[str]:
+    simulator, entrants = results.setup["simulator"], results.setup["entrants"]
+    if simulator["name"] != "sumo":
+        return
+    yield (
+        f"The simulator is {describe_sumo(simulator)}. The optimum of the Cell Transmission Model "
+        "is no bound there, so there is no regret."
+    )
+    used = (
+        f"{name} {facts['sumo_episodes']}"
+        for name, facts in entrants.items()
+        if "sumo_episodes" in facts
+    )
+    if listed := join_names(used, 99):
+        yield f"SUMO episodes that went into making each policy: {listed}."
+    if fitted := [name for name, facts in entrants.items() if facts.get("has_fitted_model")]:
+        yield f"Made on a model that was fitted to SUMO: {join_names(fitted, 99)}."
 
 
 def _fairness(results: Results) -> Iterator[str]:

@@ -19,8 +19,9 @@ class Table(NamedTuple):
 def caption(results: Results) -> str:
     """The caption that says what a table's numbers measure."""
     setup = results.setup
+    where = " in SUMO" if setup["simulator"]["name"] == "sumo" else ""
     return (
-        f"{setup['scenario']}, {setup['routing']} routing: {setup['cost_label']} in "
+        f"{setup['scenario']}{where}, {setup['routing']} routing: {setup['cost_label']} in "
         f"{setup['cost_unit']}, mean [95% interval] over {setup['episodes']} episode(s)"
     )
 

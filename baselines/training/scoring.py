@@ -1,12 +1,21 @@
 """Score a built-in or learned policy on many episodes at once."""
 
-from collections.abc import Sequence
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
 
+import cloudpickle
 import numpy as np
 
+from ctm_gym import InputError
+from ctm_gym.errors import check_whole
+from ctm_gym.sumo import Sumo, check_task
 from ctm_gym.task import Task
 
 from ..policies.interface import BasePolicy
+from ..policies.lookup import PolicyFactory
+from ..processes import process_pool
 from ..rollout import rollout
 
 
@@ -15,6 +24,33 @@ def mean_cost(task: Task, policy: BasePolicy, seeds: Sequence[int]) -> float:
     seeds = seeds if task.perturbation.is_random or task.scenario.detectors else seeds[:1]
     memory = np.tile(policy.initial_memory, (len(seeds), 1))
     return float(rollout(task, lambda seen: policy.act(seen, memory), seeds).cost.mean())
+
+
+@contextmanager
+def rule_scorer(
+    task: Task, factory: PolicyFactory, seeds: Sequence[int], sumo: Sumo | None, workers: int
+) -> Iterator[Callable[[str], float]]:
+    """Yield a function from the text of a built-in policy to its mean cost over `seeds`."""
+    if check_whole("the number of workers", workers, 1) > 1 and sumo is None:
+        raise InputError("only tuning in SUMO uses workers")
+    if sumo is None:
+        yield lambda text: mean_cost(task, factory.rule(text), seeds)
+        return
+    check_task(task, sumo)
+    with ExitStack() as stack:
+        each = stack.enter_context(process_pool(workers)).map if workers > 1 else map
+
+        def score(text: str) -> float:
+            packed = cloudpickle.dumps((task, factory.rule(text), sumo))
+            return float(np.mean(list(each(partial(_cost_in_sumo, packed), seeds))))
+
+        yield score
+
+
+def _cost_in_sumo(packed: bytes, seed: int) -> float:
+    task, policy, sumo = pickle.loads(packed)
+    memory = policy.initial_memory[None].copy()
+    return float(rollout(task, lambda seen: policy.act(seen, memory), [seed], sumo=sumo).cost[0])
 
 
 def mean_cost_and_return(

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from ..errors import check_whole
 from ..scenario.series import Floats
 from ..storage.loading import ScenarioLike
+from ..sumo.settings import Drivers, Sumo, choose_simulator
+from ..sumo.simulator import SumoSimulator
 from ..task.batch import Batch
 from ..task.observations import Observation
 from ..task.reset_options import episode_task
@@ -59,6 +61,12 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         action: ``"absolute"``, the default; or ``"relative"``, where a meter's entry changes its
             rate from the ramp's last flow by up to a tenth of the ramp's capacity.
         action_levels: makes each entry a choice among this many evenly spaced values.
+        simulator: ``"ctm"``, the default; or ``"sumo"``, which needs the extra of that name. A
+            process can run one SUMO episode at a time.
+        drivers: SUMO's drivers: ``"capacity-drop"``, the default; ``"sumo-default"``; or a mapping
+            of attributes of SUMO's vehicle type, such as ``{"tau": 1.2}``. These change the
+            default drivers, or those that the key ``base`` names.
+        sumo_step: the length of SUMO's own step, by default ``"1 s"``.
         render_mode: ``"rgb_array"``, or ``"human"`` for a window.
     """
 
@@ -72,13 +80,19 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         scenario: ScenarioLike | Task | Batch = "como",
         *,
         render_mode: str | None = None,
+        simulator: str | Sumo = "ctm",
+        drivers: Drivers | None = None,
+        sumo_step: str | None = None,
         **options: Unpack[TaskOptions],
     ) -> None:
         self.render_mode = check_render_mode(render_mode, self.metadata)
-        BatchView.__init__(
-            self,
-            scenario if isinstance(scenario, Batch) else Batch(build_task(scenario, **options), 1),
-        )
+        if not isinstance(scenario, Batch):
+            task, sumo = (
+                build_task(scenario, **options),
+                choose_simulator(simulator, drivers, sumo_step),
+            )
+            scenario = Batch(task, 1, simulator=SumoSimulator(sumo, task) if sumo else None)
+        BatchView.__init__(self, scenario)
         self.observation_space, self.action_space = make_spaces(self._batch)
         self._own_reward = self._batch.task.interface.own_reward is not None
 
@@ -134,10 +148,15 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         return None
 
     def close(self) -> None:
-        """Close the window, if there is one."""
+        """Close any window, and end any episode in SUMO."""
+        if self._batch.simulator is not None:
+            self._batch.simulator.close()
         if self._renderer is not None:
             self._renderer.close()
         self._renderer = None
+
+    def _is_in_sumo(self) -> bool:
+        return self._batch.simulator is not None
 
     def _pickled_tasks(self) -> bytes:
         """Pack the tasks for the parent of a worker process, even if they hold a user's lambda."""

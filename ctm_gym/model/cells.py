@@ -70,6 +70,7 @@ class Cells:
     steps: int
     length: Floats  # (N,) m
     speed: Floats  # (N,) free-flow speed, m/s
+    posted_speed: Floats  # (N,) the same, unless that is fitted to SUMO; delay is counted from this
     cost_weight: Floats  # (N,)
     storage: Floats  # (N,) vehicles that a source holds without a penalty; 0 if it has no limit
     overflow_weight: Floats  # (N,)
@@ -145,6 +146,7 @@ def build_cells(scenario: Scenario, like: Cells | None = None) -> Cells:
         steps=steps,
         length=length,
         speed=speed,
+        posted_speed=np.array([k.posted_speed or k.free_flow_speed for k in links])[link_of],
         cost_weight=per_cell("cost_weight"),
         storage=np.array([link.storage or 0.0 for link in links])[link_of],
         overflow_weight=per_cell("overflow_weight"),

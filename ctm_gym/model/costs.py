@@ -54,7 +54,7 @@ class _Definition(NamedTuple):
 COSTS = {
     "travel_time": _Definition("veh·h", lambda c: (c.time_step / _HOUR, 0.0, 0.0)),
     "delay": _Definition(
-        "veh·h", lambda c: (c.time_step / _HOUR, 0.0, -c.length / c.speed / _HOUR)
+        "veh·h", lambda c: (c.time_step / _HOUR, 0.0, -c.length / c.posted_speed / _HOUR)
     ),
     "distance": _Definition("veh·km", lambda c: (0.0, 0.0, -c.length / _KM)),
     "volume": _Definition("veh·steps", lambda c: (1.0, 0.0, 0.0)),
@@ -101,7 +101,7 @@ def waiting_cost(weights: Cost, cells: Cells) -> Floats:
 
     Under the `distance` cost, this is the distance that it would have travelled.
     """
-    lost_distance = -weights.outflow * cells.speed * cells.time_step / cells.length
+    lost_distance = -weights.outflow * cells.posted_speed * cells.time_step / cells.length
     return np.maximum(weights.volume + weights.squared_volume, lost_distance)
 
 

@@ -39,6 +39,9 @@ class Link:
     overflow_weight: float = 1.0
     capacity_drop: float = 0.0  # the share of capacity lost while there is a queue upstream
     inflow_factor: Series | None = None  # multiplies the inflow, unknown to plans and policies
+    # What SUMO builds the link with, where the diagram above is a model that was fitted to SUMO.
+    posted_speed: float | None = None
+    design_capacity: float | None = None
 
     def scaled(self, capacity: float, speed: float) -> "Link":
         """The link with these factors on its capacities and on its free-flow speed."""
@@ -50,9 +53,19 @@ class Link:
             capacity=self.capacity * capacity,
             free_flow_speed=self.free_flow_speed * speed,
             capacity_changes=changes,
+            posted_speed=self.posted_speed and self.posted_speed * speed,
+            design_capacity=self.design_capacity and self.design_capacity * capacity,
+        )
+
+    def as_built(self) -> "Link":
+        """The link with its posted speed and design capacity in place of any fitted ones."""
+        return replace(
+            self,
+            free_flow_speed=self.posted_speed or self.free_flow_speed,
+            capacity=self.design_capacity or self.capacity,
         )
 
     @property
     def crossing_time(self) -> float:
         """Seconds that the fastest wave takes from end to end: the link's largest valid step."""
-        return self.length / max(self.free_flow_speed, self.wave_speed)
+        return self.length / max(self.free_flow_speed, self.wave_speed, self.posted_speed or 0.0)

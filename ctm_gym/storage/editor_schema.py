@@ -16,7 +16,7 @@ _NUMBER = {"type": ["number", "string"]}
 _QUANTITIES = (
     *("time_step", "duration", "control_interval", "every", "start", "end", "capacity"),
     *("length", "free_flow_speed", "wave_speed", "lane_capacity", "lane_jam_density"),
-    *("min_rate", "max_rate", "min_speed"),
+    *("min_rate", "max_rate", "min_speed", "posted_speed", "design_lane_capacity"),
 )
 
 

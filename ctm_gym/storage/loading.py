@@ -148,6 +148,9 @@ def _links(file: schema.ScenarioFile, series: SeriesReader) -> Iterator[Link]:
             turning_ratios=tuple((way, series.ratio(entry.id, way, turns[way])) for way in turns),
             capacity_changes=tuple(changes[entry.id]),
             initial_vehicles=file.initial_vehicles.get(entry.id, 0.0),
+            posted_speed=entry.posted_speed,
+            design_capacity=entry.design_lane_capacity
+            and values["lanes"] * entry.design_lane_capacity,
             diagram=values["diagram"],
             merge_priority=values.get("merge_priority"),
             cost_weight=values.get("cost_weight", 1.0),

@@ -115,6 +115,10 @@ def _link(link: Link) -> dict[str, Any]:
     ):
         if getattr(link, key) != getattr(Link, key):
             entry[key] = getattr(link, key)
+    if link.posted_speed:
+        entry["posted_speed"] = _format_quantity(link.posted_speed, "speed")
+    if link.design_capacity:
+        entry["design_lane_capacity"] = _format_quantity(link.design_capacity, "flow", link.lanes)
     if not isinstance(link.diagram, str):
         entry["diagram"] = [
             [_format_quantity(k, "density"), _format_quantity(q, "flow")] for k, q in link.diagram

@@ -86,6 +86,8 @@ class LinkEntry(LinkValues):
     to_node: Name = Field(alias="to")
     storage: Annotated[float | None, _positive(None)] = None
     capacity_drop: Annotated[Share, Field(lt=1)] = 0.0
+    posted_speed: Annotated[float | None, _positive("speed")] = None
+    design_lane_capacity: Annotated[float | None, _positive("flow")] = None
 
 
 class SeriesEntry(Section):

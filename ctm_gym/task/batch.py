@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..model.costs import own_values
 from ..scenario.series import Floats
-from . import engine
+from . import engine, external
 from .action_forms import absolute_rows, continuous_rows
 from .actions import Action
 from .disturbances import DERIVED_SEEDS, Seeds, successors
@@ -61,8 +61,14 @@ class Batch:
         track_queues: bool = False,
         inflows: Floats | None = None,
         initial: Floats | None = None,
+        simulator: external.Simulator | None = None,
     ) -> None:
-        """`inflows` (B, T, S) and `initial` (B, N), in vehicles, replace what the seeds draw."""
+        """`inflows` (B, T, S) and `initial` (B, N), in vehicles, replace what the seeds draw.
+
+        A `simulator` moves the traffic of a single episode in place of the model.
+        """
+        assert simulator is None or (size == 1 and inflows is None and initial is None)
+        self.simulator = simulator
         self._given = {"given_inflow": inflows, "given_initial": initial}
         self.task, self.size, self._threads = task, size, threads
         self.seeds = np.zeros(size, dtype=np.int64)
@@ -141,6 +147,12 @@ class Batch:
         self._draw_hidden_parts()
         for handle in self._handles:
             engine.start(handle, following, rows)
+        if self.simulator is not None:
+            self._started, task = False, own[0] if own else self.task  # in case that it is refused
+            external.start(
+                self.simulator, task, following.item(), self._blocks[0], self._handles[0], rows
+            )
+            self._started = True
         if self._own_cost is not None:
             self._shape_own_cost(0.0)
         return self._observed(rows)
@@ -183,8 +195,19 @@ class Batch:
         potential = 0.0 if self._own_cost is None else self.totals[engine.POTENTIAL].copy()
         if not self._standard_action:
             actions, single = self.standard_actions(actions, single), False
+        if self.simulator is not None:
+            checked = self.task.check_actions(actions, None if single else 1)
+            external.run(
+                self.simulator,
+                self.task,
+                self._blocks[0],
+                handles[0],
+                checked,
+                range(step, end),
+                rows,
+            )
         # The usual action needs no check but for NaN, which the compiled loop makes.
-        if not (
+        elif not (
             len(handles) == 1
             and type(actions) is np.ndarray
             and actions.dtype == np.float32
@@ -248,6 +271,7 @@ class Batch:
 
     def snapshot(self) -> Snapshot:
         """Copy all that the rest of the episodes depends on."""
+        self._check_state_is_whole()
         if not self._started:
             raise ResetNeeded("The episode has not begun: call reset() before get_state().")
         progress = self.seeds, self.step_count, self.ended, self._last_held
@@ -256,6 +280,7 @@ class Batch:
 
     def restore(self, snapshot: Snapshot) -> None:
         """Go on from a snapshot of this batch, or of another with the same task and size."""
+        self._check_state_is_whole()
         if not isinstance(snapshot, Snapshot):
             raise InputError(
                 f"set_state takes what get_state returns, not {type(snapshot).__name__}"
@@ -270,6 +295,13 @@ class Batch:
             array[...] = saved
         self.seeds, self.step_count, self.ended, self._last_held = snapshot.progress
         self._started, self._faults = True, deepcopy(snapshot.faults)
+
+    def _check_state_is_whole(self) -> None:
+        if self.simulator is not None:
+            raise InputError(
+                "get_state and set_state do not work in SUMO. The same seed and actions give the "
+                "same episode again."
+            )
 
     @cached_property
     def _digest(self) -> str:

@@ -11,7 +11,7 @@ from numba import types
 from numba.experimental import structref
 
 from ..model.cells import Road
-from ..model.compilation import aligned, compiled, kernel
+from ..model.compilation import aligned, compiled, inlined, kernel
 from ..model.costs import Cost
 from ..model.junctions import JunctionRule
 from ..model.step import Traffic, advance
@@ -135,9 +135,16 @@ def start(handle: Any, seeds: Seeds, rows: Observation) -> None:
     block.departures[:] = 0.0
     block.longest_queues[:] = 0.0
     block.penalty[:] = 0.0
+    observe_start(handle, rows[block_slice])
+
+
+@compiled
+def observe_start(handle: Any, rows: Observation) -> None:
+    """Write the block's first observations."""
+    block = handle.block
     _clear(block)
     accumulate_counts(block.sensors, block.traffic, block.counts)
-    _observe(block, 0, 1, rows[block_slice])
+    _observe(block, 0, 1, rows)
     _shape_cost(block, 0)
 
 
@@ -152,43 +159,91 @@ def run(handle: Any, actions: Action, step: int, end: int, rows: Observation) ->
 
 @kernel
 def _run(block: Block, actions: Action, first_step: int, end: int, rows: Observation) -> bool:
-    traffic, draws, totals = block.traffic, block.draws, block.totals
     first, size = block.first, block.alpha.shape[1]
     actions = actions[first : first + size]
     if has_nan(actions):
         return False
+    _begin_action(block, actions)
+    for step in range(first_step, end):
+        _move_traffic(block, actions, step, step - first_step)
+        _count_step(block, step, step - first_step)
+    _end_action(block, first_step, end, rows[first : first + size])
+    return True
+
+
+# The stages of `run`, between which another simulator can put its own traffic into the block.
+
+
+@compiled
+def begin_action(handle: Any, actions: Action) -> None:
+    """Set the controls."""
+    _begin_action(handle.block, actions)
+
+
+@compiled
+def move_traffic(handle: Any, actions: Action, step: int, held: int) -> None:
+    """Make one model step, after `held` steps under these actions."""
+    _move_traffic(handle.block, actions, step, held)
+
+
+@compiled
+def count_step(handle: Any, step: int, held: int) -> None:
+    """Add that step to the counts and totals."""
+    _count_step(handle.block, step, held)
+
+
+@compiled
+def end_action(handle: Any, first_step: int, end: int, rows: Observation) -> None:
+    """Finish the totals, and observe."""
+    _end_action(handle.block, first_step, end, rows)
+
+
+@inlined
+def _begin_action(block: Block, actions: Action) -> None:
     _clear(block)
     set_own_alpha(block.actuator_map, block.own, actions, block.alpha)
-    recording = len(block.history) > 0
     _note_queues(block)
-    for step in range(first_step, end):
-        set_own_ratios(
-            block.actuator_map, block.forks, block.own.tilt, draws.day, actions, step, block.ratios
-        )
-        draw_inflow(block.disturbances, step, draws)
-        if recording:
-            _copy(traffic.volume, block.history[step - first_step, 0])
-        if len(block.longest_queues):
-            _track_queues(block)
-        inputs = block.alpha, block.ratios, draws.capacity, draws.inflow
-        advance(block.road, block.rule, block.cost, traffic, *inputs)
-        _charge_own_speeds(block.own.extra_weight, traffic)
-        if recording:
-            _copy(traffic.outflow, block.history[step - first_step, 1])
-        accumulate_counts(block.sensors, traffic, block.counts)
-        for source in range(len(draws.inflow)):
-            for b in range(size):
-                block.arrivals[source, b] += draws.inflow[source, b]
+
+
+@inlined
+def _move_traffic(block: Block, actions: Action, step: int, held: int) -> None:
+    traffic, draws = block.traffic, block.draws
+    set_own_ratios(
+        block.actuator_map, block.forks, block.own.tilt, draws.day, actions, step, block.ratios
+    )
+    draw_inflow(block.disturbances, step, draws)
+    if len(block.history):
+        _copy(traffic.volume, block.history[held, 0])
+    if len(block.longest_queues):
+        _track_queues(block)
+    inputs = block.alpha, block.ratios, draws.capacity, draws.inflow
+    advance(block.road, block.rule, block.cost, traffic, *inputs)
+    _charge_own_speeds(block.own.extra_weight, traffic)
+
+
+@inlined
+def _count_step(block: Block, step: int, held: int) -> None:
+    traffic, draws, totals = block.traffic, block.draws, block.totals
+    first, size = block.first, block.alpha.shape[1]
+    if len(block.history):
+        _copy(traffic.outflow, block.history[held, 1])
+    accumulate_counts(block.sensors, traffic, block.counts)
+    for source in range(len(draws.inflow)):
         for b in range(size):
-            totals[0, first + b] += traffic.cost[b]
-            totals[2, first + b] += traffic.exited[b]
-            totals[3, first + b] = min(totals[3, first + b], traffic.congestion[b])
-        if step + 1 < len(block.disturbances.inflow):
-            draw_capacity(block.disturbances, step + 1, draws)
+            block.arrivals[source, b] += draws.inflow[source, b]
+    for b in range(size):
+        totals[0, first + b] += traffic.cost[b]
+        totals[2, first + b] += traffic.exited[b]
+        totals[3, first + b] = min(totals[3, first + b], traffic.congestion[b])
+    if step + 1 < len(block.disturbances.inflow):
+        draw_capacity(block.disturbances, step + 1, draws)
+
+
+@inlined
+def _end_action(block: Block, first_step: int, end: int, rows: Observation) -> None:
     _balance_sources(block)
     _shape_cost(block, end)
-    _observe(block, end, end - first_step, rows[first : first + size])
-    return True
+    _observe(block, end, end - first_step, rows)
 
 
 @kernel

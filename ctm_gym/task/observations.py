@@ -1,6 +1,7 @@
 """What each entry of an observation means, and how it is scaled."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -90,6 +91,10 @@ class ObservationLayout:
             _, _, offset, gain = self._sensors.centring
             return Box(offset - gain, offset + gain, dtype=np.float32)
         return Box(np.zeros_like(self._high), self._high.copy(), dtype=np.float32)
+
+    @cached_property
+    def _highest(self) -> Observation:
+        return self.space().high
 
     def step_of(self, observation: Observation) -> Indices:
         """The number of model steps that preceded an observation, or each of a batch."""

@@ -253,6 +253,13 @@ class Task:
             self.nominal(), scenario=scenario, cells=cells, objective=objective, actions=actions
         )
 
+    def with_model(self, links: tuple[Link, ...]) -> "Task":
+        """The same task as a policy sees it whose model of the road has these links."""
+        scenario = replace(self.scenario, links=links)
+        cells = build_cells(scenario, like=self.cells)
+        actions = ActionLayout(scenario, cells, self.routing == "controlled")
+        return replace(self, scenario=scenario, cells=cells, actions=actions)
+
     def conditions(self, seed: int) -> Conditions:
         """Draw the whole episode of `seed`. This shows the future, so no policy may use it."""
         cells, disturbances = self.cells, self.disturbances()
@@ -283,6 +290,12 @@ def build_task(
 
     A task that is already prepared passes through, with the options that it has.
     """
+    if "simulator" in options:
+        raise InputError(
+            "only the single environment, simulate, benchmark, tune and calibrate take a "
+            "simulator. For several SUMO environments, give each a process, as with "
+            "make_vec(..., vectorization_mode='async')."
+        )
     for name in options:
         check_choice("argument", name, TaskOptions.__annotations__)
     if isinstance(scenario, Task):

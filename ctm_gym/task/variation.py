@@ -120,7 +120,7 @@ class Variation:
         if self._objective.own is not None:
             return np.zeros(0)
         slower = build_objective(
-            self._objective.name, replace(self._cells, speed=self._cells.speed / 2)
+            self._objective.name, replace(self._cells, posted_speed=self._cells.posted_speed / 2)
         )
         return slower.weights.outflow - self._objective.weights.outflow
 
