@@ -88,7 +88,7 @@ def first_fit(scenario: Scenario, measurements: Measurements, evidence: Evidence
         if evidence.congested[k] >= LEAST_EVIDENCE:
             slow = flow[:, k] < CONGESTED * speed * density[:, k]
             q, rho = flow[slow, k].mean(), density[slow, k].mean()
-            if not evidence.discharging[k]:
+            if not (evidence.discharging[k] or link.design_capacity):
                 capacity = min(
                     capacity, max(1.03 * evidence.peak[k], (q + wave * rho) / (1 + wave / speed))
                 )
@@ -158,6 +158,9 @@ class Diagrams:
         slowest = np.where([bool(k.posted_speed) for k in links], fastest / 2.5, slowest)
         peak, congested, discharging, _ = (each[adjustable] for each in evidence)
         least = np.minimum(np.where(np.isnan(peak), 0.7 * capacity, 0.85 * peak), capacity)
+        # Lowering a design capacity could fit a queue's shape, but would hold back unseen peaks.
+        is_designed = np.array([bool(k.design_capacity) for k in links], np.bool_)
+        least = np.where(is_designed & (discharging == 0), capacity, least)
         low = [*np.log([slowest, least, np.minimum(wave, _WAVE_SPEEDS[0])]), 0 * drop, 0 * drop]
         high = [
             *np.log([fastest, 1.5 * capacity, np.minimum(slowest, _WAVE_SPEEDS[1])]),
