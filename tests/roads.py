@@ -32,6 +32,20 @@ def road(*links, **keys):
     return base | {"links": list(links)} | keys
 
 
+FREEWAY = DEFAULTS | {
+    "length": "1200 m",
+    "lanes": 2,
+    "free_flow_speed": "100 km/h",
+    "lane_capacity": "2000 veh/h",
+    "lane_jam_density": "120 veh/km",
+}
+
+
+def freeway(*links, **keys):
+    links = links or (link("in", "a", "b", length="300 m"), link("main", "b", "c"))
+    return road(*links, **{"duration": "15 min", "link_defaults": FREEWAY} | keys)
+
+
 def random_road(seed, exits=None):
     """A network with cycles, many-in many-out nodes, closures, zero ratios and idle sources."""
     rng = np.random.default_rng(seed)

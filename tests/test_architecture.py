@@ -48,6 +48,7 @@ def test_the_solution_cache_hashes_all_that_a_plan_is_computed_by(graph):
         "envs",
         "environments",
         "drawing",
+        "sumo",
         "errors",
         "files",
         "progress",

@@ -19,6 +19,7 @@ from .settings import Sumo
 from .vehicles import Vehicles
 
 CONFIGURATION = "episode.sumocfg"
+DECIMALS = 4  # of the lengths and speeds in the network
 _NETWORK, _ROUTES, _DRIVERS = "road.net.xml", "traffic.rou.xml", "drivers.add.xml"
 _MOST_VEHICLES = 2_000_000
 
@@ -208,7 +209,13 @@ def _document(root: str, elements: Iterable[str]) -> str:
 @lru_cache(16)
 def _network(*plain: str) -> str:
     """Run netconvert. Junctions get no lanes of their own, so every vehicle is always in a cell."""
-    command = [str(sumo_home() / "bin/netconvert"), "--output-file", _NETWORK, "--precision", "4"]
+    command = [
+        str(sumo_home() / "bin/netconvert"),
+        "--output-file",
+        _NETWORK,
+        "--precision",
+        str(DECIMALS),
+    ]
     command += ["--no-internal-links", "--no-turnarounds", "--xml-validation", "never"]
     with TemporaryDirectory(prefix="ctm-gym-") as folder:
         for kind, text in zip(("node", "edge", "connection", "tllogic"), plain, strict=True):

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import subprocess
 import sys
 import threading
 import weakref
@@ -57,15 +58,18 @@ def check_free(claimant: object = None) -> None:
 
 def claim(owner: object, configuration: Path) -> Any:
     """Start a simulation for `owner`, and return libsumo."""
-    sumo, log = library(), configuration.with_name("errors.log")
+    sumo, options = library(), ["-c", str(configuration), "--no-warnings"]
     with _lock:
         check_free(owner)
         try:
-            sumo.start(["sumo", "-c", str(configuration), "--no-warnings", "--error-log", str(log)])
+            sumo.start(["sumo", *options])
             sumo.simulationStep()
         except (sumo.TraCIException, sumo.FatalTraCIError) as error:
-            details = log.read_text(encoding="utf-8").split("\n")[0] if log.exists() else ""
-            raise InputError(f"SUMO cannot start: {details or error}") from None
+            # The library keeps the cause to itself, but SUMO's own program prints it.
+            command = [str(sumo_home() / "bin/sumo"), *options, "--end", "1"]
+            printed = subprocess.run(command, capture_output=True, text=True, check=False).stderr
+            cause = printed.partition("\n")[0].removeprefix("Error: ")
+            raise InputError(f"SUMO cannot start: {cause or error}") from None
         _owners[os.getpid()] = weakref.ref(owner)
     return sumo
 

@@ -1,8 +1,11 @@
 """Run episodes in SUMO: set its signals, speed limits and routes, and count its vehicles."""
 
+import os
+import shutil
+import tempfile
+import weakref
 from itertools import chain
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -13,7 +16,7 @@ from ..scenario.series import Floats
 from ..task.external import Controls, Counts
 from ..task.task import Task
 from . import process
-from .files import CONFIGURATION, Episode
+from .files import CONFIGURATION, DECIMALS, Episode
 from .road import check_task
 from .settings import Sumo
 from .signals import Signal
@@ -59,15 +62,21 @@ class SumoSimulator:
         self._run = None
 
 
+def _remove(folder: Path, owner: int) -> None:
+    if os.getpid() == owner:  # a forked process leaves its parent's files alone
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 class _Run:
     """One episode in libsumo."""
 
     def __init__(self, episode: Episode) -> None:
         self.episode, self.step = episode, 0
-        self._folder = TemporaryDirectory(prefix="ctm-gym-")
+        folder = Path(tempfile.mkdtemp(prefix="ctm-gym-"))  # SUMO reads the routes as it goes
+        self._remove_files = weakref.finalize(self, _remove, folder, os.getpid())
         for name, text in episode.files().items():
-            Path(self._folder.name, name).write_text(text, encoding="utf-8")
-        self._sumo = process.claim(self, Path(self._folder.name, CONFIGURATION))
+            (folder / name).write_text(text, encoding="utf-8")
+        self._sumo = process.claim(self, folder / CONFIGURATION)
         task, road, ids = episode.task, episode.road, episode.edge_ids
         model, driven = task.cells.road, task.actuator_map
         self._edge_cells = np.array([edge.cell for edge in road.edges])
@@ -113,14 +122,16 @@ class _Run:
 
     def close(self) -> None:
         process.release(self)
-        self._folder.cleanup()
+        self._remove_files()
 
     def advance(self, controls: Controls) -> Counts:
         sumo, episode = self._sumo, self.episode
         step, time_step = episode.sumo.step, episode.task.cells.time_step
         self._set_rates(controls)
         for edge, (entry, least, most) in self._limits.items():
-            sumo.edge.setMaxSpeed(edge, least + controls.levels[entry] * (most - least))
+            sumo.edge.setMaxSpeed(
+                edge, round(least + controls.levels[entry] * (most - least), DECIMALS)
+            )
         for _ in range(round(time_step / step)):
             for signal in self._signals.values():
                 signal.update(step)
