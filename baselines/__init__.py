@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from .planning.plan import Plan, hindsight_optimum, solve
     from .policies.interface import Policy
     from .policies.lookup import make_policy
+    from .report.results import BenchmarkResults, load_results
+    from .simulating import Trajectory, simulate
     from .stress_testing import stress
     from .suite import run_suite
     from .training.differentiable_env import DifferentiableEnv
@@ -26,21 +28,25 @@ if TYPE_CHECKING:
     from .training.vec_env import CTMVecEnv
 
 _MODULES = {
+    "BenchmarkResults": "report.results",
     "CTMVecEnv": "training.vec_env",
     "DifferentiableEnv": "training.differentiable_env",
     "Plan": "planning.plan",
     "Policy": "policies.interface",
     "PolicyError": "errors",
     "SolverError": "errors",
+    "Trajectory": "simulating",
     "benchmark": "benchmarking",
     "calibrate": "calibrating",
     "hindsight_optimum": "planning.plan",
+    "load_results": "report.results",
     "make_policy": "policies.lookup",
     "marginal_costs": "analysis.marginal",
     "merge_control_premises": "analysis.premises",
     "robustness_bounds": "analysis.bounds",
     "run_experiment": "experiments",
     "run_suite": "suite",
+    "simulate": "simulating",
     "solve": "planning.plan",
     "stress": "stress_testing",
     "train": "training.run",
@@ -48,21 +54,25 @@ _MODULES = {
 }
 
 __all__ = [
+    "BenchmarkResults",
     "CTMVecEnv",
     "DifferentiableEnv",
     "Plan",
     "Policy",
     "PolicyError",
     "SolverError",
+    "Trajectory",
     "benchmark",
     "calibrate",
     "hindsight_optimum",
+    "load_results",
     "make_policy",
     "marginal_costs",
     "merge_control_premises",
     "robustness_bounds",
     "run_experiment",
     "run_suite",
+    "simulate",
     "solve",
     "stress",
     "train",

@@ -30,6 +30,7 @@ from .program.solvers import choose
 from .provenance import versions
 from .report import folder as report
 from .report.notes import notes
+from .report.results import BenchmarkResults
 from .seeds import evaluation_seeds
 
 DEFAULT_POLICIES = ("uncontrolled", "open-loop", "open-loop-released")
@@ -58,7 +59,7 @@ def benchmark(
     overwrite: bool = False,
     progress: bool = False,
     **options: Unpack[TaskOptions],
-) -> Results:
+) -> BenchmarkResults:
     """Compare policies on the episodes of seeds `seed` to ``seed + episodes - 1``.
 
     Args:
@@ -127,7 +128,7 @@ def benchmark(
         if folder and overwrite:
             report.remove_report(folder)
         runner.finish()
-        results = runner.results(setup)
+        results = runner.results(setup, BenchmarkResults)
         results.setup["notes"] = notes(results)
         if folder:
             report.save_report(folder, results, study, store)

@@ -21,11 +21,11 @@ from ctm_gym.task import Task, build_task, identity_of
 from .benchmarking import benchmark
 from .evaluation import store
 from .evaluation.levels import build_levels
-from .evaluation.results import Results
 from .inflow_factors import without_factors
 from .policies.built_in import BUILT_IN
 from .policies.folder import SETTINGS, add_to_training_record, read_record
 from .policies.lookup import SB3, PolicyFactory
+from .report.results import BenchmarkResults
 
 _Perturbation = dict[str, str | list[str]]
 
@@ -132,7 +132,7 @@ def run_experiment(
     cache: bool = True,
     overwrite: bool = False,
     progress: bool = False,
-) -> Results:
+) -> BenchmarkResults:
     """Run an experiment file, or the shipped one of that name. Whatever is finished is kept.
 
     Args:

@@ -25,7 +25,7 @@ from .policies.interface import BasePolicy
 from .program.solvers import choose
 from .progress import progress_bar
 from .provenance import versions
-from .report.traces import stress_figure
+from .report.episode_figures import stress_figure
 
 FORMAT = 1
 _EPISODES, _EPISODES_OF_MPC = 2048, 8
@@ -139,7 +139,7 @@ def stress(
         assert played.trace is not None
         files = {
             "scenario.yaml": yaml_text(scenario_keys(found.scenario)),
-            "stress.png": stress_figure(name, own, played.trace, limits.share),
+            "stress.png": stress_figure(name, own, played.trace.thinned(), limits.share),
             "summary.json": json_text(found.as_dict()),
         }
         write_files({Path(out) / file: cast(str | bytes, files[file]) for file in files})

@@ -27,7 +27,10 @@ from .policies.built_in import is_robust
 from .policies.interface import Policy
 from .policies.lookup import import_object
 from .provenance import versions
-from .report.suite import report_files
+from .report import html
+from .report.results import BenchmarkResults
+from .report.suite import ranking, report_files
+from .terminal import table_text
 
 VERSION, FORMAT = 1, 1
 _SUMMARY = "summary.json"
@@ -48,7 +51,7 @@ class Definition(NamedTuple):
     tasks: dict[str, list[PerturbationLike]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class SuiteResults:
     """What the suite found.
 
@@ -60,7 +63,14 @@ class SuiteResults:
 
     version: int
     scores: tuple[SuiteScore, ...]
-    benchmarks: dict[str, Results]
+    benchmarks: dict[str, BenchmarkResults]
+
+    def __repr__(self) -> str:
+        heading = f"Suite version {self.version}. No control scores 0, and the hindsight bound 1."
+        return f"{heading}\n\n{table_text(*ranking(self.scores))}"
+
+    def _repr_html_(self) -> str:
+        return html.table(ranking(self.scores))
 
     def as_dict(self) -> dict[str, Any]:
         """The version and the scores as JSON values."""

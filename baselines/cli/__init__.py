@@ -3,7 +3,9 @@
 import shlex
 import sys
 import warnings
-from typing import Any
+from collections.abc import Callable
+from importlib import metadata
+from typing import Annotated, Any
 
 import typer
 
@@ -11,32 +13,53 @@ from ctm_gym import InputError
 
 from ..errors import PolicyError, SolverError
 from . import analysis, calibration, comparing, learning, roads, scenario_files
+from .help import Command, Group
+from .printing import print_message
+
+_COMMANDS: dict[str, list[Callable[..., None]]] = {
+    "Run and compare": [roads.simulate, comparing.benchmark, comparing.experiment],
+    "Policies": [learning.policies, learning.train, learning.tune, roads.solve],
+    "Roads": [
+        *(scenario_files.scenarios, scenario_files.check, scenario_files.template),
+        *(scenario_files.import_, calibration.calibrate, roads.export_sumo, scenario_files.schema),
+    ],
+    "Analysis": [
+        comparing.stress,
+        analysis.bounds,
+        analysis.marginal,
+        analysis.reproduce,
+        roads.cache_,
+    ],
+}
 
 app = typer.Typer(
+    cls=Group,
     help="Freeway traffic control, measured against its exact optimum.",
     no_args_is_help=True,
     add_completion=False,
+    rich_markup_mode=None,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(scenario_files.scenarios)
-app.command()(roads.simulate)
-app.command()(roads.solve)
-app.command()(learning.train)
-app.command()(learning.tune)
-app.command()(comparing.benchmark)
-app.command()(comparing.experiment)
-app.command("import")(scenario_files.import_)
-app.command()(calibration.calibrate)
-app.command("export-sumo")(roads.export_sumo)
-app.command()(scenario_files.template)
-app.command()(scenario_files.check)
-app.command()(scenario_files.schema)
-app.command("cache")(roads.cache_)
-app.command()(comparing.stress)
-app.command()(analysis.bounds)
-app.command()(analysis.marginal)
-app.command()(analysis.reproduce)
+for _group, _functions in _COMMANDS.items():
+    for _function in _functions:
+        _name = _function.__name__.strip("_").replace("_", "-")
+        app.command(_name, cls=Command, rich_help_panel=_group)(_function)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ctm-gym {metadata.version('ctm-gym')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -47,9 +70,9 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="ctm-gym", obj=command_line)
         except (InputError, PolicyError, SolverError, OSError, MemoryError) as error:
-            print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
+            print_message(str(error) or "out of memory", "error")
             sys.exit(2 if isinstance(error, InputError) else 1)
 
 
 def _show_warning(message: Warning | str, *_details: Any, **_more: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    print_message(str(message), "warning")

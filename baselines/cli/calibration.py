@@ -1,6 +1,5 @@
 """The command that fits a road to detector readings."""
 
-import sys
 import textwrap
 from pathlib import Path
 from typing import Annotated
@@ -8,7 +7,7 @@ from typing import Annotated
 from typer import Option
 
 from . import options
-from .printing import print_json, print_table, working
+from .printing import print_json, print_message, print_table, working
 
 
 def calibrate(
@@ -59,7 +58,7 @@ def calibrate(
         sumo = options.sumo(simulator, drivers, sumo_step)
         _, findings = run_calibration(scenario, detectors, table, sumo, episodes, out, overwrite)
     for note in findings["notes"]:
-        print(f"note: {note}", file=sys.stderr)
+        print_message(note, "note")
     if as_json:
         print_json({"out": str(out), **findings})
     else:
@@ -70,4 +69,4 @@ def calibrate(
             "sections. The others are never seen to hold back a queue."
         )
         print(f"\n{textwrap.fill(sentence, 80)}")
-    print(f"Wrote {out}. The report is {report_folder(out) / 'report.html'}.", file=sys.stderr)
+    print_message(f"Wrote {out}. The report is {report_folder(out) / 'report.html'}.")

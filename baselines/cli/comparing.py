@@ -10,7 +10,7 @@ from typer import Argument, Context, Exit, Option
 from ctm_gym import InputError
 
 from . import options
-from .printing import print_facts, print_json, print_results, print_table, working
+from .printing import print_facts, print_json, print_message, working
 
 if TYPE_CHECKING:
     from ..evaluation.results import Results
@@ -28,7 +28,12 @@ def benchmark(
     scenario: options.Scenario,
     policy: Annotated[
         list[str] | None,
-        Option(help=f"May be repeated: {options.POLICY_HELP} By default, the first three."),
+        Option(
+            help=(
+                f"{options.POLICY_HELP} May be repeated. By default, no control and two replays "
+                "of the optimal plan."
+            )
+        ),
     ] = None,
     perturb: options.PerturbGrid = None,
     episodes: Annotated[int, Option(help="Episodes for each policy and perturbation.")] = 100,
@@ -133,7 +138,7 @@ def experiment(
                 overwrite=overwrite,
                 progress=True,
             )
-        _show_suite(scored, out, as_json)
+        _show(scored, out, as_json)
         return
     if policy or train or runs != 1:
         raise InputError(
@@ -221,23 +226,12 @@ def stress(
         print(f"  {shlex.join(words)}", file=sys.stderr)
 
 
-def _show_suite(results: "SuiteResults", out: Path, as_json: bool) -> None:
-    from ..report.suite import ranking
-
+def _show(results: "Results | SuiteResults", out: Path | None, as_json: bool) -> None:
     if as_json:
         print_json(results.as_dict())
     else:
-        print(f"Suite version {results.version}. No control scores 0, and the hindsight bound 1.\n")
-        print_table(*ranking(results.scores))
-    print(f"The report is {out / 'report.html'}.", file=sys.stderr)
-
-
-def _show(results: "Results", out: Path | None, as_json: bool) -> None:
-    if as_json:
-        print_json(results.as_dict())
-    else:
-        print_results(results)
+        print(results)
     if out is not None:
-        print(f"The report is {out / 'report.html'}.", file=sys.stderr)
-    if any(summary.failed for summary in results.summaries):
+        print_message(f"The report is {out / 'report.html'}.")
+    if any(summary.failed for summary in getattr(results, "summaries", ())):
         raise Exit(1)

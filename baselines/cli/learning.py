@@ -8,7 +8,32 @@ from typing import Annotated
 from typer import Context, Option
 
 from . import options
-from .printing import print_facts, print_json, working
+from .printing import print_facts, print_json, print_table, working
+
+
+def policies(as_json: options.Json = False) -> None:
+    """List the policies that can be named."""
+    from ..policies.built_in import BUILT_IN, DESCRIPTIONS
+
+    others = {
+        "pretrained": "The trained network of a shipped scenario.",
+        "FOLDER": "What 'ctm-gym train' or 'ctm-gym tune' wrote.",
+        "sb3:model.zip": "A saved Stable-Baselines3 model, which is unpickled.",
+        "module:factory": "Your function from an environment to a policy.",
+    }
+    if as_json:
+        listed = [
+            {
+                "name": name,
+                "description": text,
+                "settings": list(BUILT_IN[name].settings) if name in BUILT_IN else [],
+            }
+            for name, text in (DESCRIPTIONS | {"pretrained": others["pretrained"]}).items()
+        ]
+        print_json({"policies": listed})
+    else:
+        print_table(["policy", "what it does"], [DESCRIPTIONS.items(), others.items()], left=2)
+        print("\nSettings follow a name, as in alinea@gain=0.3. --json lists them.")
 
 
 def train(

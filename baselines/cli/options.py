@@ -11,43 +11,61 @@ from ctm_gym import InputError
 from ctm_gym.files import check_output
 from ctm_gym.model import COSTS, JUNCTIONS_HELP
 from ctm_gym.sumo import DRIVERS, Sumo, choose_simulator
-from ctm_gym.task import ROUTINGS, RULES, PerturbationLike, Task, build_task
+from ctm_gym.task import ROUTINGS, PerturbationLike, Task, build_task
 
-POLICY_HELP = (
-    "uncontrolled, open-loop, open-loop-released, open-loop-robust, alinea, pi-alinea, hero, "
-    "adaptive-alinea, mtfc, back-pressure, mpc, pretrained, a policy folder, sb3:model.zip or "
-    "module:factory. Settings follow, as in alinea@gain=0.3."
-)
-_SETTINGS = f"Settings: {', '.join(RULES)}. LOW:HIGH is drawn anew in each episode."
+POLICY_HELP = "A name from 'ctm-gym policies', a policy folder, sb3:model.zip or module:factory."
+_SETTINGS = "LOW:HIGH is drawn anew in each episode. The settings are below."
+_TASK = "The task"
 
-Scenario = Annotated[str, Argument(help="A shipped scenario's name, or a scenario file.")]
+Scenario = Annotated[str, Argument(help="A name from 'ctm-gym scenarios', or a scenario file.")]
 Routing = Annotated[
     str | None,
     Option(
-        help=f"One of {', '.join(ROUTINGS)}. Fixed, unless the scenario has routable junctions."
+        metavar="NAME",
+        help=f"{' or '.join(ROUTINGS)}. It is fixed unless the scenario has routable junctions.",
+        rich_help_panel=_TASK,
     ),
 ]
 Actuators = Annotated[
-    str | None, Option(metavar="all", help="An actuator on every cell, in place of the scenario's.")
+    str | None,
+    Option(
+        metavar="all",
+        help="An actuator on every cell, in place of the scenario's.",
+        rich_help_panel=_TASK,
+    ),
 ]
-ControlInterval = Annotated[str | None, Option(help="How long an action holds, such as 60s.")]
-Junctions = Annotated[str, Option(help=f"One of {JUNCTIONS_HELP}.")]
+ControlInterval = Annotated[
+    str | None,
+    Option(metavar="TIME", help="How long an action holds, such as 60s.", rich_help_panel=_TASK),
+]
+Junctions = Annotated[
+    str, Option(metavar="RULE", help=f"One of {JUNCTIONS_HELP}.", rich_help_panel=_TASK)
+]
 Cost = Annotated[
-    str, Option(help=f"One of {', '.join(COSTS)}; or a sum such as delay+0.01*volume.")
+    str,
+    Option(
+        metavar="NAME",
+        help=f"One of {', '.join(COSTS)}; or a sum such as delay+0.01*volume.",
+        rich_help_panel=_TASK,
+    ),
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace output that already exists.")]
 Cache = Annotated[bool, Option(help="Reuse and keep solved programs on disk.")]
 Perturb = Annotated[
-    list[str] | None, Option(metavar="NAME=VALUE", help=f"May be repeated. {_SETTINGS}")
+    list[str] | None,
+    Option(metavar="NAME=VALUE", help=f"Such as noise=0.1. May be repeated. {_SETTINGS}"),
 ]
 PerturbGrid = Annotated[
     list[str] | None,
-    Option(metavar="NAME=A,B,...", help=f"Levels to compare; several form a grid. {_SETTINGS}"),
+    Option(
+        metavar="NAME=A,B,...",
+        help=f"Levels to compare, such as scale=1,1.1. Repeat it for a grid. {_SETTINGS}",
+    ),
 ]
 _SUMO = "SUMO"
 Simulator = Annotated[
-    str, Option(metavar="ctm|sumo", help="What moves the traffic.", rich_help_panel=_SUMO)
+    str, Option(metavar="NAME", help="What moves the traffic: ctm or sumo.", rich_help_panel=_SUMO)
 ]
 Drivers = Annotated[
     list[str] | None,

@@ -10,9 +10,9 @@ from typing import Annotated
 from typer import Context, Option
 
 from ctm_gym import InputError
-from ctm_gym.errors import check_whole, join_names
+from ctm_gym.errors import join_names
 from ctm_gym.files import check_output, write_files
-from ctm_gym.sumo import check_task, describe_sumo, write_sumo_files
+from ctm_gym.sumo import write_sumo_files
 from ctm_gym.task import Task, build_task
 
 from . import options
@@ -25,7 +25,9 @@ def simulate(
     policy: Annotated[str, Option(help=options.POLICY_HELP)] = "uncontrolled",
     perturb: options.Perturb = None,
     seed: Annotated[int, Option(help="The episode's seed.")] = 0,
-    plot: Annotated[Path | None, Option(help="A PNG file: densities, queues and controls.")] = None,
+    plot: Annotated[
+        Path | None, Option(help="A PNG file: densities, speeds, queues and controls.")
+    ] = None,
     gif: Annotated[Path | None, Option(help="A GIF file: the network over time.")] = None,
     simulator: options.Simulator = "ctm",
     drivers: options.Drivers = None,
@@ -39,51 +41,29 @@ def simulate(
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
-    """Run one episode, and print its cost and its vehicle count."""
-    from ..evaluation.entrants import build_entrants, label_policies
-    from ..evaluation.episodes import play
-    from ..evaluation.jobs import seed_everything
+    """Run one episode under a policy, beside no control."""
+    from ..simulating import run_episode
 
     task = options.task(context).perturbed(options.one_perturbation(perturb))
-    check_whole("the seed", seed, 0)
-    if sumo := options.sumo(simulator, drivers, sumo_step):
-        check_task(task, sumo)
+    sumo = options.sumo(simulator, drivers, sumo_step)
     options.check_picture(plot, ".png", overwrite)
     options.check_picture(gif, ".gif", overwrite)
     with working("Simulating"):
-        (entrant,) = build_entrants(task, label_policies(policy), cache, sumo=sumo)
-        if entrant.facts.get("untuned"):
-            warnings.warn(f"{policy} is untuned for this task, and may underperform.", stacklevel=1)
-        seed_everything(entrant, seed)
-        episode = play(
-            entrant.task(task),
-            entrant.policy,
-            seed,
-            policy,
-            bool(plot or gif),
-            entrant.wrappers,
-            sumo=sumo,
-        )
-        if episode.trace:
-            from ..report.traces import save_pictures
+        run = run_episode(task, policy, seed, sumo, cache, traced=bool(plot or gif))
+        if plot or gif:
+            from ..report.episode_figures import save_pictures
 
-            save_pictures(policy, entrant.task(task), episode.trace, plot, gif)
-    if as_json:
-        found = asdict(replace(episode, trace=None))
-        del found["trace"], found["seconds_per_decision"]
-        found["simulator"] = sumo.record() if sumo else {"name": "ctm"}
-        print_json({**task.options(), "policy": policy, "seed": seed, **found})
-    else:
-        costs = {task.cost_label: episode.cost}
-        if task.objective.weights.overflow.any():
-            costs["of which penalty"] = episode.penalty
-        counts = {f"vehicles {key}": f"{n:,.2f}" for key, n in asdict(episode.vehicles).items()}
-        print_facts(
-            ({"simulator": describe_sumo(sumo.record())} if sumo else {})
-            | {name: f"{value:z,.7g} {task.objective.unit}" for name, value in costs.items()}
-            | counts
-            | {"congestion factor": f"{episode.congestion_factor:.3f}"}
-        )
+            save_pictures(policy, run.task, run.trace.thinned(), plot, gif)
+    if not as_json:
+        print(run)
+        return
+    if run.is_untuned:
+        warnings.warn(f"{policy} is untuned for this task, and may underperform.", stacklevel=1)
+    found = asdict(replace(run.episode, trace=None))
+    del found["trace"], found["seconds_per_decision"]
+    found |= {"uncontrolled_cost": run.uncontrolled.cost, "untuned": run.is_untuned}
+    found["simulator"] = sumo.record() if sumo else {"name": "ctm"}
+    print_json({**task.options(), "policy": policy, "seed": seed, **found})
 
 
 def export_sumo(

@@ -1,6 +1,5 @@
 """The commands that list, import and check scenarios."""
 
-import sys
 import warnings
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,7 +13,7 @@ from ctm_gym.scenario import Scenario, number
 from ctm_gym.storage import config_folder
 
 from . import options
-from .printing import print_facts, print_json, print_table, working
+from .printing import print_facts, print_json, print_message, print_table, working
 
 _MAX_BOTTLENECKS = 10
 _MAX_NOTE_LENGTH = 400
@@ -135,7 +134,7 @@ def import_(
     notes, size = list(dict.fromkeys(str(each.message) for each in caught)), _size(scenario)
     for note in notes:
         rest = f" … (in full at the top of {out})" * (len(note) > _MAX_NOTE_LENGTH)
-        print(f"note: {note[:_MAX_NOTE_LENGTH]}{rest}", file=sys.stderr)
+        print_message(f"{note[:_MAX_NOTE_LENGTH]}{rest}", "note")
     if as_json:
         print_json({"out": str(out), **size, "notes": notes})
     else:
@@ -156,8 +155,8 @@ def template(
     write_files(files)
     corridor, counts = files
     print(
-        f"Edit them, then: ctm-gym import {corridor} --counts {counts} --time-step 10s --out "
-        "road.yaml"
+        f"Edit them, then run:\n  ctm-gym import {corridor} --counts {counts} \\\n"
+        "    --time-step 10s --out road.yaml"
     )
 
 

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +16,7 @@ from ..errors import PolicyError
 from ..policies.interface import Policy
 from ..policies.readings import on_ramps
 from ..rollout import Controller, Rollout, Wrappers, rollout
-
-_MOST_MOMENTS = 720
+from .traces import Trace
 
 
 @dataclass(frozen=True)
@@ -28,14 +27,6 @@ class Vehicles:
     entered: float
     exited: float
     remaining: float
-
-
-class Trace(NamedTuple):
-    """Evenly spread moments of an episode, for pictures."""
-
-    steps: Floats  # (M,)
-    volumes: Floats  # (M, N)
-    actions: Action  # (M, entries)
 
 
 @dataclass(frozen=True)
@@ -63,8 +54,7 @@ def play(
     sumo: Sumo | None = None,
 ) -> Episode:
     """Run the episode of `seed` alone. `name` is what errors call the policy."""
-    stride = -(-task.cells.steps // _MOST_MOMENTS)
-    moments: list[tuple[int, Floats, Action]] = []
+    moments: list[tuple[int, Floats, Action, Floats]] = []
     step, state, thinking, decisions = 0, None, 0.0, 0
 
     def act(observations: Observation) -> Any:
@@ -84,9 +74,8 @@ def play(
     def record(batch: Batch, actions: Any) -> None:
         nonlocal step
         if traced:
-            volumes = batch.history()[0][:, 0]
-            kept = range(-step % stride, len(volumes), stride)
-            moments.extend((step + k, volumes[k], actions[0].clip(-1, 1)) for k in kept)
+            states = enumerate(zip(*batch.history(), strict=True), step)
+            moments.extend((k, x[0], actions[0].clip(-1, 1), z[0]) for k, (x, z) in states)
         step = batch.step_count
 
     try:

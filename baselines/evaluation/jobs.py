@@ -1,6 +1,5 @@
 """The work of a benchmark, in pieces that any worker can do in any order."""
 
-import io
 import random
 import sys
 import time
@@ -18,10 +17,11 @@ from ctm_gym.task import Action, Task
 
 from ..errors import PolicyError, SolverError
 from ..planning.bracket import best_found_cost
-from ..planning.plan import hindsight
+from ..planning.plan import hindsight, hindsight_with_traffic
 from .entrants import Entrant
-from .episodes import Episode, Trace, actions_played, play, play_batch
+from .episodes import Episode, actions_played, play, play_batch
 from .levels import Level
+from .traces import Trace
 
 HINDSIGHT, NO_CONTROL, BEST_FOUND = -1, -2, -3
 """The numbers of the references. Entrants count from 0."""
@@ -164,7 +164,7 @@ class Study:
         level, started, trace = self.levels[job.level], time.perf_counter(), None
         if job.who == HINDSIGHT:
             try:
-                values = hindsight(level.task, job.seed, self.cache, self.hindsight_gap)._asdict()
+                values, trace = self._solve(job)
             except SolverError as error:
                 raise SolverError(
                     f"hindsight for {level.label}, seed {job.seed}: {error}"
@@ -175,6 +175,17 @@ class Study:
         else:
             values, trace = self._play(job)
         return Outcome(job, values, trace, time.perf_counter() - started)
+
+    def _solve(self, job: Job) -> tuple[dict[str, Any], bytes | None]:
+        arguments = self.levels[job.level].task, job.seed, self.cache, self.hindsight_gap
+        if not self.is_shown(job):
+            return hindsight(*arguments)._asdict(), None
+        optimum, volumes, outflows = hindsight_with_traffic(*arguments)
+        steps, no_actions = (
+            np.arange(len(outflows), dtype=np.float64),
+            np.zeros((len(outflows), 0), np.float32),
+        )
+        return optimum._asdict(), Trace(steps, volumes[: len(steps)], no_actions, outflows).packed()
 
     def _best_actions(self, level: Task, seed: int) -> list[Action]:
         """Return the actions of the quick built-in and trained policies that do best on a seed."""
@@ -190,7 +201,7 @@ class Study:
         if not entrant.is_deterministic:
             seed_everything(entrant, job.seed)
         task = entrant.task(self.levels[job.level].task)
-        shown = job.who >= 0 and (job.level, job.seed) == (len(self.levels) - 1, self.seeds[0])
+        shown = job.who >= 0 and self.is_shown(job)
         policy = entrant.policy_under(task)
         try:
             episode = play(
@@ -198,11 +209,11 @@ class Study:
             )
         except PolicyError as error:
             return {"error": str(error)}, None
-        if episode.trace is None:
-            return _values(episode), None
-        packed = io.BytesIO()
-        np.savez_compressed(packed, *(part.astype(np.float32) for part in episode.trace))
-        return _values(episode), packed.getvalue()
+        return _values(episode), episode.trace.packed() if episode.trace else None
+
+    def is_shown(self, job: Job) -> bool:
+        """Whether a job's episode is the one that the report draws."""
+        return (job.level, job.seed) == (len(self.levels) - 1, self.seeds[0])
 
 
 def _values(episode: Episode) -> dict[str, Any]:
@@ -210,12 +221,6 @@ def _values(episode: Episode) -> dict[str, Any]:
         key: value for key, value in vars(episode).items() if key not in ("vehicles", "trace")
     }
     return values | {"remaining": episode.vehicles.remaining}
-
-
-def unpack_trace(packed: bytes) -> Trace:
-    """Read the trace that is stored with an outcome."""
-    with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
-        return Trace(*arrays.values())
 
 
 def seed_everything(entrant: Entrant, seed: int) -> None:

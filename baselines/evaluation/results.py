@@ -208,6 +208,14 @@ class Results:
             key=lambda s: (s.failed, s.failed or _paired(costs[s.policy], costs[best]).mean()),
         )
 
+    def comparison(self, one: Summary, other: Summary) -> Comparison | None:
+        """Find the comparison of two policies under one perturbation, if neither failed."""
+        return self._comparisons.get((one.perturbation, one.policy, other.policy))
+
+    @cached_property
+    def _comparisons(self) -> dict[tuple[str, str, str], Comparison]:
+        return {(each.perturbation, each.policy, each.other): each for each in self.comparisons}
+
     def reference(self, perturbation: str) -> Summary:
         """Return the cheapest of the policies that played the most episodes without a failure."""
         return min(

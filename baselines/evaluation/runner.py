@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Generator, Mapping
 from contextlib import closing
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from ctm_gym import InputError
 
@@ -16,6 +16,7 @@ from .results import Results, Row
 from .store import Store
 from .workers import run_jobs
 
+_Results = TypeVar("_Results", bound=Results)
 _MEASURED = ("cost", "penalty", "remaining", "congestion_factor", "queued", "longest_queue")
 
 
@@ -63,7 +64,7 @@ class Runner(NamedTuple):
                 yield outcomes
                 advance(len(outcomes))
 
-    def results(self, setup: dict[str, Any]) -> Results:
+    def results(self, setup: dict[str, Any], kind: type[_Results]) -> _Results:
         """Collect the rows of a finished study."""
         study, rows, gaps, seconds = self.study, [], [], defaultdict(list)
 
@@ -91,7 +92,7 @@ class Runner(NamedTuple):
                     if own.get("seconds_per_decision") is not None:
                         seconds[label, level.label].append(own["seconds_per_decision"])
         means = {key: sum(values) / len(values) for key, values in seconds.items()}
-        return Results(setup | {"hindsight_gap": max(gaps, default=None)}, tuple(rows), means)
+        return kind(setup | {"hindsight_gap": max(gaps, default=None)}, tuple(rows), means)
 
 
 def _agrees(outcome: Outcome, stored: Mapping[str, Any]) -> bool:

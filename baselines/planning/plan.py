@@ -142,17 +142,37 @@ def hindsight(
     With `gap` the solver may stop early, and the value is the bound that its duals prove.
     `decisions` ends the episode after that many actions.
     """
-    choose(task)  # refuses a program that is too large, before its draws are made
-    problem = Problem(task.realised(seed).standard(), task.conditions(seed))
+    problem = _hindsight_problem(task, seed)
     if decisions is not None and decisions < task.decisions:
         problem = problem.window(0, decisions * task.steps_per_action)
+    return Optimum(
+        **cached(problem, f"hindsight to {gap}", lambda: _solved(problem, gap)[0]._asdict(), cache)
+    )
+
+
+def hindsight_with_traffic(
+    task: Task, seed: int, cache: bool, gap: float | None
+) -> tuple[Optimum, Floats, Floats]:
+    """Return what `hindsight` does, with the optimum's volumes and outflows (T, N)."""
+    problem = _hindsight_problem(task, seed)
 
     def compute() -> Entry:
-        solution = SolverChain(problem).first(target_gap=gap)
-        cost = solution.cost if gap is None else min(solution.cost, solution.bound)
-        return Optimum(cost, solution.tolerance, solution.gap)._asdict()
+        optimum, solution = _solved(problem, gap)
+        return optimum._asdict() | {"volume": solution.volume, "outflow": solution.outflow}
 
-    return Optimum(**cached(problem, f"hindsight to {gap}", compute, cache))
+    entry = cached(problem, f"hindsight and its traffic to {gap}", compute, cache)
+    return Optimum(*(entry[name] for name in Optimum._fields)), entry["volume"], entry["outflow"]
+
+
+def _hindsight_problem(task: Task, seed: int) -> Problem:
+    choose(task)  # refuses a program that is too large, before its draws are made
+    return Problem(task.realised(seed).standard(), task.conditions(seed))
+
+
+def _solved(problem: Problem, gap: float | None) -> tuple[Optimum, Solution]:
+    solution = SolverChain(problem).first(target_gap=gap)
+    cost = solution.cost if gap is None else min(solution.cost, solution.bound)
+    return Optimum(cost, solution.tolerance, solution.gap), solution
 
 
 def hindsight_actions(task: Task, seed: int) -> Controls:

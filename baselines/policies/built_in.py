@@ -141,6 +141,20 @@ BUILT_IN = {
     ),
 }
 
+DESCRIPTIONS = {
+    "uncontrolled": "No control: every meter open, and no limit or advice.",
+    "open-loop": "Replays the optimal plan for the forecast inflows.",
+    "open-loop-released": "The same, with needless restrictions lifted.",
+    ROBUST: "The fixed plan that is best on average.",
+    "alinea": "Feedback metering toward a density near each merge.",
+    "pi-alinea": "ALINEA with a proportional term.",
+    "adaptive-alinea": "PI-ALINEA that estimates its own set point.",
+    "hero": "PI-ALINEA with ramps that share their queues.",
+    "mtfc": "Feedback speed limits upstream of a bottleneck.",
+    "back-pressure": "Routing advice toward the less loaded way.",
+    "mpc": "Model predictive control, which plans at each decision.",
+}
+
 # The defaults that differ from `Setting.start`. With a capacity drop, a meter keeps the density
 # below critical; without one, a short queue keeps the bottleneck at capacity.
 _WITH_CAPACITY_DROP = {

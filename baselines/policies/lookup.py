@@ -149,7 +149,7 @@ class PolicyFactory:
         Built-in policies, folders and Stable-Baselines3's models each choose their own observation
         and action. `keys` are those of `POLICY_KEYS` that were given with `source`.
         """
-        keys, name, self.factory_env = keys or {}, _name(source), None
+        keys, name, self.factory_env = keys or {}, name_of(source), None
         if built_in(source) or self.folder(source):
             if extra := sorted(keys.keys() & {"wrappers", *SB3_KEYS}):
                 raise InputError(f"{name} takes no {extra[0]}: that is for an agent of your own")
@@ -192,7 +192,8 @@ class PolicyFactory:
         return source, self._asked
 
 
-def _name(source: object) -> str:
+def name_of(source: object) -> str:
+    """What messages call a policy."""
     if isinstance(source, str | os.PathLike):
         return str(source)
     return str(getattr(source, "__name__", f"the {type(source).__name__} given"))
@@ -243,18 +244,18 @@ def make_policy(policy: PathLike, env: object) -> Policy:
     is_blind = isinstance(made, BasePolicy) and not made.reads_observations
     if altering := contents.altering_wrapper(*OBSERVATION_WRAPPERS * is_blind):
         message = (
-            f"The wrapper {altering} may change observations or actions, and {_name(policy)} is "
+            f"The wrapper {altering} may change observations or actions, and {name_of(policy)} is "
             "made for those of the bare environment."
         )
         if not is_own:
             raise InputError(f"{message} Leave the wrapper out.")
         warnings.warn(message, stacklevel=2)
     if isinstance(made, BasePolicy):
-        return adapt(made, task.nominal(), _name(policy))
+        return adapt(made, task.nominal(), name_of(policy))
     for key in INTERFACE_KEYS:
         if (wanted := getattr(needs.interface, key)) != getattr(task.interface, key):
             raise InputError(
-                f"{_name(policy)} needs an environment that is made with {key}={wanted!r}"
+                f"{name_of(policy)} needs an environment that is made with {key}={wanted!r}"
             )
     return made
 

@@ -16,7 +16,7 @@ from ctm_gym.scenario import Link
 from ..calibration.comparison import speeds
 from ..calibration.fitting import Calibration
 from . import html
-from .curves import COLOURS, plain_text, png
+from .styles import COLOURS, plain_text, png
 from .tables import Table
 
 _DIAGRAMS_ACROSS, _PANEL = 6, (2.0, 1.6)  # inches

@@ -10,36 +10,71 @@ from ctm_gym.files import csv_text, json_text, write_files
 from ctm_gym.storage import scenario_keys, yaml_text
 
 from ..analysis.bounds import RobustnessAnalysis
-from ..evaluation.jobs import Job, Study, unpack_trace
+from ..evaluation.jobs import HINDSIGHT, Job, Study
 from ..evaluation.results import Results, Row
 from ..evaluation.store import Store
+from ..evaluation.traces import Trace
 from ..planning.plan import no_control_actions
 from ..policies.open_loop import OpenLoop, Uncontrolled
-from . import curves, html, tables, traces
+from . import episode_figures, html, tables
+from .cost_figure import Bounds, cost_figure
+from .styles import line_styles, plain_text
+from .training_figure import training_figure
+from .verdict import verdict
 
 _MAX_SIZE_FOR_BOUNDS = 20_000  # cells × steps; the search for equilibria is slow on larger tasks
+_MOST_DRAWN = 6  # policies in the figures of one episode
+_PLAN = "optimal plan, with hindsight"
 _FIGURES = {
-    "cost": ("Robustness", "Bands and bars are 95% intervals of the mean."),
-    "density": ("Space and time", "Queues are red. {episode}"),
-    "queues": ("Ramp queues", "{episode}"),
-    "controls": ("Controls", "For a meter or a speed limit, 1 is fully open. {episode}"),
-    "training": ("Training", "Each policy is the checkpoint with the lowest validation cost."),
+    "cost": (
+        "Cost, regret and paired differences",
+        "Bars are 95% intervals. A paired difference compares two policies on the same "
+        "episodes, so its interval is the one that says whether they differ. A regret too small "
+        "for the logarithmic axis is drawn at its least value.",
+    ),
+    "density": (
+        "Time and space",
+        "Traffic moves up the main route, and queues are red. ◀ marks an on-ramp, and ▷ an "
+        "off-ramp. {episode}{plan}",
+    ),
+    "queues": (
+        "Queues",
+        "“On the road” counts the vehicles beyond the critical density in all cells. A source's "
+        "queue includes the vehicles that are driving on it. {episode}",
+    ),
+    "controls": (
+        "Controls",
+        "These are the set rates, limits and advice of at most 12 actuators. {episode}",
+    ),
+    "training": (
+        "Training",
+        "Each policy is the checkpoint with the lowest validation cost. Its validation curve is "
+        "shifted so that this checkpoint has the policy's cost in the benchmark, which is where "
+        "the lines come from.",
+    ),
 }
 _COLUMN_NOTES = (
-    "Regret is an episode's cost minus its hindsight value. “Behind the best” is the difference "
-    "on the same episodes from the best policy that played them all, with a 95% interval. The "
-    "score is 0 for no control and 1 for hindsight. The worst decile is the mean cost of the worst "
-    "10% of episodes (CVaR). “Longest ramp queue” and “left at the end” are means, in vehicles. "
-    "“True regret” runs from the regret against the best found to that against hindsight."
+    "Means have their 95% intervals in brackets. The worst decile is the mean cost of the worst "
+    "10% of episodes (CVaR).",
+    "“Behind the best” is the difference, on the same episodes, from the best policy that played "
+    "them all.",
+    "“Longest ramp queue” and “left at the end” are means, in vehicles.",
+)
+_HINDSIGHT_NOTES = (
+    "Regret is an episode's cost minus its hindsight value, and “above the bound” is the mean "
+    "regret as a share of the mean hindsight value. The score is 0 for no control and 1 for "
+    "hindsight.",
+    "“True regret” runs from the regret against the best actions found to that against hindsight.",
 )
 
 
 def save_report(folder: Path, results: Results, study: Study, store: Store) -> None:
     """Write every file of the benchmark's folder except the store."""
-    with curves.plain_text():
+    with plain_text():
         figures = _figures(results, study, store)
     ranking, notes = tables.ranking(results), results.setup["notes"]
-    text = "\n\n".join(map(tables.markdown_text, [f"{tables.caption(results)}.", *notes]))
+    caption = f"{tables.caption(results)}. Means have their 95% intervals in brackets."
+    text = "\n\n".join(map(tables.markdown_text, [caption, *notes]))
     parts = (ranking, tables.methods(results))
     header = [column.name for column in fields(Row)]
     files: dict[str, str | bytes] = {
@@ -48,7 +83,7 @@ def save_report(folder: Path, results: Results, study: Study, store: Store) -> N
         "table.md": "\n".join(
             [*(tables.markdown(part) for part in parts if part.groups), text, ""]
         ),
-        "table.tex": tables.latex(ranking, [f"{tables.caption(results)}.", *notes]),
+        "table.tex": tables.latex(ranking, [caption, *notes]),
         **{f"{name}.png": image for name, image in figures.items()},
         "report.html": _page(results, figures),
         "summary.json": json_text(results.as_dict()),
@@ -71,25 +106,54 @@ def remove_report(folder: Path) -> None:
 
 
 def _figures(results: Results, study: Study, store: Store) -> dict[str, bytes]:
-    figures = {"cost": curves.cost_figure(results, study.levels, _bounds(study))}
-    entrants = {who: entrant for who, entrant in study.entrants.items() if who >= 0}
+    figures = {"cost": cost_figure(results, study.levels, _bounds(study))}
+    level, entrants = (
+        study.levels[-1],
+        {each.label: (who, each) for who, each in study.entrants.items() if who >= 0},
+    )
+
+    def stored(who: int) -> Trace | None:
+        packed = store.trace(Job(who, len(study.levels) - 1, study.seeds[0]))
+        return Trace.unpack(packed) if packed else None
+
     shown = {
-        entrant.label: (entrant.task(study.levels[-1].task), unpack_trace(packed))
-        for who, entrant in entrants.items()
-        if (packed := store.trace(Job(who, len(study.levels) - 1, study.seeds[0])))
+        label: (entrants[label][1].task(level.task), trace)
+        for label in _drawn_policies(results, level.label)
+        if (trace := stored(entrants[label][0]))
     }
     if shown:
-        figures["density"] = traces.density_figure(shown)
-        if queues := traces.queue_figure(shown, results.setup["policies"]):
-            figures["queues"] = queues
-        figures["controls"] = traces.control_figure(shown)
-    histories = {each.label: each.training.get("validation_curve") for each in entrants.values()}
-    if trained := {label: curve for label, curve in histories.items() if curve}:
-        figures["training"] = curves.training_figure(results, trained)
+        styles = line_styles(results.setup["policies"]) | {_PLAN: {"color": "black", "ls": "--"}}
+        traffic = {label: (level.task, trace) for label, (_, trace) in shown.items()}
+        traffic = ({_PLAN: (level.task, plan)} if (plan := stored(HINDSIGHT)) else {}) | traffic
+        figures["density"] = episode_figures.time_space_figure(traffic)
+        figures["queues"] = episode_figures.queue_figure(traffic, styles)
+        figures["controls"] = episode_figures.control_figure(shown, styles)
+    records = {label: each.training for label, (_, each) in entrants.items()}
+    if trained := {label: each for label, each in records.items() if each.get("validation_curve")}:
+        figures["training"] = training_figure(results, trained)
     return figures
 
 
-def _bounds(study: Study) -> curves.Bounds:
+def _drawn_policies(results: Results, level: str) -> list[str]:
+    """The best run of each method, from the cheapest. Of too many, built-in ones go first."""
+    entrants, firsts = results.setup["entrants"], dict[str, str]()
+    for each in results.ranking(level):
+        firsts.setdefault(entrants[each.policy]["method"] or each.policy, each.policy)
+    names = list(firsts.values())
+
+    def is_dispensable(name: str) -> bool:
+        settings = entrants[name].get("settings")
+        return (
+            name != names[0]
+            and settings not in (None, "uncontrolled")
+            and not entrants[name].get("weights_sha256")
+        )
+
+    kept = sorted(names, key=is_dispensable)[:_MOST_DRAWN]
+    return [name for name in names if name in kept]
+
+
+def _bounds(study: Study) -> Bounds:
     """The paper's upper bounds on the cost of policies whose controls are fixed in advance.
 
     The paper bounds volumes, which also bounds any cost that is linear in them.
@@ -130,17 +194,32 @@ def _bounds(study: Study) -> curves.Bounds:
 
 def _page(results: Results, figures: dict[str, bytes]) -> str:
     setup, title = results.setup, f"Benchmark on {results.setup['scenario']}"
-    parts = [f"<p>{escape(tables.caption(results))}.</p>"]
+    parts = [f'<p class="verdict">{escape(text)}</p>' for text in verdict(results)]
+    parts.append(f"<h2>Ranking</h2><p>{escape(tables.caption(results))}.</p>")
     parts.append(html.table(tables.ranking(results), "ranking"))
-    parts += [f"<p>{escape(note)}</p>" for note in (*results.setup["notes"], _COLUMN_NOTES)]
+    meanings = (
+        *_COLUMN_NOTES,
+        *_HINDSIGHT_NOTES[: setup["hindsight"] + bool(setup["bracket_episodes"])],
+    )
+    parts.append(
+        f"<details><summary>What the columns mean</summary>{html.bullets(meanings)}</details>"
+    )
+    parts.append(html.bullets(setup["notes"]))
     if errors := {row.policy: row.error for row in reversed(results.rows) if row.error}:
         parts += ["<h2>Failures</h2>", *(f"<p>{escape(error)}</p>" for error in errors.values())]
     if (methods := tables.methods(results)).groups:
         parts += ["<h2>Training seeds, pooled</h2>", html.table(methods)]
     episode = f"The episode is seed {setup['seed']} under {list(setup['perturbations'])[-1]}."
+    if len(_drawn_policies(results, list(setup["perturbations"])[-1])) < len(setup["policies"]):
+        episode += f" At most {_MOST_DRAWN} policies are drawn, with one run of each method."
+    is_relaxed = setup["hindsight"] and not setup["hindsight_is_reachable"]
+    plan = (
+        " The optimal plan may control every cell at every step, and meets no capacity drop."
+        * is_relaxed
+    )
     for name, image in figures.items():
         heading, note = _FIGURES[name]
-        parts.append(f"<h2>{heading}</h2><p>{escape(note.format(episode=episode))}</p>")
+        parts.append(f"<h2>{heading}</h2><p>{escape(note.format(episode=episode, plan=plan))}</p>")
         parts.append(html.image(heading, image))
     if (pairs := tables.pairs(results)).groups:
         parts += [

@@ -9,7 +9,9 @@ from .tables import Table
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1b1b1b; background: #fff;
        max-width: 76rem; margin: 2rem auto; padding: 0 1rem }
-h2 { margin-top: 2.2rem } img { max-width: 100% } p { max-width: 52rem; margin: .4rem 0 }
+h2 { margin-top: 2.2rem } img { max-width: max(100%, 44rem) }
+p, ul { max-width: 52rem; margin: .5rem 0 } h1, p, li { overflow-wrap: anywhere }
+.verdict { font-size: 17px }
 .scroll { overflow-x: auto; margin: .8rem 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
 th, td { padding: .25rem .55rem; text-align: right; white-space: nowrap }
@@ -32,10 +34,15 @@ def table(table: Table, kind: str = "") -> str:
     return f'<div class="scroll"><table class="{kind}">{head}{body}</table></div>'
 
 
+def bullets(texts: Iterable[str]) -> str:
+    """A list of sentences."""
+    return f"<ul>{''.join(f'<li>{escape(text)}</li>' for text in texts)}</ul>"
+
+
 def image(description: str, png: bytes) -> str:
     """A picture that is part of the page."""
     source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
-    return f'<img alt="{escape(description)}" src="{source}">'
+    return f'<div class="scroll"><img alt="{escape(description)}" src="{source}"></div>'
 
 
 def page(title: str, parts: Iterable[str]) -> str:

@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from ..analysis.paper import MARGINS, OFFSETS, PUBLISHED_ONSETS, Robustness, Scheme, Tradeoff
-from .curves import COLOURS
+from .styles import COLOURS
 
 _OFFSET_LABEL = "extra inflow Δλ (veh per step)"
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ..evaluation.suite_scores import SuiteScore
 from . import html
-from .curves import line_styles, plain_text, png
+from .styles import line_styles, plain_text, png
 from .tables import Table, markdown
 
 _NOTE = (

@@ -22,7 +22,7 @@ def caption(results: Results) -> str:
     where = " in SUMO" if setup["simulator"]["name"] == "sumo" else ""
     return (
         f"{setup['scenario']}{where}, {setup['routing']} routing: {setup['cost_label']} in "
-        f"{setup['cost_unit']}, mean [95% interval] over {setup['episodes']} episode(s)"
+        f"{setup['cost_unit']}, over {setup['episodes']:,} episode(s)"
     )
 
 
@@ -64,11 +64,57 @@ def _true_regret(summary: Summary, numbers: CostFormatter) -> str:
     return f"{numbers.plain(least.mean)} to {numbers.plain(least.mean + width.mean)}"
 
 
-def ranking(results: Results, brief: bool = False) -> Table:
+def share_above_bound(summary: Summary) -> float | None:
+    """A policy's mean regret as a share of the mean hindsight cost, on the same episodes."""
+    if summary.regret is None or summary.hindsight is None or abs(summary.hindsight.mean) < 1e-6:
+        return None
+    return summary.regret.mean / abs(summary.hindsight.mean)
+
+
+def percentage(share: float | None) -> str:
+    """Write a share with two digits, or with at most two decimals."""
+    if share is None:
+        return ""
+    return f"{share:z,.{0 if share >= 0.0995 else 1 if share >= 0.00995 else 2}%}"
+
+
+def _label(summary: Summary) -> str:
+    return summary.policy + f" (failed {summary.failed} of {summary.episodes})" * (
+        summary.failed > 0
+    )
+
+
+def brief_ranking(results: Results, level: str) -> Table:
+    """One perturbation's policies, cheapest first, in few enough columns for a terminal."""
+    numbers, best, rows = CostFormatter(results), results.reference(level), []
+    for each in results.ranking(level):
+        cost, pair = (
+            each.cost if each.episodes == best.episodes else None,
+            results.comparison(each, best),
+        )
+        has_interval = cost and cost.low != cost.high
+        rows.append(
+            [
+                _label(each) + f" (n={each.episodes})" * (each.episodes != best.episodes),
+                numbers.plain(cost.mean if cost else None),
+                f"{numbers.plain(cost.low)} to {numbers.plain(cost.high)}"
+                if cost and has_interval
+                else "",
+                percentage(share_above_bound(each)),
+                numbers.plain(pair.difference.mean, "+") if pair else "",
+            ]
+        )
+    solved = results.hindsight(level)
+    if solved.hindsight and solved.hindsight_episodes == best.episodes:
+        rows.append([results.hindsight_label, numbers.plain(solved.hindsight.mean), "", "", ""])
+    header = ["policy", "mean cost", "95% interval", "above the bound", "behind the best"]
+    kept = [k for k in range(len(header)) if any(row[k] for row in rows)]
+    return Table([header[k] for k in kept], [[[row[k] for k in kept] for row in rows]], 1)
+
+
+def ranking(results: Results) -> Table:
     """The main table: each perturbation's policies, cheapest first. Empty columns are left out."""
     numbers, groups = CostFormatter(results), []
-    pairs = {(each.perturbation, each.policy, each.other): each for each in results.comparisons}
-
     setup = results.setup
     has_penalty = setup["cost_label"] != setup["cost_name"]
     is_uneven = any(each.episodes < setup["episodes"] for each in results.summaries)
@@ -77,7 +123,7 @@ def ranking(results: Results, brief: bool = False) -> Table:
         return f"{text} (n={episodes})" if text and episodes != each.episodes else text
 
     def cells(each: Summary, best: Summary) -> dict[str, str]:
-        pair = pairs.get((each.perturbation, each.policy, best.policy))
+        pair = results.comparison(each, best)
         # Costs of other episodes than the reference's would invite a wrong comparison.
         cost, penalty, middle, worst = (
             (each.cost, each.penalty, each.interquartile_mean, each.worst_decile)
@@ -87,16 +133,16 @@ def ranking(results: Results, brief: bool = False) -> Table:
         score = "" if each.score is None else f"{each.score:z.3f}"
         return {
             "perturbation": "",
-            "policy": each.policy
-            + (f" (failed {each.failed} of {each.episodes})" * (each.failed > 0)),
+            "policy": _label(each),
             "episodes": str(each.episodes) if is_uneven else "",
             "cost": numbers.mean(cost),
             "of which penalty": numbers.plain(penalty.mean) if has_penalty and penalty else "",
+            "above the bound": percentage(share_above_bound(each)),
             "regret": paired(numbers.mean(each.regret), each.hindsight_episodes, each),
             "true regret": paired(_true_regret(each, numbers), each.bracket_episodes, each),
             "behind the best": numbers.mean(pair.difference, "+") if pair else "",
             "score": paired(score, each.hindsight_episodes, each),
-            "interquartile mean": "" if brief else numbers.plain(middle),
+            "interquartile mean": numbers.plain(middle),
             "worst decile": numbers.plain(worst),
             "longest ramp queue": _count(each.longest_queue),
             "left at the end": _count(each.remaining),

@@ -4,7 +4,8 @@ The names below are what `ctm_baselines` may import from this folder. They are n
 """
 
 from .layout import main_route
-from .rendering import DENSITY_COLOURS, DENSITY_LABEL, Renderer, density_scale, load_picture
+from .loads import load_picture
+from .rendering import DENSITY_COLOURS, DENSITY_LABEL, Renderer, density_scale
 
 __all__ = [
     "DENSITY_COLOURS",

@@ -1,6 +1,5 @@
 """Draw the network with its traffic and controls. This is imported only when rendering."""
 
-import io
 import logging
 from typing import Any
 
@@ -11,15 +10,18 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.markers import MarkerStyle
+from matplotlib.transforms import Affine2D
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from numpy.typing import NDArray
 
 from ..scenario.series import Floats
 from ..task.task import Task
-from .layout import layout, line_segment
+from .layout import layout, line_segment, main_route
 
 DENSITY_COLOURS = "RdYlBu_r"  # a colour-blind-safe ColorBrewer palette
 DENSITY_LABEL = "density (× critical)"
-_MAX_LABELS = 45
+MAX_LABELS, _MAX_ARROWS = 45, 150
 _QUEUE, _METER = "#D55E00", "#009E73"
 
 
@@ -57,9 +59,61 @@ class Renderer:
         self.axes.set(xlim=corners[:, 0], ylim=corners[:, 1], aspect="equal")
         self.axes.set_axis_off()
         self.bar = self.figure.add_axes((0.04, 0.5 / height, 0.3, 0.14 / height))
+        self._draw_directions(lines, widths[np.cumsum(counts) - 1], size.max())
+        self._draw_scale(lines, corners, height)
         self._entries = np.array([self.pieces[cell][0] for cell in road.sources]).reshape(-1, 2)
         self._frame_artists: list[Any] = []
         self._window: Any = None
+
+    def _draw_directions(self, lines: list[Floats], widths: Floats, extent: float) -> None:
+        """Put an arrowhead on each link that is long enough for one."""
+        lengths = np.array([np.hypot(*np.diff(line, axis=0).T).sum() for line in lines])
+        for k in np.argsort(-lengths)[:_MAX_ARROWS]:
+            if lengths[k] > extent / 40:
+                start, end = line_segment(lines[k], 0.7, 0.72)[[0, -1]]
+                angle = np.degrees(np.arctan2(*(end - start)[::-1]))
+                head = MarkerStyle(">", transform=Affine2D().rotate_deg(angle))
+                self.axes.plot(
+                    *end,
+                    marker=head,
+                    ms=max(0.7 * widths[k], 4.5),
+                    mfc="white",
+                    mec="0.15",
+                    mew=0.6,
+                )
+
+    def _draw_scale(self, lines: list[Floats], corners: Floats, height: float) -> None:
+        """Draw a scale bar. It is that of the main route, if other links are not to scale."""
+        scenario = self._task.scenario
+        drawn = {
+            k.id: np.hypot(*np.diff(line, axis=0).T).sum()
+            for k, line in zip(scenario.links, lines, strict=True)
+        }
+        route = main_route(scenario)
+        if not (scale := sum(drawn[k.id] for k in route) / sum(k.length for k in route)):
+            return
+        most = np.ptp(corners[:, 0]) / scale / 6
+        metres = max(m for m in np.array([1, 2, 5]) * 10 ** np.floor(np.log10(most)) if m <= most)
+        text = f"{metres / 1000:g} km" if metres >= 1000 else f"{metres:g} m"
+        if not np.allclose([drawn[k.id] / k.length for k in route], scale, rtol=0.1, atol=0):
+            text = f"about {text}"
+        elif not np.allclose(
+            [drawn[k.id] / k.length for k in scenario.links], scale, rtol=0.1, atol=0
+        ):
+            text += " on the main route"
+        place = {"bbox_to_anchor": (0.48, 0.2 / height), "bbox_transform": self.figure.transFigure}
+        self.axes.add_artist(
+            AnchoredSizeBar(
+                self.axes.transData,
+                metres * scale,
+                text,
+                "lower center",
+                sep=5,
+                pad=0,
+                frameon=False,
+                **place,
+            )
+        )
 
     def frame(self, step: int, volume: Floats, alpha: Floats, ratios: Floats) -> NDArray[np.uint8]:
         """The picture (height, width, 3) of a state and the controls that are in force."""
@@ -99,7 +153,7 @@ class Renderer:
         handles = [Line2D([], [], ls="", ms=9, label=name, **look) for name, look in marks.items()]  # type: ignore[arg-type]
         self.figure.legend(handles=handles, loc="lower right", ncols=3, frameon=False)
 
-    def label(self, place: Floats, text: str, offset: tuple[float, float], **look: Any) -> None:
+    def _label(self, place: Floats, text: str, offset: tuple[float, float], **look: Any) -> None:
         """Draw a text label beside a position. It is removed at the next frame."""
         self._frame_artists.append(
             self.axes.annotate(
@@ -119,9 +173,9 @@ class Renderer:
         x, y = self._entries.T
         dots = self.axes.scatter(x, y, s=areas, c=_QUEUE, alpha=0.6, lw=0, zorder=3)
         self._frame_artists.append(dots)
-        for source in np.argsort(-queues)[: _MAX_LABELS // 2]:
+        for source in np.argsort(-queues)[: MAX_LABELS // 2]:
             below = -7 - areas[source] ** 0.5 / 2
-            self.label(self._entries[source], f"{queues[source]:,.0f}", (0, below), color=_QUEUE)
+            self._label(self._entries[source], f"{queues[source]:,.0f}", (0, below), color=_QUEUE)
 
     def _draw_controls(self, alpha: Floats, ratios: Floats) -> None:
         cells, road, actuator_map = self._task.cells, self._task.cells.road, self._task.actuator_map
@@ -131,16 +185,16 @@ class Renderer:
         x, y = self.middles[meters].T
         self._frame_artists.append(self.axes.scatter(x, y, s=45, c=_METER, marker="s", zorder=4))
         rates = alpha * cells.capacity.base[road.link] * 3600 / cells.time_step
-        for cell in meters[alpha[meters] < 0.995][:_MAX_LABELS]:
-            self.label(self.middles[cell], f"{rates[cell]:,.0f}", (20, -3), color="#00684C")
+        for cell in meters[alpha[meters] < 0.995][:MAX_LABELS]:
+            self._label(self.middles[cell], f"{rates[cell]:,.0f}", (20, -3), color="#00684C")
         sign = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": "#B00020", "lw": 1.5}
-        for cell in driven[~road.is_source[driven] & (alpha[driven] < 0.995)][:_MAX_LABELS]:
+        for cell in driven[~road.is_source[driven] & (alpha[driven] < 0.995)][:MAX_LABELS]:
             speed = alpha[cell] * cells.speed[cell] * 3.6
-            self.label(self.middles[cell], f"{speed:.0f}", (0, 17), bbox=sign)
-        for turn in actuator_map.turns if len(actuator_map.turns) <= _MAX_LABELS else ():
+            self._label(self.middles[cell], f"{speed:.0f}", (0, 17), bbox=sign)
+        for turn in actuator_map.turns if len(actuator_map.turns) <= MAX_LABELS else ():
             box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "0.5"}
             place = self.middles[road.turn_to[turn]]
-            self.label(place, f"{ratios[turn]:.0%}", (0, 0), bbox=box, zorder=5)
+            self._label(place, f"{ratios[turn]:.0%}", (0, 0), bbox=box, zorder=5)
 
     def show(self, frame: NDArray[np.uint8]) -> None:
         """Put a frame into a window."""
@@ -167,24 +221,3 @@ class Renderer:
             from matplotlib import pyplot
 
             pyplot.close(self._window.figure)
-
-
-def load_picture(task: Task, loads: Floats) -> bytes:
-    """A PNG of the network, coloured by each link's peak demand over its capacity."""
-    renderer, image = Renderer(task), io.BytesIO()
-    renderer.roads.set(array=loads[task.cells.road.link], norm=TwoSlopeNorm(1.0, 0.0, 1.5))
-    label = "peak demand (× capacity)"
-    renderer.figure.colorbar(renderer.roads, renderer.bar, orientation="horizontal", label=label)
-    renderer.figure.suptitle(task.scenario.name, parse_math=False)
-    named = np.argsort(-loads)[: None if len(loads) <= _MAX_LABELS else 8]
-    for link in named:
-        cells = np.flatnonzero(task.cells.road.link == link)
-        place = renderer.middles[cells[len(cells) // 2]]
-        box = {"boxstyle": "round,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.8}
-        name = task.scenario.links[link].id
-        is_level = np.ptp(renderer.pieces[cells[0]][:, 1]) == 0
-        renderer.label(
-            place, name, (0, is_level * (13 if link % 2 else -13)), bbox=box, parse_math=False
-        )
-    renderer.figure.savefig(image, format="png")
-    return image.getvalue()

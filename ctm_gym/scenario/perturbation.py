@@ -1,5 +1,6 @@
 """The settings of a perturbation: their names, units and limits."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -42,29 +43,75 @@ class _Rule(NamedTuple):
     least: float
     most: float
     unit: str
+    meaning: str
     dimension: str | None = None
+    plausible: float = _LARGE  # a greater value was probably meant as a percentage
 
 
 RULES = {
-    "scale": _Rule(0, _LARGE, "× nominal inflow"),
-    "offset": _Rule(-_LARGE, _LARGE, "veh per step", "flow"),
-    "noise": _Rule(0, _LARGE, "relative standard deviation"),
-    "noise_time": _Rule(0, _LARGE, "s", "time"),
-    "shift": _Rule(-_LARGE, _LARGE, "s", "time"),
-    "surge": _Rule(0, _LARGE, "share of inflow added"),
-    "surge_duration": _Rule(0, _LARGE, "s", "time"),
-    "initial": _Rule(0, _LARGE, "veh per cell"),
-    "incident": _Rule(0, 1, "share of capacity lost"),
-    "incident_duration": _Rule(0, _LARGE, "s", "time"),
-    "capacity": _Rule(0.1, 10, "× nominal capacity"),
-    "capacity_spread": _Rule(0, 0.3, "relative standard deviation between links"),
-    "speed": _Rule(0.1, 10, "× nominal free-flow speed"),
-    "speed_spread": _Rule(0, 0.3, "relative standard deviation between links"),
-    "splits": _Rule(0, 0.4, "relative standard deviation"),
-    "dropout": _Rule(0, 1, "share of the time that a detector is dark"),
-    "dropout_duration": _Rule(1, _LARGE, "s", "time"),
-    "latency": _Rule(0, _LARGE, "s", "time"),
-    "day": _Rule(0, 0, "training, evaluation, or a day's name"),
+    "scale": _Rule(
+        0, _LARGE, "× nominal inflow", "Factor on all inflows: 1.1 is 10% more.", plausible=20
+    ),
+    "offset": _Rule(
+        -_LARGE,
+        _LARGE,
+        "veh per step",
+        "Added to each inflow, in veh a step or as 300veh/h.",
+        "flow",
+    ),
+    "noise": _Rule(
+        0,
+        _LARGE,
+        "relative standard deviation",
+        "Standard deviation of each inflow: 0.1 is 10%.",
+        plausible=1,
+    ),
+    "noise_time": _Rule(
+        0, _LARGE, "s", "Seconds over which that noise is correlated (60).", "time"
+    ),
+    "shift": _Rule(-_LARGE, _LARGE, "s", "Seconds by which all inflows come later.", "time"),
+    "surge": _Rule(
+        0,
+        _LARGE,
+        "share of inflow added",
+        "Share added to one source's inflow for a while.",
+        plausible=9,
+    ),
+    "surge_duration": _Rule(
+        0, _LARGE, "s", "Seconds that it lasts (a tenth of the episode).", "time"
+    ),
+    "initial": _Rule(0, _LARGE, "veh per cell", "Mean extra vehicles in each cell at the start."),
+    "incident": _Rule(
+        0, 1, "share of capacity lost", "Share of one link's capacity lost for a while."
+    ),
+    "incident_duration": _Rule(
+        0, _LARGE, "s", "Seconds that it lasts (a tenth of the episode).", "time"
+    ),
+    "capacity": _Rule(0.1, 10, "× nominal capacity", "Hidden factor on all capacities."),
+    "capacity_spread": _Rule(
+        0, 0.3, "relative standard deviation between links", "Its standard deviation between links."
+    ),
+    "speed": _Rule(0.1, 10, "× nominal free-flow speed", "Hidden factor on all free-flow speeds."),
+    "speed_spread": _Rule(
+        0, 0.3, "relative standard deviation between links", "Its standard deviation between links."
+    ),
+    "splits": _Rule(
+        0, 0.4, "relative standard deviation", "Relative standard deviation of the turning ratios."
+    ),
+    "dropout": _Rule(
+        0,
+        1,
+        "share of the time that a detector is dark",
+        "Share of the time that each detector is dark.",
+    ),
+    "dropout_duration": _Rule(1, _LARGE, "s", "Seconds that each outage lasts (300).", "time"),
+    "latency": _Rule(0, _LARGE, "s", "Seconds by which detectors' readings arrive late.", "time"),
+    "day": _Rule(
+        0,
+        0,
+        "training, evaluation, or a day's name",
+        "Real days: training, evaluation, or a day's name.",
+    ),
 }
 
 
@@ -156,9 +203,19 @@ def parse_perturbation(settings: PerturbationLike | None, scenario: Scenario) ->
                 f"perturbation {name} needs detectors, but {scenario.name} is seen whole. List "
                 "some under 'detectors'."
             )
+    _warn_of_percentages(ranges)
     perturbation = Perturbation(**ranges)
     _check_speed(perturbation, scenario)
     return perturbation
+
+
+def _warn_of_percentages(ranges: Mapping[str, Range]) -> None:
+    for name, (_, high) in ranges.items():
+        if high > RULES[name].plausible:
+            warnings.warn(
+                f"{name}={high:g} means {high:,.0%}. For {high:g}%, write {name}={high / 100:g}.",
+                stacklevel=1,
+            )
 
 
 def _days(value: object, scenario: Scenario) -> Range:

@@ -1,0 +1,348 @@
+"""Draw what happened in one episode: densities, speeds, queues and controls over time."""
+
+import io
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MultipleLocator
+from PIL import Image
+from scipy.ndimage import uniform_filter1d
+
+from ctm_gym.detectors import clock
+from ctm_gym.drawing import DENSITY_COLOURS, DENSITY_LABEL, Renderer, density_scale, main_route
+from ctm_gym.files import write_files
+from ctm_gym.scenario import Floats, Link
+from ctm_gym.task import Task
+
+from ..evaluation.traces import UNITS, Trace, control_values, speeds
+from ..policies.readings import on_ramps
+from .styles import line_styles, plain_text, png, short
+
+Traces = Mapping[str, tuple[Task, Trace]]
+Styles = Mapping[str, dict[str, Any]]
+
+_MAX_PANELS, _MAX_FRAMES, _MAX_RAMP_NAMES = 12, 120, 12
+_POINTS_ACROSS = 160  # of one policy's controls, over a row of panels
+_SPEED_WINDOW = 1 / 100  # of the episode; single vehicles make the speed of one step noisy
+_TICK_MINUTES = (0.25, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720, 1440)
+_CONTROL_NAMES = {"meter": "meter: {}", "speed": "speed limit: {}", "route": "advised: {}"}
+
+
+def _minutes(task: Task, steps: Floats) -> Floats:
+    """The time at each step, which counts from midnight if the road has a clock."""
+    seconds = np.asarray(steps, np.float64) * task.cells.time_step
+    return (seconds + (task.scenario.start_time or 0)) / 60
+
+
+def _time_axis(axes: Axes, task: Task, ticks: int = 6) -> None:
+    first, last = _minutes(task, np.array([0, task.cells.steps]))
+    axes.set(xlim=(first, last), xlabel="time (min)")
+    if step := next((each for each in _TICK_MINUTES if last - first <= each * ticks), None):
+        axes.xaxis.set_major_locator(MultipleLocator(step))
+    if task.scenario.start_time is not None:
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda minute, _: clock(round(minute * 60))))
+        axes.set_xlabel("time of day")
+
+
+def _time_space(figure: Any, panels: Any, traces: Traces) -> None:
+    """Fill panels (traces, 2) with the main route's densities and speeds."""
+    road = next(iter(traces.values()))[0]  # all share its cells, and are drawn on its scales
+    cells, route = road.cells, main_route(road.scenario)
+    route = route[1:] or route  # the entry is a queue, which has no density
+    index = {link.id: k for k, link in enumerate(road.scenario.links)}
+    path = np.concatenate([np.flatnonzero(cells.road.link == index[k.id]) for k in route])
+    kilometres = np.concatenate([[0.0], np.cumsum(cells.length[path])]) / 1000
+    for (left, right), (name, (_, trace)) in zip(panels, traces.items(), strict=True):
+        times, window = (
+            _minutes(road, np.append(trace.steps, cells.steps)),
+            max(round(_SPEED_WINDOW * len(trace.steps)), 1),
+        )
+        density = (trace.volumes / cells.road.critical)[:, path].T
+        pace = speeds(
+            road,
+            *(uniform_filter1d(each, window, axis=0) for each in (trace.volumes, trace.outflows)),
+        )
+        meshes = (
+            left.pcolormesh(times, kilometres, density, cmap=DENSITY_COLOURS, norm=density_scale()),
+            right.pcolormesh(
+                times,
+                kilometres,
+                pace[:, path].T,
+                cmap="RdYlBu",
+                vmin=0,
+                vmax=cells.speed[path].max() * 3.6,
+            ),
+        )
+        left.set_ylabel("distance (km)")
+        for axes, what in ((left, "density"), (right, "speed")):
+            axes.set_title(f"{short(name)}: {what}", size=10)
+            _time_axis(axes, road)
+            _mark_ramps(axes, road, route, named=axes is right)
+    for axes in panels[:-1].flat:
+        axes.set_xlabel("")
+    look = {"location": "top", "aspect": 35, "pad": 0.06 / len(panels)}
+    figure.colorbar(
+        meshes[0], ax=panels[:, 0], label=DENSITY_LABEL, ticks=[0, 0.5, 1, 2, 3, 4], **look
+    )
+    figure.colorbar(meshes[1], ax=panels[:, 1], label="speed (km/h)", **look)
+
+
+def _mark_ramps(axes: Axes, task: Task, route: list[Link], named: bool) -> None:
+    """Mark where traffic joins and leaves, beside the panel."""
+    ends = np.cumsum([link.length for link in route]) / 1000
+    places = {route[0].from_node: 0.0} | dict(zip((k.to_node for k in route), ends, strict=True))
+    on_route = {link.id for link in main_route(task.scenario)}
+    others = [link for link in task.scenario.links if link.id not in on_route]
+    joining = {places[k.to_node]: k.id for k in others if k.to_node in places}
+    leaving = {places[k.from_node]: k.id for k in others if k.from_node in places}
+    look: dict[str, Any] = {
+        "transform": axes.get_yaxis_transform(),
+        "clip_on": False,
+        "ls": "",
+        "ms": 5 if len(others) < 40 else 2.5,
+        "color": "black",
+        "mew": 0.6,
+    }
+    for ramps, side, marker, fill in (
+        (joining, 1.02, "<", "black"),
+        (leaving, 1.045, ">", "white"),
+    ):
+        if ramps:  # an empty line outside the panel would upset the layout
+            axes.plot([side] * len(ramps), list(ramps), marker=marker, mfc=fill, **look)
+    last = -math.inf
+    for place, name in sorted((leaving | joining if len(others) <= 4 else joining).items()):
+        if named and len(joining) <= _MAX_RAMP_NAMES and place - last > ends[-1] / 15:
+            axes.annotate(
+                short(name, 14), (1.065, place), xycoords=look["transform"], size=7, va="center"
+            )
+            last = place
+
+
+def time_space_figure(traces: Traces) -> bytes:
+    """Time-space diagrams of density and speed, with a row for each policy."""
+    figure = Figure(figsize=(10, 1.3 + 2.1 * len(traces)), layout="constrained")
+    _time_space(figure, figure.subplots(len(traces), 2, sharey=True, squeeze=False), traces)
+    return png(figure)
+
+
+def _parts(figure: Figure, *heights: float) -> list[Any]:
+    """Divide a figure from top to bottom."""
+    return list(figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights).flat)
+
+
+def _grid(count: int) -> tuple[int, int]:
+    """The rows and columns for this many panels."""
+    columns = count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
+    return math.ceil(count / columns), columns
+
+
+def _panels(figure: Any, count: int, **shared: Any) -> list[Axes]:
+    grid = list(figure.subplots(*_grid(count), squeeze=False, **shared).flat)
+    for spare in grid[count:]:
+        spare.remove()
+    return grid[:count]
+
+
+_Queues = dict[str, tuple[list[Floats], float]]
+"""Under each title, every trace's queue over time, and the storage."""
+
+
+def _total_queues(traces: Traces) -> _Queues:
+    road = next(iter(traces.values()))[0].cells.road
+    volumes = [trace.volumes for _, trace in traces.values()]
+    return {
+        "on the road": (
+            [np.maximum(each - road.critical, 0) @ ~road.is_source for each in volumes],
+            0.0,
+        ),
+        "at all sources": ([each @ road.is_source for each in volumes], 0.0),
+    }
+
+
+def _source_queues(traces: Traces, most: int) -> _Queues:
+    """The mainline's entry, and then the other sources. Of too many, those with long queues."""
+    task = next(iter(traces.values()))[0]
+    cells, volumes = task.cells, [trace.volumes for _, trace in traces.values()]
+    peak, first = (
+        np.max([each.max(axis=0) for each in volumes], axis=0),
+        main_route(task.scenario)[0],
+    )
+    names = {cell: short(cells.names[cell], 24) for cell in cells.road.sources.tolist()}
+    entry = next((cell for cell in names if cells.names[cell] == first.id), None)
+    if entry is not None and entry not in on_ramps(cells):
+        names[entry] = "mainline entry"
+    kept = sorted(names, key=lambda cell: (cell != entry, -peak[cell]))[:most]
+    return {
+        names[cell]: ([each[:, cell] for each in volumes], cells.storage[cell])
+        for cell in sorted(kept, key=lambda cell: (cell != entry, cell))
+    }
+
+
+def _look(styles: Styles, traces: Traces, name: str) -> dict[str, Any]:
+    """A policy's line, which lies over those of the policies after it."""
+    return styles[name] | {"marker": "", "lw": 1.2, "zorder": 3 - list(traces).index(name) / 100}
+
+
+def queue_figure(traces: Traces, styles: Styles) -> bytes:
+    """The total queues on one scale, and those of the single sources on another."""
+    groups, legend = (_total_queues(traces), _source_queues(traces, _MAX_PANELS)), dict[str, Any]()
+    heights = [2.2 * _grid(max(len(each), 1))[0] + 0.2 for each in groups]
+    figure = Figure(figsize=(10, sum(heights) + 0.8), layout="constrained")
+    for part, queues in zip(_parts(figure, *heights), groups, strict=True):
+        panels = _panels(part, len(queues), sharey=True) if queues else []
+        for axes, (title, (lines, storage)) in zip(panels, queues.items(), strict=True):
+            for (name, (task, trace)), line in zip(traces.items(), lines, strict=True):
+                legend[name] = axes.plot(
+                    _minutes(task, trace.steps), line, **_look(styles, traces, name)
+                )[0]
+            if storage:
+                legend["storage"] = axes.axhline(storage, color="0.3", lw=1, ls=":")
+            axes.set_title(title, size=10)
+            _time_axis(axes, task, 4)
+        for axes in panels[:: _grid(len(panels) or 1)[1]]:
+            axes.set(ylabel="queue (veh)", ylim=(0, None))
+    return png(figure, legend)
+
+
+def _controls(traces: Traces, most: int) -> dict[str, dict[str, Floats]]:
+    """For each actuator, each policy's values. Those that change most are kept first."""
+    found: dict[str, dict[str, Floats]] = {}
+    for name, (task, trace) in traces.items():
+        values = control_values(task, trace)
+        for entry, column in zip(task.actions.names, values.T, strict=True):
+            found.setdefault(entry, {})[name] = column
+    every = {entry: np.concatenate(list(lines.values())) for entry, lines in found.items()}
+    kept = sorted(found, key=lambda entry: -every[entry].std() / (every[entry].max() or 1))[:most]
+    return {entry: lines for entry, lines in found.items() if entry in kept}
+
+
+def _control_title(entry: str) -> str:
+    kind, _, place = entry.partition(":")
+    return _CONTROL_NAMES[kind].format(short(place.replace(">", " → "), 24))
+
+
+def control_figure(traces: Traces, styles: Styles) -> bytes:
+    """A panel for each actuator, with a line for each policy. Fast changes are averaged."""
+    controls, legend = _controls(traces, _MAX_PANELS), dict[str, Any]()
+    figure = Figure(figsize=(10, 2.2 * _grid(len(controls))[0] + 1.6), layout="constrained")
+    road, first = next(iter(traces.values()))
+    window = math.ceil(len(first.steps) * _grid(len(controls))[1] / _POINTS_ACROSS)
+    starts = np.arange(0, len(first.steps), window)
+    times = _minutes(road, np.append(first.steps[starts], road.cells.steps))
+    for axes, (entry, lines) in zip(_panels(figure, len(controls)), controls.items(), strict=True):
+        for name, values in lines.items():
+            means = np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
+            legend[name] = axes.step(
+                times, np.append(means, means[-1]), where="post", **_look(styles, traces, name)
+            )[0]
+        axes.set(
+            ylabel=UNITS[entry.partition(":")[0]],
+            ylim=(0, 1.08 * max(each.max() for each in lines.values()) or 1),
+        )
+        axes.set_title(_control_title(entry), size=10)
+        _time_axis(axes, road, 4)
+    if window > road.steps_per_action / (road.cells.steps / len(first.steps)):
+        figure.suptitle(f"Means over {(times[1] - times[0]) * 60:.0f} s", size=10)
+    return png(figure, legend)
+
+
+def save_pictures(name: str, task: Task, trace: Trace, plot: Path | None, gif: Path | None) -> None:
+    """Write one policy's episode as a figure, an animation or both."""
+    with plain_text():
+        files = {plot: _episode_figure(name, task, trace)} if plot else {}
+        write_files(files | ({gif: _episode_gif(task, trace)} if gif else {}))
+
+
+def _lines(
+    axes: Axes, task: Task, trace: Trace, lines: Mapping[str, Floats], label: str
+) -> list[Any]:
+    """Draw named lines over time in one wide panel, and return them."""
+    drawn = [
+        axes.step(
+            _minutes(task, trace.steps),
+            lines[name],
+            where="post",
+            **style | {"marker": "", "lw": 1.2},
+        )[0]
+        for name, style in line_styles(lines).items()
+    ]
+    axes.legend(drawn, lines, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    axes.set(ylabel=label, ylim=(0, None))
+    _time_axis(axes, task, 10)
+    return drawn
+
+
+def _traffic_and_queues(above: Any, below: Axes, name: str, task: Task, trace: Trace) -> None:
+    traces = {name: (task, trace)}
+    _time_space(above, above.subplots(1, 2, sharey=True, squeeze=False), traces)
+    queues = {"on the road": _total_queues(traces)["on the road"]} | _source_queues(traces, 9)
+    drawn = _lines(
+        below,
+        task,
+        trace,
+        {title: lines[0] for title, (lines, _) in queues.items()},
+        "queue (veh); storage dotted",
+    )
+    for line, (_, storage) in zip(drawn, queues.values(), strict=True):
+        if storage:
+            below.axhline(storage, color=line.get_color(), lw=0.8, ls=":")
+    below.set_ylim(0, max(below.get_ylim()[1], *(1.05 * storage for _, storage in queues.values())))
+
+
+def _episode_figure(name: str, task: Task, trace: Trace) -> bytes:
+    """One policy's densities and speeds, above its queues and each kind of its controls."""
+    kinds: dict[str, dict[str, Floats]] = {}
+    for entry, lines in _controls({name: (task, trace)}, 10).items():
+        kinds.setdefault(UNITS[entry.partition(":")[0]], {})[_control_title(entry)] = lines[name]
+    figure = Figure(figsize=(10, 6.4 + 2.4 * len(kinds)), layout="constrained")
+    above, below = _parts(figure, 4, 2.4 * (1 + len(kinds)))
+    queues, *panels = below.subplots(1 + len(kinds), 1)
+    _traffic_and_queues(above, queues, name, task, trace)
+    for axes, (unit, lines) in zip(panels, kinds.items(), strict=True):
+        _lines(axes, task, trace, lines, unit)
+    figure.suptitle(task.scenario.name)
+    return png(figure)
+
+
+def stress_figure(name: str, task: Task, trace: Trace, budget: float) -> bytes:
+    """Draw a scenario's inflow factors above the traffic and queues that they cause."""
+    with plain_text():
+        figure = Figure(figsize=(10, 9.5), layout="constrained")
+        top, middle, bottom = _parts(figure, 2.6, 4, 2.6)
+        above = top.subplots()
+        factors = {k.id: k.inflow_factor for k in task.scenario.links if k.inflow_factor}
+        change = 100 * (np.array([each.values for each in factors.values()]) - 1)
+        steps = (
+            np.arange(change.shape[1] + 1)
+            * next(iter(factors.values())).every
+            / task.cells.time_step
+        )
+        minutes, rows = _minutes(task, steps.clip(max=task.cells.steps)), np.arange(len(change) + 1)
+        mesh = above.pcolormesh(
+            minutes, rows, change, cmap="RdBu_r", vmin=-100 * budget, vmax=100 * budget
+        )
+        stride = math.ceil(len(change) / 12)
+        above.set_yticks(rows[:-1:stride] + 0.5, list(factors)[::stride], size=7)
+        above.set_ylabel("source")
+        _time_axis(above, task, 10)
+        top.colorbar(mesh, label="change of inflow (%)")
+        _traffic_and_queues(middle, bottom.subplots(), name, task, trace)
+        figure.suptitle(f"The worst inflows found for {name} on {task.scenario.name}")
+        return png(figure)
+
+
+def _episode_gif(task: Task, trace: Trace) -> bytes:
+    """The episode as an animation of the network."""
+    renderer, stride = Renderer(task), math.ceil(len(trace.steps) / _MAX_FRAMES)
+    first, *others = (
+        Image.fromarray(renderer.frame(step, volume, *task.controls(action, step))).quantize()
+        for step, volume, action in zip(*(part[::stride] for part in trace[:3]), strict=True)
+    )
+    data = io.BytesIO()
+    first.save(data, "gif", save_all=True, append_images=others, duration=120, loop=0)
+    return data.getvalue()

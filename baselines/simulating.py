@@ -1,0 +1,233 @@
+"""One episode under one policy, with all that happened in it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from html import escape
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+
+from ctm_gym.errors import check_choice, check_whole
+from ctm_gym.scenario import Floats
+from ctm_gym.storage import ScenarioLike
+from ctm_gym.sumo import Drivers, Sumo, check_free, check_task, choose_simulator, describe_sumo
+from ctm_gym.task import Action, Task, TaskOptions, build_task
+
+from .evaluation.entrants import Source, build_entrants, label_policies
+from .evaluation.episodes import Episode, Vehicles, play
+from .evaluation.jobs import random_state_kept, seed_everything
+from .evaluation.traces import UNITS, Trace, control_values, speeds
+from .policies.lookup import name_of
+from .report import html
+from .report.tables import Table
+from .terminal import paragraph, table_text
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trajectory:
+    """One episode. It prints as a table, beside the same episode without control.
+
+    Attributes:
+        policy: the policy's name.
+        seed: the episode's seed.
+        cost: the episode's cost, with any penalty.
+        penalty: the part of the cost that is for overflowing a ramp's storage.
+        uncontrolled_cost: what the episode costs with no control.
+        vehicles: the counts `initial`, `entered`, `exited` and `remaining`.
+        is_untuned: whether the policy's settings or weights were chosen for another task.
+        cell_names: the columns of `volumes` and `outflows`.
+        action_names: the columns of `actions`.
+        times: (steps,) the seconds at which each model step starts.
+        volumes: (steps, cells) the vehicles in each cell at those times, queues included.
+        outflows: (steps, cells) the vehicles that leave each cell in each step.
+        actions: (steps, entries) the action that holds in each step.
+    """
+
+    policy: str
+    seed: int
+    cost: float
+    penalty: float
+    uncontrolled_cost: float
+    vehicles: Vehicles
+    is_untuned: bool
+    cell_names: tuple[str, ...]
+    action_names: tuple[str, ...]
+    times: Floats
+    volumes: Floats
+    outflows: Floats
+    actions: Action
+    _run: "Run"
+
+    def to_dataframe(self, part: str = "cells") -> "pandas.DataFrame":
+        """Return the ``"cells"`` or the ``"controls"`` as a table, with rows for every step.
+
+        A cell's row has its `vehicles`, `density` (veh/km), `flow` (veh/h) and `speed` (km/h), over
+        all lanes. A source is a queue, and has no density or speed. A control's row has its
+        `value` and `unit`. `time` is in seconds.
+        """
+        import pandas
+
+        check_choice("part of a trajectory", part, ("cells", "controls"))
+        task, cells = self._run.task, self._run.task.cells
+        columns: dict[str, object] = {"time": self.times[:, None]}
+        if part == "controls":
+            columns["control"] = self.action_names
+            columns["value"] = control_values(task, self._run.trace)
+            columns["unit"] = [UNITS[name.partition(":")[0]] for name in self.action_names]
+        else:
+            on_road = np.where(cells.road.is_source, np.nan, 1.0)
+            columns |= {
+                "link": [task.scenario.links[k].id for k in cells.road.link],
+                "cell": self.cell_names,
+                "vehicles": self.volumes,
+                "density": self.volumes / cells.length * 1000 * on_road,
+                "flow": self.outflows / cells.time_step * 3600,
+                "speed": speeds(task, self.volumes, self.outflows) * on_road,
+            }
+        full = np.broadcast_arrays(*map(np.asarray, columns.values()))
+        return pandas.DataFrame(
+            {name: each.ravel() for name, each in zip(columns, full, strict=True)}
+        )
+
+    def __repr__(self) -> str:
+        return str(self._run)
+
+    def _repr_html_(self) -> str:
+        heading, table, notes = self._run.summary()
+        return f"<p>{escape(heading)}</p>{html.table(table)}{html.bullets(notes)}"
+
+
+@dataclass(frozen=True)
+class Run:
+    """An episode under a policy, and under no control."""
+
+    policy: str
+    seed: int
+    task: Task  # as the policy meets it
+    sumo: Sumo | None
+    episode: Episode
+    uncontrolled: Episode
+    is_untuned: bool
+
+    @property
+    def trace(self) -> Trace:
+        """Every step, if they were recorded."""
+        assert self.episode.trace is not None
+        return self.episode.trace
+
+    def summary(self) -> tuple[str, Table, list[str]]:
+        """A heading, the totals of both episodes, and sentences that explain them."""
+        task, episodes = self.task, {self.policy: self.episode}
+        if self.uncontrolled is not self.episode:
+            episodes["no control"] = self.uncontrolled
+        both = episodes.values()
+        digits = min(max(5 - len(f"{max(abs(each.cost) for each in both):.0f}"), 1), 4)
+        rows = [
+            [
+                f"{task.cost_label} ({task.objective.unit})",
+                *(f"{e.cost:z,.{digits}f}" for e in both),
+            ]
+        ]
+        if task.objective.weights.overflow.any():
+            rows.append(["of which penalty", *(f"{e.penalty:z,.{digits}f}" for e in both)])
+        labels = {
+            "initial": "at the start",
+            "entered": "that entered",
+            "exited": "that left",
+            "remaining": "at the end",
+        }
+        rows += [
+            [f"vehicles {label}", *(f"{getattr(e.vehicles, key):z,.1f}" for e in both)]
+            for key, label in labels.items()
+        ]
+        if self.episode.longest_queue is not None:
+            rows.append(["longest ramp queue (veh)", *(f"{e.longest_queue:,.0f}" for e in both)])
+        rows.append(["worst blocking", *(f"{1 - e.congestion_factor:z.0%}" for e in both)])
+        notes = [
+            "Blocking is the share of the traffic bound for a cell that finds no room there. The "
+            "worst is over all cells and times, and 0% means free flow throughout."
+        ]
+        if self.is_untuned:
+            notes.append(
+                f"{self.policy} is untuned for this task, and may do worse than no control. "
+                "'ctm-gym tune' finds a rule's settings for a road, and 'ctm-gym train' a "
+                "network's."
+            )
+        where = f", in {describe_sumo(self.sumo.record())}" if self.sumo else ""
+        return (
+            f"{task.scenario.name}, seed {self.seed}{where}",
+            Table(["", *episodes], [rows], 1),
+            notes,
+        )
+
+    def __str__(self) -> str:
+        heading, table, notes = self.summary()
+        return "\n\n".join([paragraph(heading), table_text(*table), *map(paragraph, notes)])
+
+
+def simulate(
+    scenario: ScenarioLike | Task,
+    policy: Source = "uncontrolled",
+    *,
+    seed: int = 0,
+    simulator: str | Sumo = "ctm",
+    drivers: Drivers | None = None,
+    sumo_step: str | None = None,
+    cache: bool = True,
+    **options: Unpack[TaskOptions],
+) -> Trajectory:
+    """Play the episode of `seed` under one policy, and return all that happened in it.
+
+    Args:
+        scenario, simulator, drivers, sumo_step, options: as for the environment.
+        policy: any one of the policies that `benchmark` takes.
+        cache: whether to look for a plan on disk, and to keep it there.
+    """
+    sumo = choose_simulator(simulator, drivers, sumo_step)
+    run = run_episode(build_task(scenario, **options), policy, seed, sumo, cache, traced=True)
+    episode, trace, cells = run.episode, run.trace, run.task.cells
+    return Trajectory(
+        policy=run.policy,
+        seed=run.seed,
+        cost=episode.cost,
+        penalty=episode.penalty,
+        uncontrolled_cost=run.uncontrolled.cost,
+        vehicles=episode.vehicles,
+        is_untuned=run.is_untuned,
+        cell_names=cells.names,
+        action_names=run.task.actions.names,
+        times=trace.steps * cells.time_step,
+        volumes=trace.volumes,
+        outflows=trace.outflows,
+        actions=trace.actions,
+        _run=run,
+    )
+
+
+def run_episode(
+    task: Task, policy: Source, seed: int, sumo: Sumo | None, cache: bool, traced: bool
+) -> Run:
+    """Play an episode under `policy`, and again without control unless that is the same."""
+    seed, name = (
+        check_whole("the seed", seed, 0),
+        name_of(policy.get("policy") if isinstance(policy, Mapping) else policy),
+    )
+    if sumo:
+        check_task(task, sumo)
+        check_free()
+
+    def run(source: Source, traced: bool) -> tuple[Episode, Task, bool]:
+        (entrant,) = build_entrants(task, label_policies({name: source}), cache, sumo=sumo)
+        with random_state_kept():
+            seed_everything(entrant, seed)
+            played = play(
+                entrant.task(task), entrant.policy, seed, name, traced, entrant.wrappers, sumo=sumo
+            )
+        return played, entrant.task(task), bool(entrant.facts.get("untuned"))
+
+    episode, own, is_untuned = run(policy, traced)
+    uncontrolled = episode if policy == "uncontrolled" else run("uncontrolled", False)[0]
+    return Run(name, seed, own, sumo, episode, uncontrolled, is_untuned)
