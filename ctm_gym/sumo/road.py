@@ -17,6 +17,7 @@ import numpy as np
 
 from ..errors import InputError, join_names
 from ..scenario.links import Link
+from ..scenario.network import Scenario
 from ..scenario.perturbation import SPREAD_WIDTH
 from ..scenario.series import Floats
 from ..task.task import Task
@@ -88,7 +89,7 @@ def _problems(task: Task, sumo: Sumo) -> Iterator[str]:
         )
     if partial := [link.id for link in links if link.lanes != round(link.lanes)]:
         yield f"these links have a fraction of a lane: {join_names(partial)}."
-    if crowded := [link.id for link in links if link.capacity > _MOST_LANE_FLOW * link.lanes]:
+    if crowded := [k.id for k in links if is_unlimited(k) and not _is_ramp(scenario, k)]:
         yield (
             f"these links have a capacity above {_MOST_LANE_FLOW * 3600:,.0f} veh/h a lane, which "
             f"no drivers reach: {join_names(crowded)}. Give their real lanes."
@@ -109,6 +110,21 @@ def _problems(task: Task, sumo: Sumo) -> Iterator[str]:
         )
 
 
+def is_unlimited(link: Link) -> bool:
+    """Whether no drivers reach the link's capacity. Some files mark a ramp with no limit so."""
+    return link.as_built().capacity > _MOST_LANE_FLOW * link.lanes
+
+
+def _is_ramp(scenario: Scenario, link: Link) -> bool:
+    """Whether the link is a source or an exit beside a wider one with a real capacity."""
+    joins, leaves = scenario.is_source(link), not scenario.downstream(link)
+    return joins != leaves and any(
+        other.to_node == link.to_node if joins else other.from_node == link.from_node
+        for other in scenario.links
+        if other.lanes > link.lanes and not is_unlimited(other)
+    )
+
+
 def _time_gaps(task: Task, sumo: Sumo, factors: Floats) -> Floats:
     """Lengthen the drivers' time gap by as much as a link's capacity lengthens the headway.
 
@@ -118,8 +134,11 @@ def _time_gaps(task: Task, sumo: Sumo, factors: Floats) -> Floats:
     links = [link.as_built() for link in task.scenario.links]
     headways = np.array([link.lanes / link.capacity for link in links])
     is_source = np.array([task.scenario.is_source(link) for link in links])
-    weights = np.array([k.length * k.lanes for k in links]) * (~is_source | is_source.all())
-    usual = np.quantile(headways, 0.5, weights=weights, method="inverted_cdf")
+    sizes = np.array([k.length * k.lanes * (not is_unlimited(k)) for k in links])
+    weights = sizes * (~is_source | is_source.all())
+    usual = np.quantile(
+        headways, 0.5, weights=weights if weights.any() else None, method="inverted_cdf"
+    )
     own = np.where(is_source, usual, np.maximum(headways, usual))
     return np.asarray(sumo.driver_value("tau") + own / factors - usual).round(3)
 
@@ -200,7 +219,10 @@ def _movements(task: Task, links: list[Link]) -> dict[tuple[int, int], int]:
         if not link.turning_ratios or k in advised or (link.id, way.id) in used
     ]
     is_source = [task.scenario.is_source(link) for link in links]
-    rank = [(-k.capacity * k.free_flow_speed, is_source[n], n) for n, k in enumerate(links)]
+    rank = [
+        (is_unlimited(k), -k.capacity * k.free_flow_speed, is_source[n], n)
+        for n, k in enumerate(links)
+    ]
     movements: dict[tuple[int, int], int] = {}
     nodes = set()
     for one, other in sorted(pairs, key=lambda pair: (rank[pair[0]], rank[pair[1]])):

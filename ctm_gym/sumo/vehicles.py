@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..model.cells import Cells, Indices
 from ..scenario.series import Floats
 from ..task.task import Conditions
-from .road import Road
+from .road import Road, is_unlimited
 from .settings import Sumo
 
 
@@ -150,6 +150,8 @@ class Vehicles:
             edges_in[edge.cell].append(k)
         for each in road.connections:
             open_lanes[each.edge].add(each.lane)
+        capacities = np.array([k.capacity * (not is_unlimited(k)) for k in road.links])
+        sizes = np.append(capacities[model.link[model.turn_to]], 0.0)
         for cell in np.flatnonzero(self.initial).tolist():
             own = np.flatnonzero(self.cell[: self.initial.sum()] == cell)
             link, edges = model.link[cell], edges_in[cell][: 1 if model.is_source[cell] else None]
@@ -174,9 +176,7 @@ class Vehicles:
             onward = (
                 model.first_turn[self._last[link]] + self.ways[own, self._column[self._last[link]]]
             )
-            size = np.append([road.links[k].capacity for k in model.link[model.turn_to]], 0.0)[
-                onward
-            ]
+            size = sizes[onward]
             rows = -(-len(own) // lanes)
             for place, vehicle in enumerate(own[np.argsort(-size, kind="stable")].tolist()):
                 lane = place * lanes // len(own)

@@ -10,6 +10,7 @@ from roads import freeway, link
 
 from ctm_gym import CTMEnv, load_scenario
 from ctm_gym.sumo import choose_simulator, write_sumo_files
+from ctm_gym.sumo.files import Episode
 from ctm_gym.sumo.process import sumo_home
 from ctm_gym.task import build_task
 
@@ -188,3 +189,20 @@ def test_costs_of_outflows_count_sumos_own(cost):
     kilometres = 0.3 * sum(each.sum() for each in outflows.values())
     (hours, _, _), _ = drive(CTMEnv(env.scenario, simulator="sumo"))
     assert found == pytest.approx(-kilometres if cost == "distance" else hours - kilometres / 100)
+
+
+def test_ramps_with_no_limit_on_their_capacity_keep_their_lanes_on_the_right():
+    def network(lane_capacity):
+        ramp = {"length": "300 m", "lanes": 1, "lane_capacity": f"{lane_capacity} veh/h"}
+        road = freeway(
+            link("on", "town", "b", **ramp),
+            link("in", "a", "b", length="300 m"),
+            link("main", "b", "c"),
+            link("off", "c", "exit", **ramp),
+            link("out", "c", "d"),
+            turning_ratios={"main": {"off": 0.3, "out": 0.7}},
+            initial_vehicles={"main": 40},
+        )
+        return Episode(build_task(road), 0, choose_simulator("sumo")).files()
+
+    assert network(21000) == network(2000)
