@@ -145,6 +145,7 @@ class Vehicles:
             sumo.driver_value("length"),
             sumo.driver_value("length") + sumo.driver_value("minGap"),
         )
+        top_speed = float(dict(sumo.drivers).get("maxSpeed", "inf")) - 0.005  # as files round it
         edges_in, open_lanes = defaultdict(list), defaultdict(set)
         for k, edge in enumerate(road.edges):
             edges_in[edge.cell].append(k)
@@ -169,9 +170,8 @@ class Vehicles:
                     f"{len(own)} vehicles of {length:g} m do not fit into "
                     f"{self._cells.names[cell]} at the start"
                 )
-            speed = min(
-                road.links[link].free_flow_speed, max(headway - spacing, 0) / road.tau[link]
-            )
+            most = min(road.links[link].free_flow_speed, top_speed)
+            speed = min(most, max(headway - spacing, 0) / road.tau[link])
             # Those who leave at the end of the link start in the lanes on the right.
             onward = (
                 model.first_turn[self._last[link]] + self.ways[own, self._column[self._last[link]]]

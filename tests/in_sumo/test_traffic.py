@@ -206,3 +206,9 @@ def test_ramps_with_no_limit_on_their_capacity_keep_their_lanes_on_the_right():
         return Episode(build_task(road), 0, choose_simulator("sumo")).files()
 
     assert network(21000) == network(2000)
+
+
+def test_initial_vehicles_start_no_faster_than_their_drivers_can_go():
+    road = freeway(initial_vehicles={"main": 90}, duration="200 s")
+    (_, _, exited), _ = drive(CTMEnv(road, simulator="sumo", drivers={"maxSpeed": 12.346}))
+    assert exited == 90
