@@ -3,6 +3,7 @@
 import os
 import shutil
 import tempfile
+import warnings
 import weakref
 from itertools import chain
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 from gymnasium.error import ResetNeeded
 
+from ..errors import join_names
 from ..scenario.operation import SpeedLimit
 from ..scenario.series import Floats
 from ..task.external import Controls, Counts
@@ -23,6 +25,7 @@ from .signals import Signal
 
 _SIGN_DISTANCE = 600.0  # m before a junction, where drivers get its advice
 _GONE = -1
+_DEADLOCK = 300.0  # s of standing before a free road
 
 
 class SumoSimulator:
@@ -52,7 +55,15 @@ class SumoSimulator:
             )
         counts = self._run.advance(controls)
         if self._run.step == self._run.episode.task.cells.steps:
+            blocked = self._run.deadlocked_cells()
             self.close()
+            if blocked:
+                warnings.warn(
+                    f"SUMO's drivers were in a deadlock at the end of {join_names(blocked)}, each "
+                    "waiting for another's lane. The episode's cost counts that standstill. Give "
+                    "them a longer link to change lanes on.",
+                    stacklevel=2,
+                )
         return counts
 
     def close(self) -> None:
@@ -170,6 +181,24 @@ class _Run:
                     sumo.vehicle.setRoute(
                         str(k), [episode.edge_ids[each] for each in episode.vehicles.route(k, edge)]
                     )
+
+    def deadlocked_cells(self) -> list[str]:
+        """The cells in which a driver has long stood in a wrong lane, with a free road ahead."""
+        sumo, episode, found = self._sumo, self.episode, dict[str, None]()
+        for edge, name in zip(episode.road.edges, episode.edge_ids, strict=True):
+            for lane in (f"{name}_{k}" for k in range(edge.lanes)):
+                for first in sumo.lane.getLastStepVehicleIDs(lane)[-1:]:
+                    ahead = sumo.vehicle.getRoute(first)[sumo.vehicle.getRouteIndex(first) + 1 :]
+                    reached = {sumo.lane.getEdgeID(way[0]) for way in sumo.lane.getLinks(lane)}
+                    if (
+                        sumo.vehicle.getWaitingTime(first) >= _DEADLOCK
+                        and sumo.lane.getMaxSpeed(lane) > 1
+                        and ahead
+                        and ahead[0] not in reached
+                        and not any(map(sumo.edge.getLastStepHaltingNumber, ahead))
+                    ):
+                        found[episode.task.cells.names[edge.cell]] = None
+        return list(found)
 
     def _count(self) -> Counts:
         """Find each vehicle's cell, and count it out of every cell that it has passed."""

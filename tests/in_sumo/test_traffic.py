@@ -212,3 +212,24 @@ def test_initial_vehicles_start_no_faster_than_their_drivers_can_go():
     road = freeway(initial_vehicles={"main": 90}, duration="200 s")
     (_, _, exited), _ = drive(CTMEnv(road, simulator="sumo", drivers={"maxSpeed": 12.346}))
     assert exited == 90
+
+
+def test_a_deadlock_gives_a_warning_and_a_queue_at_a_closure_does_not():
+    short = {"length": "60 m"}
+    road = freeway(
+        link("in", "a", "b", lanes=5, **short),
+        link("main", "b", "c", lanes=5, **short),
+        link("on", "town", "c", lanes=1, **short),
+        link("weave", "c", "d", lanes=5, **short),
+        link("off", "d", "exit", lanes=1, **short),
+        link("out", "d", "e", lanes=3, length="400 m"),
+        turning_ratios={"weave": {"off": 0.2, "out": 0.8}},
+        inflows={"in": "3000 veh/h", "on": "500 veh/h"},
+        time_step="2 s",
+    )
+    with pytest.warns(UserWarning, match="deadlock at the end of weave"):
+        drive(CTMEnv(road, simulator="sumo"))
+    closure = {"link": "neck", "start": "0 s", "end": "15 min", "capacity": "0 veh/h"}
+    links = link("in", "a", "b", length="300 m"), link("neck", "b", "c", lanes=1, length="300 m")
+    closed = freeway(*links, inflows={"in": "1500 veh/h"}, capacity_changes=[closure])
+    drive(CTMEnv(closed, simulator="sumo"))
