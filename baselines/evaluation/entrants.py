@@ -8,6 +8,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from ctm_gym import CTMEnv, InputError
 from ctm_gym.errors import check_choice, check_whole
 from ctm_gym.files import PathLike
@@ -132,6 +134,8 @@ def build_entrants(
             own = own.with_interface(**changes)
         if sumo and (folder := common.folder(source)) and not built_in(source):
             own = on_own_model(folder, own)
+            for level in levels or [task]:
+                _check_same_start(label, own, level)
         factory = common if own is task else PolicyFactory(own, cache)
         by_perturbation = {}
         for level in levels if is_robust(source) else ():
@@ -158,6 +162,23 @@ def build_entrants(
             _actuators(own) == _actuators(task),
         )
     return _pool_seeds([made[label] for label in sources])
+
+
+def _check_same_start(label: str, own: Task, level: Task) -> None:
+    """Refuse a model whose jam density would give its policy other initial vehicles."""
+    if own.cells is level.cells:
+        return
+    starts = []
+    for task in (level, replace(own, perturbation=level.perturbation)):
+        drawn = task.disturbances()
+        usual = drawn.day_initial if len(drawn.day_initial) else drawn.initial
+        starts.append(np.minimum(usual + 2 * level.perturbation.initial[1], drawn.max_initial))
+    if not np.allclose(starts[0], starts[1], rtol=1e-9, atol=0):
+        raise InputError(
+            f"{label} would meet other initial vehicles than the rest, as cells can start in a "
+            "jam and its fitted road has another jam density. Lower the initial vehicles, or run "
+            "all policies on the fitted road's file."
+        )
 
 
 def _simulator_facts(

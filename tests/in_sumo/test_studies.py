@@ -161,3 +161,17 @@ def test_the_commands_take_the_simulator_and_its_drivers(study, tmp_path, capsys
 def test_calibrate_takes_one_source_of_readings(options, message):
     with pytest.raises(InputError, match=message):
         calibrate(MERGE, **options)
+
+
+def test_a_policy_from_a_fitted_road_meets_the_same_initial_vehicles_or_is_refused(tmp_path):
+    built = {"posted_speed": "100 km/h", "design_lane_capacity": "2000 veh/h"}
+    fit = {"free_flow_speed": "90 km/h", "lane_jam_density": "140 veh/km", **built}
+    road = MERGE | {"duration": "60 s"}
+    fitted = road | {"links": [*MERGE["links"][:3], MERGE["links"][3] | fit]}
+    tune(fitted, "alinea", trials=5, episodes=1, out=tmp_path)
+    options = {"episodes": 1, "simulator": "sumo"}
+    results = benchmark(road, [tmp_path], perturbations=[{"initial": 5}], **options)
+    assert results.rows[0].cost == cost(fitted, tmp_path, 0, perturbation={"initial": 5})
+    assert "sumo_episodes" not in results.setup["entrants"][str(tmp_path)]
+    with pytest.raises(InputError, match="other initial vehicles"):
+        benchmark(road, [tmp_path], perturbations=[{"initial": 25}], **options)
