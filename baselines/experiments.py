@@ -340,6 +340,7 @@ def _trained(setting: _Setting, wanted: _Train, seed: int, home: Path, progress:
     settings["base"] = settings["base"] and PolicyFactory(task).resolved(settings["base"])
     if (home / NAME).exists() or not _is_made(home, task, seed=seed, settings=settings):
         train(task, home, config=settings, seed=seed, resume=True, progress=progress)
-    if setting.probes:
-        add_to_training_record(home, sumo_episodes=setting.probes)
+    inherited = PolicyFactory(task).origin(loaded.base) if loaded.base else {}
+    if used := (setting.probes or 0) + inherited.get("sumo_episodes", 0):
+        add_to_training_record(home, sumo_episodes=used)
     return str(home)

@@ -147,7 +147,7 @@ def build_entrants(
         if "episodes" in keys:
             facts["episodes"] = check_whole(f"the episodes of {label}", keys["episodes"], 1)
         facts["method"] = keys.get("method")
-        facts |= _simulator_facts(factory.origin(source), facts, own, sumo)
+        facts |= _simulator_facts(factory, source, facts, own, sumo)
         training = dict(factory.origin(source)) if factory.folder(source) else {}
         made[label] = Entrant(
             label,
@@ -182,9 +182,10 @@ def _check_same_start(label: str, own: Task, level: Task) -> None:
 
 
 def _simulator_facts(
-    origin: Mapping[str, Any], facts: Mapping[str, Any], task: Task, sumo: Sumo | None
+    factory: PolicyFactory, source: Any, facts: Mapping[str, Any], task: Task, sumo: Sumo | None
 ) -> dict[str, Any]:
     """Record what a policy owes to SUMO. One that was tuned in another simulator is untuned."""
+    origin, (_, typed) = factory.origin(source), built_in(source) or ("", {})
     tuned_in, found = origin.get("simulator"), dict[str, Any]()
     if tuned_in and tuned_in != (sumo and sumo.record()):
         found["untuned"] = True
@@ -193,8 +194,9 @@ def _simulator_facts(
     is_fitted = any(link.posted_speed for link in task.scenario.links)
     if is_fitted and facts.get("settings") != "uncontrolled":
         found["has_fitted_model"] = True
-    # A user's own code, or a road that a user fitted, may have seen any number.
-    if "sumo_episodes" in origin or ("untuned" in facts and "has_fitted_model" not in found):
+    # A user's own code or settings, or a road that a user fitted, may have seen any number.
+    is_known = "untuned" in facts and "has_fitted_model" not in found and not typed
+    if "sumo_episodes" in origin or is_known:
         found["sumo_episodes"] = origin.get("sumo_episodes", 0)
     return found
 

@@ -176,6 +176,7 @@ class TrainingRun:
         task, factory = training_task(task, settings), PolicyFactory(task)
         if is_robust(settings.base):
             raise InputError(f"{settings.base} changes with the perturbation, so it is no base")
+        inherited = settings.base and factory.origin(settings.base).get("sumo_episodes")
         if settings.base is not None:
             settings = settings.model_copy(update={"base": factory.resolved(settings.base)})
         self._task, self._settings, self._seed, self._folder = task, settings, seed, folder
@@ -185,6 +186,8 @@ class TrainingRun:
             "perturbation": task.perturbation._asdict(),
             "settings": settings.model_dump(),
         }
+        if inherited:
+            self._record["sumo_episodes"] = inherited
         self._has_own_code = bool(task.objective.own or task.interface.own_reward)
         if self._has_own_code:
             self._record["own_code"] = True

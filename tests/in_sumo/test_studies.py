@@ -7,7 +7,7 @@ import pytest
 import yaml
 from roads import freeway, link
 
-from ctm_baselines import benchmark, calibrate, make_policy, run_experiment, tune
+from ctm_baselines import benchmark, calibrate, make_policy, run_experiment, train, tune
 from ctm_baselines.cli import main
 from ctm_baselines.evaluation import jobs
 from ctm_baselines.training import scoring
@@ -175,3 +175,24 @@ def test_a_policy_from_a_fitted_road_meets_the_same_initial_vehicles_or_is_refus
     assert "sumo_episodes" not in results.setup["entrants"][str(tmp_path)]
     with pytest.raises(InputError, match="other initial vehicles"):
         benchmark(road, [tmp_path], perturbations=[{"initial": 25}], **options)
+
+
+def test_a_network_counts_its_bases_episodes_and_typed_settings_claim_none(tmp_path):
+    road = MERGE | {"duration": "60 s"}
+    config = {"algorithm": "es", "steps": 64, "validation_episodes": 2}
+    policies = {
+        "typed": "alinea@set_point=1.3",
+        "rule": {"tune": {"policy": "alinea", "trials": 5, "episodes": 1}},
+        "network": {"train": {"config": config, "base": "rule"}},
+    }
+    study = EXPERIMENT | {"episodes": 1, "policies": policies}
+    del study["calibrate"]
+    for name, content in (("road", road), ("study", study)):
+        (tmp_path / f"{name}.yaml").write_text(yaml.safe_dump(content, sort_keys=False))
+    entrants = run_experiment(tmp_path / "study.yaml", tmp_path / "out").setup["entrants"]
+    assert entrants["network"]["sumo_episodes"] == entrants["rule"]["sumo_episodes"] >= 5
+    assert "sumo_episodes" not in entrants["typed"]
+    alone = tmp_path / "alone"
+    train(road, alone, config=config, base=tmp_path / "out/policies/rule")
+    record = json.loads((alone / "policy.json").read_text())["training"]
+    assert record["sumo_episodes"] == entrants["rule"]["sumo_episodes"]
