@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ctm_gym import InputError, Scenario, load_scenario
 from ctm_gym.detectors import DetectorTable, Window
-from ctm_gym.errors import check_whole
+from ctm_gym.errors import check_whole, error_context
 from ctm_gym.files import PathLike, check_output, write_files
 from ctm_gym.storage import ScenarioLike, check_scenario_output, scenario_keys, write_scenario
 from ctm_gym.sumo import Drivers, Sumo, choose_simulator
@@ -135,8 +135,10 @@ def run_calibration(
         )
         description = f"{road.description} (fitted to {count} episode(s) in SUMO)".strip()
         road = with_design_values(replace(road, description=description))
-        calibration = fit_road(road, probe(road, sumo, count), keep_demands=True)
-        road = with_fitted_diagrams(road, calibration.scenario)
+        measurements = probe(road, sumo, count)
+        with error_context("the road as fitted to SUMO"):
+            calibration = fit_road(road, measurements, keep_demands=True)
+            road = with_fitted_diagrams(road, calibration.scenario)
         findings = summary(calibration) | {"simulator": sumo.record()}
     if out is not None:
         notes = [*findings["notes"], *findings["undetermined"]]

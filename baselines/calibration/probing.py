@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctm_gym import Scenario
+from ctm_gym import InputError, Scenario
 from ctm_gym.detectors import moving_mean
 from ctm_gym.progress import report
 from ctm_gym.scenario import Day as Traffic
-from ctm_gym.scenario import Floats, Series
+from ctm_gym.scenario import Floats, Link, Series
 from ctm_gym.sumo import Sumo, describe_sumo
 from ctm_gym.task import NOMINAL, Batch, Task, build_task
 
@@ -51,10 +51,17 @@ def with_fitted_diagrams(scenario: Scenario, fitted: Scenario) -> Scenario:
             turning_ratios=own.turning_ratios,
             capacity_changes=own.capacity_changes,
             initial_vehicles=own.initial_vehicles,
+            jam_density=max(link.jam_density, _most_initial(scenario, own) / own.length),
         )
         for own, link in zip(scenario.links, fitted.links, strict=True)
     )
     return replace(scenario, links=links)
+
+
+def _most_initial(scenario: Scenario, link: Link) -> float:
+    """The most vehicles with which the link starts on any day. Its fit must have room for them."""
+    days = (dict(day.initial_vehicles).get(link.id, 0.0) for day in scenario.days)
+    return max([link.initial_vehicles, *days])
 
 
 def probe(scenario: Scenario, sumo: Sumo, episodes: int) -> Measurements:
@@ -66,6 +73,8 @@ def probe(scenario: Scenario, sumo: Sumo, episodes: int) -> Measurements:
     # With an action in every step, the arrivals of every step are seen.
     task = build_task(replace(scenario, control_interval=None)).nominal()
     layout = find_layout(scenario, range(len(scenario.links)))
+    if not layout.stations:
+        raise InputError(f"{scenario.name} has no link after its entry, so there is none to fit")
     held = max(min(round(_INTERVAL / scenario.time_step), scenario.steps), 1)
     every, posted = (
         held * scenario.time_step,
@@ -89,6 +98,10 @@ def probe(scenario: Scenario, sumo: Sumo, episodes: int) -> Measurements:
             if was_queued not in (None, is_queued):
                 step = max(step / 2, _LEAST_STEP)
             onset, was_queued = onset * (1 - step if is_queued else 1 + step), is_queued
+    if not any(day.flow[:, layout.stations].any() for day in days):
+        raise InputError(
+            f"no vehicle drives on the mainline of {scenario.name}, so it cannot be fitted"
+        )
     note = f"The readings are from {episodes} episode(s) of {describe_sumo(sumo.record())}."
     return Measurements(days, layout, scenario.start_time or 0, round(every), [note])
 

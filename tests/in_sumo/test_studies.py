@@ -1,6 +1,7 @@
 """Benchmarks, tuning and calibration in SUMO, on a short made-up merge."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import yaml
 from roads import freeway, link
 
 from ctm_baselines import benchmark, calibrate, make_policy, run_experiment, train, tune
+from ctm_baselines.calibration.probing import with_fitted_diagrams
 from ctm_baselines.cli import main
 from ctm_baselines.evaluation import jobs
 from ctm_baselines.training import scoring
@@ -196,3 +198,25 @@ def test_a_network_counts_its_bases_episodes_and_typed_settings_claim_none(tmp_p
     train(road, alone, config=config, base=tmp_path / "out/policies/rule")
     record = json.loads((alone / "policy.json").read_text())["training"]
     assert record["sumo_episodes"] == entrants["rule"]["sumo_episodes"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"inflows": {}}, "no vehicle drives"),
+        ({"links": MERGE["links"][:1], "inflows": {}, "actuators": None}, "none to fit"),
+        ({"actuators": [{"speed_limit": "neck", "min_speed": "99 km/h"}]}, "as fitted to SUMO: "),
+    ],
+)
+def test_a_road_that_cannot_be_fitted_is_refused_with_the_cause(keys, message):
+    road = {key: value for key, value in (MERGE | keys).items() if value is not None}
+    with pytest.raises(InputError, match=message):
+        calibrate(road, simulator="sumo", episodes=1)
+
+
+def test_a_fit_keeps_room_for_the_initial_vehicles():
+    fitted = load_scenario(MERGE)
+    neck = replace(fitted.links[3], jam_density=0.1)
+    road = load_scenario(MERGE | {"initial_vehicles": {"neck": 108}})
+    joined = with_fitted_diagrams(road, replace(fitted, links=(*fitted.links[:3], neck)))
+    assert joined.links[3].jam_density == pytest.approx(0.12)
