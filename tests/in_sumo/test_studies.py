@@ -9,11 +9,13 @@ import yaml
 from roads import freeway, link
 
 from ctm_baselines import benchmark, calibrate, make_policy, run_experiment, train, tune
-from ctm_baselines.calibration.probing import with_fitted_diagrams
+from ctm_baselines.calibration import probing
 from ctm_baselines.cli import main
 from ctm_baselines.evaluation import jobs
+from ctm_baselines.seeds import training_seeds, tuning_seeds
 from ctm_baselines.training import scoring
 from ctm_gym import CTMEnv, InputError, load_scenario
+from ctm_gym.sumo import choose_simulator
 
 MERGE = freeway(
     link("in", "a", "b", length="300 m", lanes=1),
@@ -218,5 +220,13 @@ def test_a_fit_keeps_room_for_the_initial_vehicles():
     fitted = load_scenario(MERGE)
     neck = replace(fitted.links[3], jam_density=0.1)
     road = load_scenario(MERGE | {"initial_vehicles": {"neck": 108}})
-    joined = with_fitted_diagrams(road, replace(fitted, links=(*fitted.links[:3], neck)))
+    joined = probing.with_fitted_diagrams(road, replace(fitted, links=(*fitted.links[:3], neck)))
     assert joined.links[3].jam_density == pytest.approx(0.12)
+
+
+def test_fitting_tuning_and_evaluation_share_no_seed(monkeypatch):
+    played, rollout = [], probing.rollout
+    monkeypatch.setattr(probing, "rollout", lambda *a, **k: played.extend(a[2]) or rollout(*a, **k))
+    probing.probe(load_scenario(MERGE | {"duration": "60 s"}), choose_simulator("sumo"), 2)
+    assert len(set(played)) == 2
+    assert tuning_seeds(10**6)[-1] < min(played) <= max(played) < training_seeds(0, 1)[0]

@@ -233,3 +233,77 @@ def test_a_deadlock_gives_a_warning_and_a_queue_at_a_closure_does_not():
     links = link("in", "a", "b", length="300 m"), link("neck", "b", "c", lanes=1, length="300 m")
     closed = freeway(*links, inflows={"in": "1500 veh/h"}, capacity_changes=[closure])
     drive(CTMEnv(closed, simulator="sumo"))
+
+
+def episode_of(road, seed=0, **perturbation):
+    return Episode(build_task(road, perturbation=perturbation), seed, choose_simulator("sumo"))
+
+
+def test_a_hidden_speed_slows_the_drivers():
+    road, steady = freeway(inflows={"in": "600 veh/h"}), {"sigma": 0, "speedDev": 0}
+    usual, slow = (
+        drive(CTMEnv(road, simulator="sumo", drivers=steady, perturbation={"speed": each}))[0][0]
+        for each in (1, 0.7)
+    )
+    assert slow / usual == pytest.approx(1 / 0.7, rel=0.05)
+
+
+def test_each_episode_has_its_own_splits_and_its_own_seed_for_the_drivers():
+    seeds = set()
+    for seed in range(4):
+        episode = episode_of(FORK | {"duration": "10 h"}, seed, splits=0.3)
+        share = episode.task.realised(seed).cells.turning_ratios.table()[:, -1].mean()
+        assert episode.vehicles.ways[:, 0].mean() == pytest.approx(share, abs=0.006)
+        configuration = episode_of(FORK, seed).files()["episode.sumocfg"]
+        seeds.add(ElementTree.fromstring(configuration).find("seed").get("value"))
+    assert len(seeds) == 4
+
+
+def test_a_source_with_no_meter_sends_no_more_than_its_capacity():
+    links = link("in", "a", "b", length="300 m", lane_capacity="500 veh/h"), link("main", "b", "c")
+    road = freeway(*links, inflows={"in": "2000 veh/h"}, actuators=[{"speed_limit": "main"}])
+    assert flow(drive(CTMEnv(road, simulator="sumo"))[1]["in"]) == pytest.approx(1000, rel=0.03)
+
+
+def test_a_random_incident_holds_back_as_many_vehicles_as_in_the_model():
+    road = freeway(inflows={"in": "2000 veh/h"})
+    incident = {"incident": 0.9, "incident_duration": 900}
+    model, found = (
+        drive(CTMEnv(road, simulator=each, perturbation=incident))[0][2] for each in ("ctm", "sumo")
+    )
+    assert found == pytest.approx(model, rel=0.1)
+
+
+def test_a_meter_does_not_save_up_what_it_left_unused():
+    late = {"unit": "veh/h", "every": "300 s", "values": [0, 2000]}
+    env = CTMEnv(RAMP | {"inflows": {"ramp": late}, "duration": "600 s"}, simulator="sumo")
+    _, outflows = drive(env, env.actions.encode((600 - 240) / 1760))
+    assert outflows["ramp"].sum() == pytest.approx(600 / 12, abs=4)
+
+
+def test_ramps_get_200_m_to_change_lanes_on_however_short_the_cells_are():
+    ramp = {"length": "300 m", "lanes": 1}
+    road = freeway(
+        link("in", "a", "b", length="300 m"),
+        link("on", "town", "b", **ramp),
+        link("main", "b", "c", length="600 m"),
+        link("off", "c", "exit", **ramp),
+        link("out", "c", "d", length="300 m"),
+        turning_ratios={"main": {"off": 0.3, "out": 0.7}},
+        time_step="2 s",
+    )
+    built = episode_of(road).road
+    assert [built.edges[k].lanes for k in built.edges_of[2]] == [3] * 4 + [2] * 2 + [3] * 4
+
+
+def test_initial_vehicles_start_at_the_speed_that_their_gaps_allow():
+    placed = episode_of(freeway(initial_vehicles={"main": 120})).vehicles.placements
+    assert [each.speed for each in placed.values()] == pytest.approx([20 - 8.33] * 120)
+
+
+def test_a_meter_on_one_lane_reaches_1800_vehicles_an_hour_and_its_drivers_do_not_dawdle():
+    ramp = RAMP["links"][1] | {"lanes": 1, "lane_capacity": "1800 veh/h"}
+    env = CTMEnv(RAMP | {"links": [RAMP["links"][0], ramp, RAMP["links"][2]]}, simulator="sumo")
+    assert flow(drive(env)[1]["ramp"]) == pytest.approx(1800, rel=0.03)
+    drivers = ElementTree.fromstring(episode_of(RAMP).files()["drivers.add.xml"]).iter("vType")
+    assert {k.get("id"): k.get("sigma") for k in drivers} == {"tau_1": "0.8", "tau_1_at_meter": "0"}
