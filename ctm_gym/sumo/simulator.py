@@ -141,7 +141,7 @@ class _Run:
         self._set_rates(controls)
         for edge, (entry, least, most) in self._limits.items():
             sumo.edge.setMaxSpeed(
-                edge, round(least + controls.levels[entry] * (most - least), DECIMALS)
+                edge, np.round(least + controls.levels[entry] * (most - least), DECIMALS)
             )
         for _ in range(round(time_step / step)):
             for signal in self._signals.values():
