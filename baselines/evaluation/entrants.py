@@ -8,6 +8,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from ctm_gym import CTMEnv, InputError
 from ctm_gym.errors import check_choice, check_whole
 from ctm_gym.files import PathLike
@@ -132,6 +134,8 @@ def build_entrants(
             own = own.with_interface(**changes)
         if sumo and (folder := common.folder(source)) and not built_in(source):
             own = on_own_model(folder, own)
+            for level in levels or [task]:
+                _check_same_start(label, own, level)
         factory = common if own is task else PolicyFactory(own, cache)
         by_perturbation = {}
         for level in levels if is_robust(source) else ():
@@ -143,7 +147,7 @@ def build_entrants(
         if "episodes" in keys:
             facts["episodes"] = check_whole(f"the episodes of {label}", keys["episodes"], 1)
         facts["method"] = keys.get("method")
-        facts |= _simulator_facts(factory.origin(source), facts, own, sumo)
+        facts |= _simulator_facts(factory, source, facts, own, sumo)
         training = dict(factory.origin(source)) if factory.folder(source) else {}
         made[label] = Entrant(
             label,
@@ -160,10 +164,28 @@ def build_entrants(
     return _pool_seeds([made[label] for label in sources])
 
 
+def _check_same_start(label: str, own: Task, level: Task) -> None:
+    """Refuse a model whose jam density would give its policy other initial vehicles."""
+    if own.cells is level.cells:
+        return
+    starts = []
+    for task in (level, replace(own, perturbation=level.perturbation)):
+        drawn = task.disturbances()
+        usual = drawn.day_initial if len(drawn.day_initial) else drawn.initial
+        starts.append(np.minimum(usual + 2 * level.perturbation.initial[1], drawn.max_initial))
+    if not np.allclose(starts[0], starts[1], rtol=1e-9, atol=0):
+        raise InputError(
+            f"{label} would meet other initial vehicles than the rest, as cells can start in a "
+            "jam and its fitted road has another jam density. Lower the initial vehicles, or run "
+            "all policies on the fitted road's file."
+        )
+
+
 def _simulator_facts(
-    origin: Mapping[str, Any], facts: Mapping[str, Any], task: Task, sumo: Sumo | None
+    factory: PolicyFactory, source: Any, facts: Mapping[str, Any], task: Task, sumo: Sumo | None
 ) -> dict[str, Any]:
     """Record what a policy owes to SUMO. One that was tuned in another simulator is untuned."""
+    origin, (_, typed) = factory.origin(source), built_in(source) or ("", {})
     tuned_in, found = origin.get("simulator"), dict[str, Any]()
     if tuned_in and tuned_in != (sumo and sumo.record()):
         found["untuned"] = True
@@ -172,8 +194,9 @@ def _simulator_facts(
     is_fitted = any(link.posted_speed for link in task.scenario.links)
     if is_fitted and facts.get("settings") != "uncontrolled":
         found["has_fitted_model"] = True
-    # A user's own code, or a road that a user fitted, may have seen any number.
-    if "sumo_episodes" in origin or ("untuned" in facts and "has_fitted_model" not in found):
+    # A user's own code or settings, or a road that a user fitted, may have seen any number.
+    is_known = "untuned" in facts and "has_fitted_model" not in found and not typed
+    if "sumo_episodes" in origin or is_known:
         found["sumo_episodes"] = origin.get("sumo_episodes", 0)
     return found
 

@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..model.cells import Cells, Indices
 from ..scenario.series import Floats
 from ..task.task import Conditions
-from .road import Road
+from .road import Road, is_unlimited
 from .settings import Sumo
 
 
@@ -145,11 +145,14 @@ class Vehicles:
             sumo.driver_value("length"),
             sumo.driver_value("length") + sumo.driver_value("minGap"),
         )
+        top_speed = float(dict(sumo.drivers).get("maxSpeed", "inf")) - 0.005  # as files round it
         edges_in, open_lanes = defaultdict(list), defaultdict(set)
         for k, edge in enumerate(road.edges):
             edges_in[edge.cell].append(k)
         for each in road.connections:
             open_lanes[each.edge].add(each.lane)
+        capacities = np.array([k.capacity * (not is_unlimited(k)) for k in road.links])
+        sizes = np.append(capacities[model.link[model.turn_to]], 0.0)
         for cell in np.flatnonzero(self.initial).tolist():
             own = np.flatnonzero(self.cell[: self.initial.sum()] == cell)
             link, edges = model.link[cell], edges_in[cell][: 1 if model.is_source[cell] else None]
@@ -167,16 +170,13 @@ class Vehicles:
                     f"{len(own)} vehicles of {length:g} m do not fit into "
                     f"{self._cells.names[cell]} at the start"
                 )
-            speed = min(
-                road.links[link].free_flow_speed, max(headway - spacing, 0) / road.tau[link]
-            )
+            most = min(road.links[link].free_flow_speed, top_speed)
+            speed = min(most, max(headway - spacing, 0) / road.tau[link])
             # Those who leave at the end of the link start in the lanes on the right.
             onward = (
                 model.first_turn[self._last[link]] + self.ways[own, self._column[self._last[link]]]
             )
-            size = np.append([road.links[k].capacity for k in model.link[model.turn_to]], 0.0)[
-                onward
-            ]
+            size = sizes[onward]
             rows = -(-len(own) // lanes)
             for place, vehicle in enumerate(own[np.argsort(-size, kind="stable")].tolist()):
                 lane = place * lanes // len(own)

@@ -1,17 +1,21 @@
 """Benchmarks, tuning and calibration in SUMO, on a short made-up merge."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import yaml
 from roads import freeway, link
 
-from ctm_baselines import benchmark, calibrate, make_policy, run_experiment, tune
+from ctm_baselines import benchmark, calibrate, make_policy, run_experiment, train, tune
+from ctm_baselines.calibration import probing
 from ctm_baselines.cli import main
 from ctm_baselines.evaluation import jobs
+from ctm_baselines.seeds import training_seeds, tuning_seeds
 from ctm_baselines.training import scoring
 from ctm_gym import CTMEnv, InputError, load_scenario
+from ctm_gym.sumo import choose_simulator
 
 MERGE = freeway(
     link("in", "a", "b", length="300 m", lanes=1),
@@ -161,3 +165,68 @@ def test_the_commands_take_the_simulator_and_its_drivers(study, tmp_path, capsys
 def test_calibrate_takes_one_source_of_readings(options, message):
     with pytest.raises(InputError, match=message):
         calibrate(MERGE, **options)
+
+
+def test_a_policy_from_a_fitted_road_meets_the_same_initial_vehicles_or_is_refused(tmp_path):
+    built = {"posted_speed": "100 km/h", "design_lane_capacity": "2000 veh/h"}
+    fit = {"free_flow_speed": "90 km/h", "lane_jam_density": "140 veh/km", **built}
+    road = MERGE | {"duration": "60 s"}
+    fitted = road | {"links": [*MERGE["links"][:3], MERGE["links"][3] | fit]}
+    tune(fitted, "alinea", trials=5, episodes=1, out=tmp_path)
+    options = {"episodes": 1, "simulator": "sumo"}
+    results = benchmark(road, [tmp_path], perturbations=[{"initial": 5}], **options)
+    assert results.rows[0].cost == cost(fitted, tmp_path, 0, perturbation={"initial": 5})
+    assert "sumo_episodes" not in results.setup["entrants"][str(tmp_path)]
+    with pytest.raises(InputError, match="other initial vehicles"):
+        benchmark(road, [tmp_path], perturbations=[{"initial": 25}], **options)
+
+
+def test_a_network_counts_its_bases_episodes_and_typed_settings_claim_none(tmp_path):
+    road = MERGE | {"duration": "60 s"}
+    config = {"algorithm": "es", "steps": 64, "validation_episodes": 2}
+    policies = {
+        "typed": "alinea@set_point=1.3",
+        "rule": {"tune": {"policy": "alinea", "trials": 5, "episodes": 1}},
+        "network": {"train": {"config": config, "base": "rule"}},
+    }
+    study = EXPERIMENT | {"episodes": 1, "policies": policies}
+    del study["calibrate"]
+    for name, content in (("road", road), ("study", study)):
+        (tmp_path / f"{name}.yaml").write_text(yaml.safe_dump(content, sort_keys=False))
+    entrants = run_experiment(tmp_path / "study.yaml", tmp_path / "out").setup["entrants"]
+    assert entrants["network"]["sumo_episodes"] == entrants["rule"]["sumo_episodes"] >= 5
+    assert "sumo_episodes" not in entrants["typed"]
+    alone = tmp_path / "alone"
+    train(road, alone, config=config, base=tmp_path / "out/policies/rule")
+    record = json.loads((alone / "policy.json").read_text())["training"]
+    assert record["sumo_episodes"] == entrants["rule"]["sumo_episodes"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"inflows": {}}, "no vehicle drives"),
+        ({"links": MERGE["links"][:1], "inflows": {}, "actuators": None}, "none to fit"),
+        ({"actuators": [{"speed_limit": "neck", "min_speed": "99 km/h"}]}, "as fitted to SUMO: "),
+    ],
+)
+def test_a_road_that_cannot_be_fitted_is_refused_with_the_cause(keys, message):
+    road = {key: value for key, value in (MERGE | keys).items() if value is not None}
+    with pytest.raises(InputError, match=message):
+        calibrate(road, simulator="sumo", episodes=1)
+
+
+def test_a_fit_keeps_room_for_the_initial_vehicles():
+    fitted = load_scenario(MERGE)
+    neck = replace(fitted.links[3], jam_density=0.1)
+    road = load_scenario(MERGE | {"initial_vehicles": {"neck": 108}})
+    joined = probing.with_fitted_diagrams(road, replace(fitted, links=(*fitted.links[:3], neck)))
+    assert joined.links[3].jam_density == pytest.approx(0.12)
+
+
+def test_fitting_tuning_and_evaluation_share_no_seed(monkeypatch):
+    played, rollout = [], probing.rollout
+    monkeypatch.setattr(probing, "rollout", lambda *a, **k: played.extend(a[2]) or rollout(*a, **k))
+    probing.probe(load_scenario(MERGE | {"duration": "60 s"}), choose_simulator("sumo"), 2)
+    assert len(set(played)) == 2
+    assert tuning_seeds(10**6)[-1] < min(played) <= max(played) < training_seeds(0, 1)[0]
