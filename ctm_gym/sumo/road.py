@@ -26,6 +26,7 @@ from .settings import Sumo
 _AUXILIARY_LENGTH = 200.0  # m, at least, of an acceleration or deceleration lane
 _AFTER_SIGNAL = 150.0  # m from a meter to the end of its ramp
 _LANE_FLOW, _MOST_LANE_FLOW = 2400 / 3600, 3000 / 3600  # veh/s
+_INSERTED_FLOW = 1801 / 3600  # veh/s, beyond which SUMO cannot insert a queue into one lane
 _LEAST_TAU = 0.75  # of SUMO's step; drivers who react faster than a step can collide
 
 
@@ -161,6 +162,8 @@ def build_road(task: Task, realised: Task, sumo: Sumo, restricted: Collection[in
         # A source takes at least a step to cross, as in the model.
         length = max(link.length / len(cells), link.free_flow_speed * task.cells.time_step)
         lanes, reach = np.full(len(cells), round(link.lanes)), math.ceil(_AUXILIARY_LENGTH / length)
+        if k in metered and link.capacity > _INSERTED_FLOW:
+            lanes = np.maximum(lanes, 2)
         lanes[:reach] = np.maximum(lanes[:reach], joining[k])
         lanes[-reach:] = np.maximum(lanes[-reach:], leaving[k])
         # A link's signal stands in the first cell that has no acceleration lane.

@@ -109,6 +109,12 @@ def test_a_meter_holds_its_rate_and_those_who_wait_count_as_queued(rate):
     assert env.volumes[env.cell_names.index("ramp")] == 800 - outflows["ramp"].sum()
 
 
+def test_a_meter_on_one_lane_reaches_its_highest_rate():
+    entry, ramp, main = RAMP["links"]
+    road = RAMP | {"links": [entry, ramp | {"lanes": 1, "lane_capacity": "2000 veh/h"}, main]}
+    assert flow(drive(CTMEnv(road, simulator="sumo"))[1]["ramp"]) == pytest.approx(2000, rel=0.03)
+
+
 def test_a_speed_limit_sets_the_speed():
     limit = [{"speed_limit": "main", "min_speed": "40 km/h"}]
     road = freeway(inflows={"in": "600 veh/h"}, actuators=limit)
