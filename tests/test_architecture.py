@@ -13,6 +13,7 @@ import pytest
 from numba.core.dispatcher import Dispatcher
 
 from ctm_baselines.planning.cache import source_files
+from ctm_gym.model import advance
 from ctm_gym.model.compilation import HASHED_FOLDERS
 
 ROOT = Path(__file__).parents[1]
@@ -28,13 +29,17 @@ def test_no_file_is_in_an_import_cycle_even_through_its_folders_init(graph):
     assert len(list(TopologicalSorter(imports).static_order())) == len(imports)
 
 
+def is_compiled(thing):
+    return isinstance(thing, Dispatcher) or getattr(thing, "__code__", None) is advance.__code__
+
+
 def test_compiled_code_calls_into_other_files_only_where_the_compile_cache_looks(graph):
     calls = set()
     for name in graph.modules:
         members = vars(import_module(name))
-        own = [f for f in members.values() if isinstance(f, Dispatcher) and f.__module__ == name]
-        used = [members.get(word) for each in own for word in each.py_func.__code__.co_names]
-        calls |= {f.__module__ for f in used if isinstance(f, Dispatcher) and f.__module__ != name}
+        own = [f for f in members.values() if is_compiled(f) and f.__module__ == name]
+        used = [members.get(word) for each in own for word in each.__wrapped__.__code__.co_names]
+        calls |= {f.__module__ for f in used if is_compiled(f) and f.__module__ != name}
     assert "ctm_gym.model.step" in calls
     assert {name.split(".")[1] for name in calls} <= set(HASHED_FOLDERS)
 

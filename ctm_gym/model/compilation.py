@@ -3,17 +3,21 @@
 Fast-math stays off: an episode gives the same bits in a batch of any size.
 """
 
+import gc
 import hashlib
+import multiprocessing
+import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
+from numba.core import event
 
 from ..scenario.series import Floats
+from .linking import link_into_callers
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _CACHE_LINE = 64  # bytes
@@ -24,17 +28,24 @@ HASHED_FOLDERS = ("model", "task")
 
 def compiled(function: _Function) -> _Function:
     """Compile with numba, and cache on disk if any place for the cache is writable."""
-    return _compile(function)
+    # Numba notices a change only in the function's own file, but names its cache after the
+    # function. With the model's hash in that name, code that calls into the model never goes stale.
+    function.__qualname__ += f"_{_model_hash()}"
+    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    try:
+        return cast(_Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:
+        return cast(_Function, numba.njit(**options)(function))
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile a function that makes no array, and so need not count references."""
-    return _compile(function, _nrt=False)
+    """Compile a function that makes no array, and that other compiled code may call."""
+    return _kernel(function, forceinline=False)
 
 
 def inlined(function: _Function) -> _Function:
     """Compile a kernel into its callers, so that it vectorises with them."""
-    return _compile(function, _nrt=False, forceinline=True)
+    return _kernel(function, forceinline=True)
 
 
 def aligned(rows: int, batch: int, value: float | Floats = 0.0) -> Floats:
@@ -45,19 +56,45 @@ def aligned(rows: int, batch: int, value: float | Floats = 0.0) -> Floats:
     return array
 
 
-def _compile(function: _Function, **options: bool) -> _Function:
-    # Numba notices a change only in the function's own file, but names its cache after the
-    # function. With the model's hash in that name, code that calls into the model never goes stale.
-    function.__qualname__ += f"_{_model_hash()}"
-    # Entry points for callers outside compiled code take much of the time to compile. A private
-    # kernel is only called from compiled code, so it gets none.
-    options |= {"nogil": True, "no_cfunc_wrapper": True}
-    if function.__name__.startswith("_") and "_nrt" in options:
-        return cast(_Function, register_jitable(error_model="numpy", **options)(function))
-    try:
-        return cast(_Function, numba.njit(cache=True, error_model="numpy", **options)(function))
-    except RuntimeError:
-        return cast(_Function, numba.njit(error_model="numpy", **options)(function))
+def _kernel(function: _Function, forceinline: bool) -> _Function:
+    """Python calls a compiled copy of a kernel, and compiled code takes it in as a part."""
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return standalone(*arguments)
+
+    standalone = compiled(function)
+    link_into_callers(call, function, forceinline)
+    return cast(_Function, call)
+
+
+class _Compiling(event.Listener):  # type: ignore[misc]
+    """Says why the first use is slow, and pauses the garbage collector, which slows it more."""
+
+    def __init__(self) -> None:
+        self._has_spoken, self._outermost = False, None
+
+    def on_start(self, started: Any) -> None:
+        dispatcher = started.data["dispatcher"]
+        if not dispatcher.py_func.__qualname__.endswith(_model_hash()):
+            return
+        if not self._has_spoken and multiprocessing.parent_process() is None:
+            print(
+                "ctm-gym is compiling for this machine. That takes up to 20 s, once.",
+                file=sys.stderr,
+            )
+        self._has_spoken = True
+        if gc.isenabled():
+            self._outermost = dispatcher
+            gc.disable()
+
+    def on_end(self, ended: Any) -> None:
+        if ended.data["dispatcher"] is self._outermost:
+            self._outermost = None
+            gc.enable()
+
+
+event.register("numba:compile", _Compiling())
 
 
 @cache

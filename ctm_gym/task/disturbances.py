@@ -126,7 +126,7 @@ class Draws(NamedTuple):
         )
 
 
-@compiled
+@kernel
 def begin(disturbances: Disturbances, seeds: Seeds, draws: Draws, volume: Floats) -> None:
     """Start the episodes of `seeds` (B,), and write their first state into `volume` (N, B)."""
     steps, time_step = len(disturbances.inflow), disturbances.time_step
@@ -167,12 +167,12 @@ def splitmix64(key: np.uint64, position: int) -> np.uint64:
     return bits ^ (bits >> np.uint64(31))
 
 
-@compiled
+@kernel
 def _key(seed: int, purpose: int) -> np.uint64:
     return splitmix64(splitmix64(np.uint64(seed), 0), purpose)
 
 
-@compiled
+@kernel
 def _uniform(seed: int, purpose: int, position: int) -> float:
     return float(splitmix64(_key(seed, purpose), position) >> np.uint64(11)) / 2.0**53
 
@@ -218,7 +218,7 @@ def successors(seeds: Seeds) -> Seeds:
     return following
 
 
-@compiled
+@kernel
 def _draw_settings(seeds: Seeds, ranges: Floats, time_step: float, draws: Draws) -> None:
     settings, noise = draws.settings, draws.noise_parameters
     for b, seed in enumerate(seeds):
@@ -234,12 +234,25 @@ def _draw_settings(seeds: Seeds, ranges: Floats, time_step: float, draws: Draws)
         noise[2, b] = math.sqrt(1.0 - noise[1, b] ** 2)
 
 
-@compiled
+@kernel
 def _whole_steps(duration: float, time_step: float, steps: int) -> int:
     return min(max(int(duration / time_step + 0.5 + 1e-9), 1), steps) if duration > 0.0 else 0
 
 
-@compiled
+@kernel
+def _weighted_choice(running_sums: Floats, uniform: float) -> int:
+    """Pick an index by bisection. `np.searchsorted` would take a second longer to compile."""
+    low, high, wanted = 0, len(running_sums), uniform * running_sums[-1]
+    while low < high:
+        middle = (low + high) // 2
+        if running_sums[middle] <= wanted:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@kernel
 def _draw_events(
     seeds: Seeds,
     arrivals: Floats,
@@ -252,18 +265,18 @@ def _draw_events(
     for b, seed in enumerate(seeds):
         if arrivals[-1] > 0.0:
             # A surge centres on a random vehicle's arrival, so it never falls on an idle source.
-            entry = np.searchsorted(arrivals, _uniform(seed, _SURGE, 0) * arrivals[-1], "right")
-            centre, source = divmod(int(entry), len(draws.noise_state))
+            entry = _weighted_choice(arrivals, _uniform(seed, _SURGE, 0))
+            centre, source = divmod(entry, len(draws.noise_state))
             span = _whole_steps(settings[_SURGE_DURATION, b], time_step, steps)
             first = min(max(centre - span // 2, 0), steps - span)
             surge[0, b], surge[1, b], surge[2, b] = source, first, first + span
-        link = np.searchsorted(exposure, _uniform(seed, _INCIDENT, 0) * exposure[-1], "right")
+        link = _weighted_choice(exposure, _uniform(seed, _INCIDENT, 0))
         span = _whole_steps(settings[_INCIDENT_DURATION, b], time_step, steps)
         first = int(_uniform(seed, _INCIDENT, 1) * (steps - span + 1))
         incident[0, b], incident[1, b], incident[2, b] = link, first, first + span
 
 
-@compiled
+@kernel
 def _draw_volumes(seeds: Seeds, disturbances: Disturbances, draws: Draws, volume: Floats) -> None:
     mean, days = draws.settings[_INITIAL_SIZE], disturbances.day_initial
     for i in range(len(volume)):

@@ -135,13 +135,17 @@ def start(handle: Any, seeds: Seeds, rows: Observation) -> None:
     block.departures[:] = 0.0
     block.longest_queues[:] = 0.0
     block.penalty[:] = 0.0
-    observe_start(handle, rows[block_slice])
+    _observe_start(block, rows[block_slice])
 
 
 @compiled
 def observe_start(handle: Any, rows: Observation) -> None:
     """Write the block's first observations."""
-    block = handle.block
+    _observe_start(handle.block, rows)
+
+
+@kernel
+def _observe_start(block: Block, rows: Observation) -> None:
     _clear(block)
     accumulate_counts(block.sensors, block.traffic, block.counts)
     _observe(block, 0, 1, rows)

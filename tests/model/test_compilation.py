@@ -31,6 +31,15 @@ def test_code_in_a_read_only_folder_compiles_and_is_cached_if_it_can_be(tmp_path
     assert any(home.rglob("*.nbc")) == home_is_writable
 
 
+def test_only_the_run_that_compiles_says_so_and_it_leaves_the_garbage_collector_on(tmp_path):
+    (tmp_path / "module.py").write_text(f"{MODULE}import gc; print(gc.isenabled())")
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, tmp_path / "module.py"]
+    first, second = (subprocess.run(command, env=variables, capture_output=True) for _ in range(2))
+    assert first.stdout.split() == second.stdout.split() == [b"42", b"True"]
+    assert (first.stderr.count(b"compiling"), second.stderr) == (1, b"")
+
+
 def test_arrays_of_any_size_start_on_a_cache_line():
     for rows in range(1, 20):
         array = aligned(rows, 3, np.arange(rows)[:, None])
