@@ -3,7 +3,7 @@ BIN := .venv/bin
 TASK := como --routing controlled
 I80 ?= ../shared/data/i80/I80_sirius.xml
 
-.PHONY: demo test test-slow test-lowest speed install format
+.PHONY: demo docs test test-slow test-lowest speed install format
 
 demo: install  ## Train PPO on como and on merge, and compare it with the plan, a rule and the bound
 	$(BIN)/ctm-gym train $(TASK) --perturb noise=0.2 --out runs/demo/ppo --overwrite
@@ -14,6 +14,10 @@ demo: install  ## Train PPO on como and on merge, and compare it with the plan, 
 	$(BIN)/ctm-gym benchmark merge --perturb noise=0.1 --workers 2 \
 		--policy uncontrolled --policy open-loop-released --policy pi-alinea \
 		--policy runs/demo/merge-ppo --out runs/demo/merge --overwrite
+
+docs: install  ## Build the manual into build/docs, offline. A broken link is an error
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/docs
+	@echo "The manual is build/docs/index.html."
 
 test: install  ## Lint, check the layers and the types, and run the tests
 	$(BIN)/ruff check .

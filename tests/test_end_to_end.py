@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -10,6 +11,9 @@ from pathlib import Path
 
 import pytest
 from roads import I80, needs_i80
+
+from ctm_baselines import load_results
+from ctm_baselines.cli import main
 
 ROOT = Path(__file__).parents[1]
 COMMAND = Path(sys.executable).with_name("ctm-gym")
@@ -21,10 +25,16 @@ def run(*words, cwd):
     return done.stdout
 
 
+def briefly(code):
+    """The same code with next to no training, and few episodes."""
+    code = re.sub(r"\)\.learn\(\d+_000\)", ", n_steps=64).learn(1)", code)
+    return re.sub(r"episodes=\d\d+", "episodes=2", code).replace("range(200)", "range(20)")
+
+
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_an_example_runs_and_prints_its_result(example, tmp_path):
     brief = tmp_path / example.name
-    brief.write_text(example.read_text().replace("290_000", "1").replace("range(200)", "range(20)"))
+    brief.write_text(briefly(example.read_text()))
     assert re.search(r"\d\.\d", run(sys.executable, brief, cwd=tmp_path))
 
 
@@ -35,9 +45,33 @@ def test_ppo_with_every_default_beats_the_tuned_rule(tmp_path):
     assert learned < rule < none
 
 
-def test_the_readme_code_runs(tmp_path):
-    code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S))
-    assert re.search(r"\d\.\d", run(sys.executable, "-c", code, cwd=tmp_path))
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
+
+
+def test_the_first_tutorial_puts_both_agents_on_the_table(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(briefly("\n".join(blocks("docs/tutorials/own-agent.md", "python"))), {})
+    printed = capsys.readouterr().out
+    assert all(re.search(rf"^{name} +\d+\.\d", printed, re.M) for name in ("my rule", "my PPO"))
+    assert re.search(r"^merge_area +\d+\.\d", printed, re.M)
+
+
+@pytest.mark.parametrize(("page", "result"), [("own-road", "study"), ("robustness", "sumo")])
+def test_a_tutorials_commands_run(page, result, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "examples", "examples")
+    script = "".join(blocks(f"docs/tutorials/{page}.md", "sh")).replace("\\\n", "")
+    for line in re.sub(
+        r"--trials \d+",
+        "--trials 5 --episodes 2",
+        re.sub(r"--episodes \d+", "--episodes 1", script),
+    ).splitlines():
+        words = shlex.split(line)[1:] + ["--episodes", "32"] * ("stress" in line)
+        with pytest.raises(SystemExit, match="0"):
+            main(words)
+        assert max(map(len, capsys.readouterr().out.splitlines())) <= 80
+    assert all(row.cost > 0 for row in load_results(f"runs/{result}").rows)
 
 
 def train_and_benchmark(command, scenario, folder, *options):
@@ -47,7 +81,7 @@ def train_and_benchmark(command, scenario, folder, *options):
     return json.loads((folder / "out" / "summary.json").read_text())["results"]
 
 
-def test_a_built_wheel_trains_and_benchmarks_from_another_folder(tmp_path):
+def test_a_built_wheel_trains_benchmarks_and_runs_the_readme_from_another_folder(tmp_path):
     source, venv = tmp_path / "source", tmp_path / "venv"
     for name in ("ctm_gym", "baselines", "configs"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
@@ -67,6 +101,10 @@ def test_a_built_wheel_trains_and_benchmarks_from_another_folder(tmp_path):
     assert "veh·h" in run(
         venv / "bin" / "ctm-gym", "simulate", "merge", "--policy", "pretrained", cwd=tmp_path
     )
+    (code,) = blocks("README.md", "python")
+    code = briefly(code).replace("out=", "episodes=2, out=")
+    assert "has the lowest mean cost" in run(venv / "bin" / "python", "-c", code, cwd=tmp_path)
+    assert (packages / "ctm_configs/suite/1.csv").is_file()
 
 
 @pytest.mark.slow

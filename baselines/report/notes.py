@@ -96,7 +96,7 @@ def _origins(results: Results) -> Iterator[str]:
         )
     robust = [name for name, facts in entrants.items() if is_robust(facts.get("settings"))]
     if robust:
-        yield f"The plan of {join_names(robust, 99)} is made for the law of each perturbation."
+        yield f"The plan of {join_names(robust, 99)} is made for each level's perturbation."
         levels = {
             label: Perturbation(**each) for label, each in results.setup["perturbations"].items()
         }

@@ -78,6 +78,12 @@ def percentage(share: float | None) -> str:
     return f"{share:z,.{0 if share >= 0.0995 else 1 if share >= 0.00995 else 2}%}"
 
 
+def _above_bound(results: Results, summary: Summary) -> str:
+    """Write that share, and mark one that is over other episodes than the rest of its column."""
+    text, count = percentage(share_above_bound(summary)), summary.hindsight_episodes
+    return f"{text} (n={count})" if text and count < results.setup["hindsight_episodes"] else text
+
+
 def _label(summary: Summary) -> str:
     return summary.policy + f" (failed {summary.failed} of {summary.episodes})" * (
         summary.failed > 0
@@ -100,7 +106,7 @@ def brief_ranking(results: Results, level: str) -> Table:
                 f"{numbers.plain(cost.low)} to {numbers.plain(cost.high)}"
                 if cost and has_interval
                 else "",
-                percentage(share_above_bound(each)),
+                _above_bound(results, each),
                 numbers.plain(pair.difference.mean, "+") if pair else "",
             ]
         )
@@ -137,7 +143,7 @@ def ranking(results: Results) -> Table:
             "episodes": str(each.episodes) if is_uneven else "",
             "cost": numbers.mean(cost),
             "of which penalty": numbers.plain(penalty.mean) if has_penalty and penalty else "",
-            "above the bound": percentage(share_above_bound(each)),
+            "above the bound": _above_bound(results, each),
             "regret": paired(numbers.mean(each.regret), each.hindsight_episodes, each),
             "true regret": paired(_true_regret(each, numbers), each.bracket_episodes, each),
             "behind the best": numbers.mean(pair.difference, "+") if pair else "",

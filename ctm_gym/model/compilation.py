@@ -80,7 +80,7 @@ class _Compiling(event.Listener):  # type: ignore[misc]
             return
         if not self._has_spoken and multiprocessing.parent_process() is None:
             print(
-                "ctm-gym is compiling for this machine. That takes up to 20 s, once.",
+                "ctm-gym is compiling code for its first use. That can take 20 s.",
                 file=sys.stderr,
             )
         self._has_spoken = True

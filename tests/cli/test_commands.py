@@ -1,8 +1,10 @@
 import csv
 import json
+import re
 import shlex
 import subprocess
 import sys
+from importlib import metadata
 from pathlib import Path
 from unittest.mock import ANY
 
@@ -12,6 +14,7 @@ from PIL import Image
 from roads import replay_cost
 
 from ctm_baselines.cli import main
+from ctm_baselines.policies.built_in import BUILT_IN, DESCRIPTIONS
 from ctm_gym import CTMEnv
 
 FORK = Path(__file__).parents[1] / "importers" / "fork.xml"
@@ -188,3 +191,52 @@ def test_bad_input_names_its_cause_and_writes_nothing(run, tmp_path, line, messa
     assert message in err
     assert not out
     assert not list(tmp_path.iterdir())
+
+
+def test_all_help_fits_80_columns_and_explains_every_option(run):
+    overview = run("--help")[1]
+    names = re.findall(r"^  (\w[\w-]*) ", overview, re.M)
+    assert {"benchmark", "policies", "export-sumo"} < set(names)
+    for text in (overview, *(run(f"{name} --help")[1] for name in names)):
+        assert max(map(len, text.splitlines())) <= 80
+        assert "<" not in text
+        assert not re.search(r"^  --\S+( \S+)?\n(?!   )", text, re.M)
+    assert "0.1 is 10%" in run("simulate --help")[1]
+
+
+def test_the_version_and_every_policy_are_listed(run, answer):
+    assert run("--version")[:2] == (0, f"ctm-gym {metadata.version('ctm-gym')}\n")
+    assert [each["name"] for each in answer("policies")["policies"]] == [
+        *sorted(BUILT_IN, key=list(DESCRIPTIONS).index),
+        "pretrained",
+    ]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "scenarios",
+        "policies",
+        "check corridor",
+        "solve como",
+        "bounds como --perturb offset=1",
+        "marginal como",
+        "experiment suite --out s",
+    ],
+)
+def test_output_fits_80_columns(run, line):
+    code, out, _ = run(line)
+    assert (code, max(map(len, out.splitlines())) <= 80) == (0, True)
+
+
+def test_simulate_shows_no_control_and_says_when_a_rule_is_untuned(run, answer):
+    idle = answer("simulate spillback")["cost"]
+    out = run("simulate spillback --policy hero")[1]
+    assert re.search(rf"veh·h\) +[\d.]+ +{idle:.2f}\n", out)
+    assert "hero is untuned" in out
+    assert "untuned" not in run("simulate merge --policy alinea")[1]
+
+
+def test_a_share_that_looks_like_a_percentage_is_questioned():
+    with pytest.warns(UserWarning, match="For 10%, write noise=0.1"):
+        CTMEnv("como", perturbation={"noise": 10})

@@ -13,7 +13,6 @@ from roads import episode_cost, link, road
 from stable_baselines3.common.env_util import make_vec_env
 
 from ctm_baselines import CTMVecEnv, benchmark, hindsight_optimum, make_policy, tune
-from ctm_baselines.report import curves
 from ctm_gym import CTMEnv, InputError
 from ctm_gym.storage import config_folder
 
@@ -107,19 +106,6 @@ def test_differences_are_paired_on_the_episodes_that_both_sides_have(tmp_path):
         f"few is {costs['few'].mean():.2f} against {costs['rule'][:3].mean():.2f} on the first 3; "
         f"the hindsight lower bound is {best.mean():.2f} against {costs['rule'][:5].mean():.2f}"
     ) in " ".join(results.setup["notes"])
-
-
-def test_each_panel_draws_only_the_policies_that_played_all_its_episodes(tmp_path, monkeypatch):
-    drawn, draw = [], curves._draw
-    monkeypatch.setattr(curves, "_draw", lambda *given: drawn.append(given) or draw(*given))
-    policies = ["uncontrolled", "open-loop@episodes=3", "open-loop-released@episodes=2"]
-    results = benchmark("como", policies, **NOISE, episodes=5, hindsight_episodes=3, out=tmp_path)
-    full, short, _ = results.summaries
-    assert [(axes.get_title(), means) for axes, _, means, *_ in drawn] == [
-        ("5 episode(s)", [full.cost]),
-        ("3 episode(s)", [full.regret]),
-        ("3 episode(s)", [short.regret]),
-    ]
 
 
 def test_pooled_runs_must_play_the_same_episodes():

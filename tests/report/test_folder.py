@@ -3,7 +3,7 @@ import re
 from roads import link, road
 
 from ctm_baselines import benchmark
-from ctm_baselines.report import curves
+from ctm_baselines.report import folder
 from ctm_gym import load_scenario
 
 
@@ -22,9 +22,9 @@ def test_names_from_users_stay_text_everywhere(tmp_path):
 
 
 def test_the_papers_bound_lies_above_the_cost_where_it_is_drawn(tmp_path, monkeypatch):
-    drawn, draw = {}, curves.cost_figure
+    drawn, draw = {}, folder.cost_figure
     monkeypatch.setattr(
-        curves, "cost_figure", lambda *given: drawn.update(given[2]) or draw(*given)
+        folder, "cost_figure", lambda *given: drawn.update(given[2]) or draw(*given)
     )
     levels = [{"offset": extra} for extra in (0, 0.5, 1)]
     results = benchmark(

@@ -2,7 +2,7 @@
 
 Run the experiment of each task into RUNS/TASK first, which trains stock PPO. Then:
 
-    python docs/suite_references.py RUNS
+    python docs/scripts/suite_references.py RUNS
 """
 
 import sys

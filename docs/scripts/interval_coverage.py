@@ -1,6 +1,6 @@
 """Measure how often a benchmark's intervals cover the true difference between two policies.
 
-    python docs/interval_coverage.py runs/coverage
+    python docs/scripts/interval_coverage.py runs/coverage
 
 The mean of 20,000 episodes stands for the truth, and samples are drawn from those with replacement.
 """

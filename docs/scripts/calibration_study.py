@@ -1,6 +1,6 @@
 """Measure how well `calibrate` recovers the bottlenecks of `corridor` from its own noisy readings.
 
-Run from the top of a checkout: python docs/calibration_study.py
+Run from the top of a checkout: python docs/scripts/calibration_study.py
 """
 
 import sys

@@ -1,6 +1,6 @@
 """Train Stable-Baselines3's own algorithms on the -v1 tasks, for docs/learning.md.
 
-    python docs/learning_study.py runs/learning [RUN ...]
+    python docs/scripts/learning_study.py runs/learning [RUN ...]
 
 Each run is repeated with three seeds, and its last model is kept. Finished models are not trained
 again. With no RUN, the script trains them all, benchmarks them, and draws their learning curves.

@@ -1,0 +1,56 @@
+"""Put each given folder's results into the manual, under the mark with the folder's name."""
+
+import re
+import sys
+from pathlib import Path
+
+from ctm_baselines import load_results
+from ctm_baselines.report import tables
+
+COLUMNS = (
+    "perturbation",
+    "policy",
+    "episodes",
+    "cost",
+    "above the bound",
+    "true regret",
+    "behind the best",
+    "time per decision",
+)
+NOTES = "best possible cost|on the same episodes|unequal|untuned|SUMO episodes|few episodes carry"
+
+
+def text_of(folder: Path) -> str:
+    """A benchmark's main columns and the notes that qualify them, or another study's table."""
+    if not (folder / "episodes.csv").exists():
+        return (folder / "table.md").read_text(encoding="utf-8")
+    results = load_results(folder)
+    header, groups, left = tables.ranking(results)
+    is_single = len(groups) == 1
+    kept = [header.index(name) for name in COLUMNS[is_single:] if name in header]
+    rows = [[[row[k] for k in kept] for row in group] for group in groups]
+    table = tables.markdown(tables.Table([header[k] for k in kept], rows, left - is_single))
+    levels = ", ".join(results.setup["perturbations"])
+    caption = tables.caption(results) + f", under {levels}" * (is_single and levels != "default")
+    notes = [note for note in results.setup["notes"] if re.search(NOTES, note)]
+    listed = "".join(f"- {tables.markdown_text(note)}\n" for note in notes)
+    return f"{tables.markdown_text(caption)}:\n\n{table}\n{listed}".rstrip() + "\n\n"
+
+
+def main(folders: list[str]) -> None:
+    """Replace what stands between ``<!-- name -->`` and ``<!-- end -->``."""
+    pages = {
+        page: page.read_text(encoding="utf-8") for page in Path(__file__).parents[1].glob("*.md")
+    }
+    for folder in map(Path, folders):
+        mark = f"<!-- {folder.name} -->\n"
+        page = next((page for page, text in pages.items() if mark in text), None)
+        if page is None:
+            sys.exit(f"No page has the mark {mark}")
+        before, after = re.split(f"{re.escape(mark)}.*?(?=<!-- end -->)", pages[page], flags=re.S)
+        pages[page] = f"{before}{mark}{text_of(folder)}{after}"
+        page.write_text(pages[page], encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,99 @@
+"""What the figures show, read from their axes."""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from ctm_baselines import benchmark, simulate
+from ctm_gym import load_scenario
+from ctm_gym.drawing import load_picture
+from ctm_gym.scenario import link_loads
+from ctm_gym.task import build_task
+
+NOISE = {"perturbation": {"noise": 0.1}}
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    saved, save = [], Figure.savefig
+    monkeypatch.setattr(
+        Figure, "savefig", lambda self, *a, **k: saved.append(self) or save(self, *a, **k)
+    )
+    return saved
+
+
+def test_one_level_is_a_ranking_with_only_the_means_that_can_be_compared(tmp_path, figures):
+    policies = ["uncontrolled", "open-loop@episodes=3", "open-loop-released@episodes=2"]
+    results = benchmark("como", policies, **NOISE, episodes=5, hindsight_episodes=3, out=tmp_path)
+    (full, short, _), ranked = results.summaries, results.ranking("noise=0.1")
+    cost, regret, difference = (
+        {
+            each.policy: x
+            for each, bar in zip(ranked, axes.containers, strict=True)
+            if not np.isnan(x := float(bar[0].get_xdata()[0]))
+        }
+        for axes in figures[0].axes
+    )
+    assert cost == {"uncontrolled": full.cost.mean}
+    assert regret.keys() == {"uncontrolled", short.policy}
+    assert regret[short.policy] == short.regret.mean
+    costs = [[row.cost for row in results.rows if row.policy == name][:3] for name in policies]
+    assert difference[short.policy] == pytest.approx(np.mean(costs[1]) - np.mean(costs[0]))
+    assert figures[0].axes[1].get_xscale() == "log"
+
+
+def test_several_levels_have_their_ticks(tmp_path, figures):
+    levels = [{"scale": scale} for scale in (1.3, 0.9, 1)]
+    benchmark("como", ["uncontrolled", "open-loop"], perturbations=levels, episodes=1, out=tmp_path)
+    assert [axes.get_xticks().tolist() for axes in figures[0].axes] == [[0.9, 1, 1.3]] * 3
+
+
+def test_an_episodes_figures_have_the_plan_the_clock_real_units_and_the_references(
+    tmp_path, figures
+):
+    road = replace(load_scenario("merge"), start_time=7 * 3600)
+    results = benchmark(
+        road, ["uncontrolled", "pi-alinea", "pretrained"], **NOISE, episodes=2, out=tmp_path
+    )
+    (none, rule, network), (_, diagrams, queues, controls, training) = results.summaries, figures
+    assert diagrams.axes[1].get_title() == "optimal plan, with hindsight: speed"
+    assert "07:30" in [label.get_text() for label in diagrams.axes[0].get_xticklabels()]
+    assert diagrams.axes[7].collections[0].get_array().max() == pytest.approx(100)
+
+    panels = {axes.get_title(): axes for axes in queues.axes}
+    assert list(panels) == ["on the road", "at all sources", "mainline entry", "ramp"]
+    assert panels["ramp"].get_ylim() == panels["mainline entry"].get_ylim()
+    episode = simulate(road, "pretrained", **NOISE)
+    assert panels["ramp"].lines[1].get_ydata() == pytest.approx(
+        episode.volumes[:, episode.cell_names.index("ramp")], rel=1e-5
+    )
+    assert panels["ramp"].lines[-1].get_ydata()[0] == 120
+    (meter,) = controls.axes
+    assert (meter.get_title(), meter.get_ylabel()) == ("meter: ramp", "veh/h")
+    assert meter.lines[0].get_ydata()[:-1] == pytest.approx(
+        episode.to_dataframe("controls").value[::3], rel=1e-5
+    )
+
+    levels = [min(line.get_ydata()) for line in training.axes[0].lines]
+    assert levels == pytest.approx(
+        [network.cost.mean, none.cost.mean, rule.cost.mean, rule.hindsight.mean]
+    )
+
+
+def test_a_networks_picture_names_every_link_without_overlap(figures):
+    task = build_task("corridor")
+    links = task.scenario.links
+    load_picture(task, link_loads(task.scenario).peak_demand / [link.capacity for link in links])
+    texts = figures[0].axes[0].texts
+    assert {text.get_text().split()[0] for text in texts} == {link.id for link in links}
+    assert {text.get_text() for text in texts if "×" in text.get_text()} == {
+        "last × 1.11",
+        "main5 × 1.05",
+        "main8 × 1.04",
+    }
+    assert not any(
+        a.overlaps(b) for a, b in combinations((text.get_window_extent() for text in texts), 2)
+    )

@@ -1,0 +1,191 @@
+"""Results in Python: printed, as DataFrames, read back, and put into words."""
+
+import csv
+import json
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from roads import freeway
+
+from ctm_baselines import benchmark, load_results, simulate
+from ctm_baselines.report.verdict import verdict
+from ctm_gym import CTMEnv, InputError
+
+RELEASED = Path(__file__).parent / "released"  # a made-up benchmark that version 0.1 wrote
+NOISE = {"perturbation": {"noise": 0.1}}
+
+
+class Broken:
+    def predict(self, *_, **__):
+        raise ValueError("a,\n'b'")
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    policies = {
+        "=none": "uncontrolled",
+        "a name that is much too long for a narrow terminal": "open-loop@episodes=2",
+        "one": {"policy": "open-loop-released", "method": "m"},
+        "two": {"policy": "open-loop-released@supply_margin=0.1", "method": "m"},
+        "broken": Broken(),
+    }
+    levels = [{"noise": 0.1}, {"noise": 0.3}]
+    with pytest.warns(UserWarning, match="failed"):
+        results = benchmark(
+            "como",
+            policies,
+            routing="controlled",
+            perturbations=levels,
+            episodes=12,
+            hindsight_episodes=4,
+            out=folder,
+        )
+    return folder, results
+
+
+def test_a_folder_reads_back_as_the_results_that_wrote_it(study):
+    folder, results = study
+    loaded = load_results(folder)
+    for part in ("rows", "summaries", "comparisons", "methods"):
+        assert getattr(loaded, part) == getattr(results, part) != ()
+    assert json.dumps(loaded.as_dict(), sort_keys=True) == json.dumps(
+        results.as_dict(), sort_keys=True
+    )
+    assert str(loaded) == str(results)
+
+
+def test_a_folder_of_the_first_release_opens_whole():
+    results, stored = load_results(RELEASED), json.loads((RELEASED / "summary.json").read_text())
+    with (RELEASED / "episodes.csv").open(encoding="utf-8") as file:
+        for row, written in zip(results.rows, csv.DictReader(file), strict=True):
+            assert {
+                key: str(getattr(row, key) if written[key] else "") for key in written
+            } == written
+    found = json.loads(json.dumps(results.as_dict()))
+    for key, value in stored.items():
+        if key in ("results", "comparisons"):
+            assert [
+                {k: new[k] for k in old} for old, new in zip(value, found[key], strict=True)
+            ] == value
+        else:
+            assert found[key] == value
+    assert "984.9" in str(results)
+    assert len(results.to_dataframe("summaries")) == 3
+
+
+@pytest.mark.parametrize(
+    ("file", "change", "message"),
+    [
+        ("summary.json", lambda text: text[:200], "damaged"),
+        ("summary.json", lambda text: "[]", "not the summary of a benchmark"),
+        ("summary.json", lambda text: text.replace('"format": 1', '"format": 2'), "not 2"),
+        ("episodes.csv", lambda text: text.rsplit("\n", 2)[0], "damaged"),
+        ("episodes.csv", lambda text: text.replace("941.3", "841.3"), "different means"),
+        ("episodes.csv", lambda text: text.partition("\n")[0], "damaged"),
+    ],
+)
+def test_a_damaged_folder_is_refused(tmp_path, file, change, message):
+    shutil.copytree(RELEASED, tmp_path / "copy")
+    (tmp_path / "copy" / file).write_text(change((RELEASED / file).read_text()))
+    with pytest.raises(InputError, match=message):
+        load_results(tmp_path / "copy")
+    with pytest.raises(InputError, match="no summary"):
+        load_results(tmp_path)
+
+
+def test_dataframes_agree_with_each_other(study):
+    results = study[1]
+    rows, summaries = results.to_dataframe(), results.to_dataframe("summaries")
+    means = rows.groupby(["perturbation", "policy"], sort=False).cost.mean()
+    assert summaries.cost.to_numpy() == pytest.approx(means.to_numpy(), nan_ok=True)
+    known = summaries.dropna(subset="cost")
+    assert ((known.cost_low < known.cost) & (known.cost < known.cost_high)).all()
+    assert {"difference", "difference_high"} < set(results.to_dataframe("comparisons"))
+    assert rows.best_found.dtype == float
+
+
+def test_the_printed_table_fits_80_columns_and_gives_the_share_above_the_bound(study):
+    results = study[1]
+    text, rows = str(results), results.to_dataframe().query("policy == '=none' and seed < 4")
+    assert max(map(len, text.splitlines())) <= 80
+    shares = (
+        rows.groupby("perturbation").cost.sum() / rows.groupby("perturbation").hindsight.sum() - 1
+    )
+    printed = re.findall(r"^=none .* (\d+)%", text, re.M)
+    assert printed == [f"{100 * share:.0f}" for share in shares]
+    assert "% (n=2)" in text
+    assert "<table" in results._repr_html_()
+
+
+def test_the_verdict_names_the_winner_its_margin_and_how_sure_that_is():
+    results = benchmark(
+        "merge", ["uncontrolled", "pi-alinea"], **NOISE, episodes=30, hindsight=False
+    )
+    none, rule = np.reshape([row.cost for row in results.rows], (2, -1))
+    (text,) = verdict(results)
+    assert text.startswith(f"pi-alinea has the lowest mean cost, {rule.mean():.2f} veh·h.")
+    assert f"{1 - rule.mean() / none.mean():.0%} below no control" in text
+    assert f"uncontrolled, costs {(none - rule).mean():.2f} more" in text
+    assert f"pi-alinea wins {(rule < none).mean():.0%} of their 30" in text
+
+
+@pytest.mark.parametrize(
+    ("policies", "options", "words"),
+    [
+        (["alinea", "pi-alinea"], NOISE | {"episodes": 3}, "do not tell the two apart"),
+        (["alinea", "pi-alinea"], NOISE | {"episodes": 1}, "a single episode cannot show"),
+        (["alinea", "uncontrolled"], {"episodes": 3}, "more in every episode"),
+        ({"a": "alinea", "b": "alinea"}, NOISE | {"episodes": 3}, "b costs the same"),
+        (["alinea", "alinea@control_interval=60s"], {"episodes": 1}, "not all have the same"),
+    ],
+)
+def test_the_verdict_claims_no_more_than_the_episodes_show(policies, options, words):
+    assert words in verdict(benchmark("merge", policies, hindsight=False, **options))[0]
+
+
+def test_a_trajectory_is_the_environments_episode_and_conserves_vehicles():
+    episode, env = simulate("merge", "pi-alinea", seed=2, **NOISE), CTMEnv("merge", **NOISE)
+    env.reset(seed=2)
+    total = 0.0
+    for step in range(0, 450, 3):
+        assert np.array_equal(env.volumes, episode.volumes[step])
+        total += env.step(episode.actions[step])[4]["cost"]
+    assert episode.cost == pytest.approx(total)
+    assert episode.uncontrolled_cost == simulate("merge", seed=2, **NOISE).cost > episode.cost
+    cells, controls = episode.to_dataframe(), episode.to_dataframe("controls")
+    assert cells.vehicles.sum() * 10 / 3600 == pytest.approx(episode.cost - episode.penalty)
+    assert cells.query("cell == 'bottleneck[2]'").flow.sum() / 360 == pytest.approx(
+        episode.vehicles.exited
+    )
+    flows, rates = cells.query("cell == 'ramp'").flow.to_numpy(), controls.value.to_numpy()
+    assert (flows <= rates + 1e-6).all()
+    assert np.isclose(flows, rates).mean() > 0.1
+    assert f"{episode.uncontrolled_cost:.2f}" in str(episode)
+
+
+class Fixed:
+    def predict(self, *_, **__):
+        return np.array([-0.5]), None
+
+
+def test_a_trajectory_is_in_an_engineers_units():
+    road = freeway(
+        inflows={"in": "1100 veh/h"}, actuators=[{"speed_limit": "main", "min_speed": "40 km/h"}]
+    )
+    episode = simulate(road, Fixed())
+    last = episode.to_dataframe().iloc[-1]
+    assert (last.time, last.link, last.flow, last.speed, last.density) == (
+        890,
+        "main",
+        *map(pytest.approx, (1100, 55, 20)),
+    )
+    assert episode.to_dataframe("controls").iloc[0].tolist() == [
+        0,
+        "speed:main",
+        pytest.approx(55),
+        "km/h",
+    ]
