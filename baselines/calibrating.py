@@ -138,7 +138,7 @@ def run_calibration(
         measurements = probe(road, sumo, count)
         with error_context("the road as fitted to SUMO"):
             calibration = fit_road(road, measurements, keep_demands=True)
-            road = with_fitted_diagrams(road, calibration.scenario)
+            road = with_fitted_diagrams(road, calibration)
         findings = summary(calibration) | {"simulator": sumo.record()}
     if out is not None:
         notes = [*findings["notes"], *findings["undetermined"]]

@@ -1,5 +1,6 @@
 """Measure a road in SUMO: episodes without control, read by a detector on every link."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,8 @@ from ctm_gym.task import NOMINAL, Batch, Task, build_task
 from ..rollout import rollout
 from ..seeds import probing_seeds
 from .descent import link_means
+from .diagrams import LEAST_EVIDENCE
+from .fitting import Calibration
 from .layout import find_layout
 from .measurements import Day, Measurements
 
@@ -23,6 +26,7 @@ _INTERVAL = 60.0  # s between readings
 _NOISE = 0.1
 _HEAVY_SCALES = (1.0, 1.1)
 _FIRST_STEP, _LEAST_STEP = 0.15, 0.04  # of the search for the scale at which a queue forms
+_MOST_CAPACITY = 1.15  # of a bottleneck's fitted one, which its diagram can carry
 _QUEUED = 0.5  # of the posted speed
 
 
@@ -41,21 +45,34 @@ def with_design_values(scenario: Scenario) -> Scenario:
     return replace(scenario, links=links)
 
 
-def with_fitted_diagrams(scenario: Scenario, fitted: Scenario) -> Scenario:
+def with_fitted_diagrams(scenario: Scenario, calibration: Calibration) -> Scenario:
     """The scenario with its own sources and traffic, and the other links' fitted diagrams."""
-    links = tuple(
-        own
-        if scenario.is_source(own)
-        else replace(
+    links, evidence = list(scenario.links), calibration.evidence
+    for k, (own, link) in enumerate(zip(scenario.links, calibration.scenario.links, strict=True)):
+        if scenario.is_source(own):
+            continue
+        jam = max(link.jam_density, _most_initial(scenario, own) / own.length)
+        if (
+            evidence.discharging[k]
+            and evidence.congested[k] < LEAST_EVIDENCE
+            and link.diagram == "triangular"
+        ):
+            # No reading fixes this jam density, so it leaves room for a hidden capacity above 1.
+            peak = _MOST_CAPACITY * link.capacity / link.lanes
+            jam = max(
+                jam,
+                math.ceil(1000 * (peak / link.free_flow_speed + peak / link.wave_speed))
+                * 1e-3
+                * link.lanes,
+            )
+        links[k] = replace(
             link,
             turning_ratios=own.turning_ratios,
             capacity_changes=own.capacity_changes,
             initial_vehicles=own.initial_vehicles,
-            jam_density=max(link.jam_density, _most_initial(scenario, own) / own.length),
+            jam_density=jam,
         )
-        for own, link in zip(scenario.links, fitted.links, strict=True)
-    )
-    return replace(scenario, links=links)
+    return replace(scenario, links=tuple(links))
 
 
 def _most_initial(scenario: Scenario, link: Link) -> float:

@@ -19,4 +19,4 @@ policies:
   trained on the fit:
     train:
       config: gradient
-      perturbation: {noise: 0.15, noise_time: [20 s, 120 s], capacity: [0.92, 1.05], speed: [0.95, 1]}
+      perturbation: {noise: 0.1, capacity: [0.95, 1.1]}

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -216,12 +217,19 @@ def test_a_road_that_cannot_be_fitted_is_refused_with_the_cause(keys, message):
         calibrate(road, simulator="sumo", episodes=1)
 
 
-def test_a_fit_keeps_room_for_the_initial_vehicles():
+def test_a_fit_keeps_room_for_the_initial_vehicles_and_for_more_capacity():
     fitted = load_scenario(MERGE)
     neck = replace(fitted.links[3], jam_density=0.1)
     road = load_scenario(MERGE | {"initial_vehicles": {"neck": 108}})
-    joined = probing.with_fitted_diagrams(road, replace(fitted, links=(*fitted.links[:3], neck)))
-    assert joined.links[3].jam_density == pytest.approx(0.12)
+    scenario = replace(fitted, links=(*fitted.links[:3], neck))
+
+    def jam_density(discharging):
+        evidence = SimpleNamespace(discharging=[discharging] * 4, congested=[0] * 4)
+        found = SimpleNamespace(scenario=scenario, evidence=evidence)
+        return probing.with_fitted_diagrams(road, found).links[3].jam_density
+
+    assert jam_density(0) == pytest.approx(0.12)
+    assert jam_density(1000) == pytest.approx(2.3 / 100 + 2.3 / 18, abs=1e-3)
 
 
 def test_fitting_tuning_and_evaluation_share_no_seed(monkeypatch):

@@ -7,8 +7,8 @@ from ctm_baselines.program.riccati.interior import iterates
 from ctm_baselines.program.riccati.staging import Staging
 from ctm_baselines.program.solution import Problem
 from ctm_baselines.program.solvers import SolverChain
-from ctm_baselines.progress import _listening
 from ctm_gym import InputError, import_scenario
+from ctm_gym.progress import listening
 from ctm_gym.task.task import build_task
 
 
@@ -62,7 +62,7 @@ def test_a_solve_reports_its_progress_and_stops_on_an_interrupt():
         if len(heard) == 3:
             raise KeyboardInterrupt
 
-    with _listening(listen), pytest.raises(KeyboardInterrupt):
+    with listening(listen), pytest.raises(KeyboardInterrupt):
         solve("spillback")
     assert [state.split(",")[0] for state in heard] == [f"iteration {k}" for k in range(3)]
 
