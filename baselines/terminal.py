@@ -34,7 +34,12 @@ def table_text(header: Sequence[str], groups: Iterable[Iterable[Sequence[str]]],
     body = [list(rows) for rows in groups]
     cells = [row for rows in body for row in rows]
     widths = [
-        max(*(cell_len(row[k]) for row in cells), *map(cell_len, title.split()), 1, 0)
+        max(
+            *(cell_len(row[k]) for row in cells),
+            *map(cell_len, title.replace("-", "- ").split()),
+            1,
+            0,
+        )
         for k, title in enumerate(header)
     ]
     while (excess := sum(widths) + len(_GAP) * (len(widths) - 1) - WIDTH) > 0:

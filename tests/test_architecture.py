@@ -52,6 +52,7 @@ def test_the_solution_cache_hashes_all_that_a_plan_is_computed_by(graph):
         "importers",
         "envs",
         "environments",
+        "detectors",
         "drawing",
         "sumo",
         "errors",

@@ -7,6 +7,7 @@ from roads import episode_cost
 
 from ctm_baselines import SolverError, benchmark, hindsight_optimum
 from ctm_baselines.evaluation import jobs
+from ctm_baselines.planning import plan
 from ctm_baselines.planning.plan import Optimum
 from ctm_gym import CTMEnv, InputError
 
@@ -63,7 +64,7 @@ def test_hindsight_can_be_left_out_and_any_levels_can_be_drawn(tmp_path, levels)
 def test_an_optimum_that_a_policy_beats_is_never_reported(monkeypatch):
     monkeypatch.setattr(jobs, "hindsight", lambda *_: Optimum(1e3, 1e-6, 0.0))
     with pytest.raises(SolverError, match="below the solver's optimum"):
-        benchmark("como", ["uncontrolled"], episodes=1)
+        benchmark("como", ["uncontrolled"], perturbation={"noise": 0.1}, episodes=2)
 
 
 @pytest.mark.parametrize(
@@ -96,8 +97,8 @@ def test_earlier_results_are_kept_unless_asked(tmp_path):
 
 
 def test_each_optimum_is_solved_once_however_many_policies_meet_it(monkeypatch):
-    solved, solve = [], jobs.hindsight
-    monkeypatch.setattr(jobs, "hindsight", lambda *given: solved.append(given[1]) or solve(*given))
+    solved, make = [], plan._hindsight_problem
+    monkeypatch.setattr(plan, "_hindsight_problem", lambda *a: solved.append(a[1]) or make(*a))
     benchmark("como", perturbations=[{"noise": 0.3}, {"scale": 1.1}], episodes=3)
     assert solved == [0, 1, 2, 0]
 

@@ -154,7 +154,9 @@ def tune(
     else:
         print_facts(
             {
-                "policy": result.policy,
+                # Without a folder, the whole name is all that keeps the result.
+                "policy": out or result.policy,
+                **({"settings": result.policy.replace("@", " ")} if out else {}),
                 "cost": task.cost_label,
                 "tuning cost": f"{result.cost:z,.6g} {task.objective.unit}",
                 "with default settings": f"{result.default_cost:z,.6g} {task.objective.unit}",

@@ -59,7 +59,7 @@ def test_simulate_accounts_for_every_vehicle(run, answer):
     assert found["cost"] == pytest.approx(175.345985, rel=1e-7)
     assert (count["initial"], count["entered"]) == pytest.approx((56, 2575 * 1.1))
     assert count["exited"] + count["remaining"] == pytest.approx(56 + 2575 * 1.1)
-    assert "117.7124 veh·h" in run("simulate spillback")[1]
+    assert re.search(r"veh·h\) +117.71\n", run("simulate spillback")[1])
 
 
 def test_the_written_plan_reaches_the_optimum_when_read_in_its_units(answer):
@@ -112,7 +112,7 @@ def test_bounds_and_marginal_costs_print_as_tables_and_as_json(run, answer):
 
 
 def test_the_template_imports_and_checks_as_its_hint_says(run, answer):
-    hint = run("template")[1].partition("ctm-gym ")[2]
+    hint = run("template")[1].partition("ctm-gym ")[2].replace("\\\n", "")
     assert "No jam density" in run(hint)[2]
     found = answer("check road.yaml --plot road.png")
     assert (found["bottlenecks"][0]["link"], found["no_exit"]) == ("bridge", [])
@@ -128,7 +128,8 @@ def test_simulate_draws_a_figure_and_an_animation(run):
 
 
 def test_solve_says_when_its_optimum_is_only_a_bound(run, answer):
-    assert "capacity drop, the optimum is only a lower bound" in run("solve merge --out p.csv")[1]
+    words = " ".join(run("solve merge --out p.csv")[1].split())
+    assert "capacity drop, the optimum is only a lower bound" in words
     assert Path("p.csv").read_text().splitlines()[:2] == ["time (s),meter:ramp (veh/h)", ANY]
     assert answer("solve spillback --control-interval 1min")["optimum_is_reachable"] is False
 

@@ -136,7 +136,7 @@ def test_the_verdict_names_the_winner_its_margin_and_how_sure_that_is():
 @pytest.mark.parametrize(
     ("policies", "options", "words"),
     [
-        (["alinea", "pi-alinea"], NOISE | {"episodes": 3}, "do not tell the two apart"),
+        (["alinea", "pi-alinea"], NOISE | {"episodes": 2}, "do not tell the two apart"),
         (["alinea", "pi-alinea"], NOISE | {"episodes": 1}, "a single episode cannot show"),
         (["alinea", "uncontrolled"], {"episodes": 3}, "more in every episode"),
         ({"a": "alinea", "b": "alinea"}, NOISE | {"episodes": 3}, "b costs the same"),

@@ -9,7 +9,7 @@ from stable_baselines3.common.logger import Logger
 
 from ctm_baselines import CTMVecEnv, benchmark, make_policy, train, tune
 from ctm_baselines.policies.lookup import PolicyFactory
-from ctm_baselines.training import run, tuning
+from ctm_baselines.training import run
 from ctm_baselines.training.checkpoint import load_checkpoint
 from ctm_baselines.training.evolution import Evolution
 from ctm_baselines.training.sb3 import Ppo, Sac
@@ -273,9 +273,9 @@ def test_no_search_plays_an_evaluation_seed(tmp_path, monkeypatch, algorithm):
 
 def test_tunings_search_finds_a_minimum_away_from_its_start(monkeypatch):
     def bowl(_, policy, __):
-        return 1 + abs(policy._set_point - 2.0) + abs(policy._headroom * 360 - 50) / 100
+        return 1 + abs(policy._set_point.item() - 2.0) + abs(policy._headroom * 360 - 50) / 100
 
-    monkeypatch.setattr(tuning, "mean_cost", bowl)
+    monkeypatch.setattr("ctm_baselines.training.scoring.mean_cost", bowl)
     found = tune("merge", "alinea@gain=1@reach=200@queue_limit=2", trials=300)
     assert (found.trials, found.cost) == (300, pytest.approx(1, abs=0.02))
 
