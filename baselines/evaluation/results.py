@@ -172,8 +172,7 @@ class Results:
         for level in self.setup["perturbations"]:
             costs = self._costs(level)
             for one, other in permutations(costs, 2):
-                gap = _paired(costs[one], costs[other])
-                gap[np.abs(gap) <= _TIE * np.abs(costs[other][: len(gap)])] = 0.0
+                gap = _gaps(costs[one], costs[other])
                 wins = float(1 - np.sign(gap).mean()) / 2
                 found.append(
                     Comparison(
@@ -227,6 +226,16 @@ class Results:
         """Return a policy's mean cost over its first episodes."""
         return float(self._costs(summary.perturbation)[summary.policy][:episodes].mean())
 
+    def differences(self, perturbation: str, policy: str, other: str) -> Floats:
+        """Return the cost of `policy` minus that of `other`, in each episode that both played."""
+        costs = self._costs(perturbation)
+        return _gaps(costs[policy], costs[other])
+
+    def against_no_control(self, summary: Summary) -> Estimate:
+        """Return a policy's mean cost minus that of no control, on the same episodes."""
+        rows = self._groups[summary.policy, summary.perturbation]
+        return estimate(_gaps(*np.array([(row.cost, row.uncontrolled) for row in rows]).T))
+
     def hindsight(self, perturbation: str) -> Summary:
         """Return the summary whose `hindsight` has the most episodes under one perturbation."""
         return max(self.ranking(perturbation), key=lambda each: each.hindsight_episodes)
@@ -251,6 +260,12 @@ class Results:
 def _paired(one: Floats, other: Floats) -> Floats:
     """Subtract costs on the episodes that both have, which are the first ones."""
     return one[: len(other)] - other[: len(one)]
+
+
+def _gaps(one: Floats, other: Floats) -> Floats:
+    """Those differences, with 0 for a tie."""
+    gap = _paired(one, other)
+    return np.where(np.abs(gap) <= _TIE * np.abs(other[: len(gap)]), 0.0, gap)
 
 
 def _summary(rows: list[Row], seconds: float | None) -> Summary:

@@ -224,6 +224,7 @@ def _page(results: Results, figures: dict[str, bytes]) -> str:
     if (pairs := tables.pairs(results)).groups:
         parts += [
             "<h2>Every pair</h2><details><summary>Paired differences</summary>",
+            "<p>A tie counts as half an episode won.</p>",
             html.table(pairs),
             "</details>",
         ]

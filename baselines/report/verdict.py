@@ -4,7 +4,7 @@ from collections import Counter
 
 from ctm_gym.errors import join_names
 
-from ..evaluation.results import Results, Summary
+from ..evaluation.results import Comparison, Results, Summary
 from .tables import CostFormatter, percentage, share_above_bound
 
 _MOST_LEVELS = 3  # that get sentences of their own
@@ -15,69 +15,131 @@ def verdict(results: Results) -> list[str]:
     levels = list(results.setup["perturbations"])
     if len(levels) <= _MOST_LEVELS:
         return [_on_level(results, level, len(levels) > 1) for level in levels]
-    best = (results.ranking(level)[0] for level in levels)
-    wins = Counter(each.policy for each in best if not each.failed).most_common()
-    listed = join_names((f"{policy} at {count}" for policy, count in wins), 99)
-    return [f"Of the {len(levels)} levels, the lowest mean cost is that of {listed}."] * bool(
-        wins
-    ) + [_on_level(results, levels[-1], True)]
+    return [*_on_all_levels(results, levels), _on_level(results, levels[-1], True)]
+
+
+def _behind(results: Results, best: Summary) -> list[Comparison]:
+    """Each other policy's difference from `best`, in the order of the ranking."""
+    pairs = (results.comparison(each, best) for each in results.ranking(best.perturbation))
+    return [pair for pair in pairs if pair]
+
+
+def _on_all_levels(results: Results, levels: list[str]) -> list[str]:
+    wins, ties = Counter[str](), 0
+    for best in (each for each in map(results.reference, levels) if not each.failed):
+        pairs = _behind(results, best)
+        if any(pair.episodes == best.episodes and not pair.difference.mean for pair in pairs):
+            ties += 1
+        else:
+            wins[best.policy] += 1
+    if not wins:
+        return [f"The best policies tie at {ties} of the {len(levels)} levels."] * bool(ties)
+    listed = join_names((f"{policy} at {count}" for policy, count in wins.most_common()), 99)
+    most = max(each.episodes for each in results.summaries)
+    is_uneven = any(each.episodes < most for each in results.summaries)
+    return [
+        f"Of the {len(levels)} levels, the lowest mean cost is that of {listed}."
+        + f" The best policies tie at {ties}." * bool(ties)
+        + f" That leaves out the policies with fewer than {most:,} episodes." * is_uneven
+    ]
 
 
 def _on_level(results: Results, level: str, is_named: bool) -> str:
-    ranked = [each for each in results.ranking(level) if not each.failed]
+    """The winner is one that played all episodes, as means over different ones do not compare."""
+    best, entrants = results.reference(level), results.setup["entrants"]
     opening = f"Under {level}, " if is_named else ""
-    if not ranked:
+    if best.failed:
         return f"{opening}{'e' if opening else 'E'}very policy failed in some episode."
-    best, entrants = ranked[0], results.setup["entrants"]
-    method = entrants[best.policy].get("method")
-    rivals = [s for s in ranked[1:] if method is None or entrants[s.policy].get("method") != method]
-    sentences = [opening + _standing(results, best, has_rivals=len(ranked) > 1)]
+    pairs, method = _behind(results, best), entrants[best.policy].get("method")
+    ahead = [pair for pair in pairs if pair.episodes < best.episodes and pair.difference.mean < 0]
+    others = [pair for pair in pairs if pair not in ahead]
+    rivals = [p for p in others if method is None or entrants[p.policy].get("method") != method]
+    sentences = [opening + _standing(results, best, bool(others), bool(ahead))]
+    sentences += [
+        f"It is the best of {len(each.policies)} runs of one method, whose mean cost is "
+        f"{CostFormatter(results).mean(each.cost)}."
+        for each in results.methods
+        if each.perturbation == level and best.policy in each.policies
+    ]
     if rivals:
-        sentences.append(_margin(results, best, rivals[0]))
+        role = "The next best" if rivals[0] is others[0] else "The best of another method"
+        sentences.append(_margin(results, best, rivals[0], role))
+    sentences += [_shorter_lead(results, pair) for pair in ahead]
     if len({facts["terms_sha256"] for facts in entrants.values()}) > 1:
         sentences.append("The policies do not all have the same actuators and observations.")
     return " ".join(sentences)
 
 
-def _standing(results: Results, best: Summary, has_rivals: bool) -> str:
+def _first(episodes: int) -> str:
+    return "the first episode" if episodes == 1 else f"the first {episodes:,} episodes"
+
+
+def _standing(results: Results, best: Summary, has_rivals: bool, is_led: bool) -> str:
     assert best.cost is not None
     assert best.uncontrolled is not None
-    cost, idle, parts = best.cost.mean, best.uncontrolled.mean, []
+    cost, idle, parts, aside = best.cost.mean, best.uncontrolled.mean, [], ""
     if abs(cost - idle) > 1e-9 * abs(idle) > 0:
         parts.append(
             f"{percentage(abs(cost - idle) / abs(idle))} {'below' if cost < idle else 'above'} no "
             "control"
         )
+        change = results.against_no_control(best)
+        if change.low is not None and change.high is not None and change.low <= 0 <= change.high:
+            parts[-1] += " (which may be chance)"
     if (share := share_above_bound(best)) is not None:
-        parts.append(f"{percentage(share)} above the {results.hindsight_label}")
+        above = f"{percentage(share)} above the {results.hindsight_label}"
+        if best.hindsight_episodes == best.episodes:
+            parts.append(above)
+        else:
+            aside = f" On {_first(best.hindsight_episodes)}, it is {above}."
     amount = f"{CostFormatter(results).plain(cost)} {results.setup['cost_unit']}"
     if best.episodes < results.setup["episodes"]:
-        amount += f" on the {best.episodes} episode(s) that it played"
+        amount += f" on {_first(best.episodes)}"
+    among = f" of the policies with {best.episodes:,} episodes" * is_led
     start = (
-        f"{best.policy} has the lowest mean cost, {amount}"
+        f"{best.policy} has the lowest mean cost{among}, {amount}."
         if has_rivals
-        else f"{best.policy} has a mean cost of {amount}"
+        else f"{best.policy} has a mean cost of {amount}."
     )
-    return f"{start}. That is {' and '.join(parts)}." if parts else f"{start}."
+    return start + f" That is {' and '.join(parts)}." * bool(parts) + aside
 
 
-def _margin(results: Results, best: Summary, rival: Summary) -> str:
-    pair = results.comparison(rival, best)
-    assert pair is not None
+def _margin(results: Results, best: Summary, pair: Comparison, role: str) -> str:
     gap, plain = pair.difference, CostFormatter(results).plain
+    where = f" on {_first(pair.episodes)}" * (pair.episodes < best.episodes)
     if gap.mean == 0 and not gap.high:
-        return f"{rival.policy} costs the same."
-    start = f"The next best, {rival.policy}, costs {plain(gap.mean)} more"
+        return f"{pair.policy} costs the same{where}."
+    start = f"{role}, {pair.policy}, costs {plain(gap.mean)} more"
     if gap.low is None:
-        return f"{start}, but a single episode cannot show how sure that is."
+        return f"{start}{where}, but a single episode cannot show how sure that is."
     if gap.low == gap.high:
-        return f"{start} in every episode."
+        return f"{start} in every episode{' that it played' * bool(where)}."
     interval = f"The 95% interval of that lead is {plain(gap.low)} to {plain(gap.high)}"
     if gap.low <= 0:
         return (
-            f"{start}. {interval}, so these {pair.episodes:,} episodes do not tell the two apart."
+            f"{start}{where}. {interval}, so these {pair.episodes:,} episodes do not tell the two "
+            "apart."
         )
+    gaps = results.differences(pair.perturbation, pair.policy, pair.other)
+    wins, ties = int((gaps > 0).sum()), int((gaps == 0).sum())
     return (
-        f"{start}. {interval}, and {best.policy} wins {1 - pair.win_probability:.0%} of their "
-        f"{pair.episodes:,} episodes."
+        f"{start}{where}. {interval}, and {best.policy} wins {wins:,} of their "
+        f"{pair.episodes:,} episodes{f' and ties in {ties:,}' * bool(ties)}."
+    )
+
+
+def _shorter_lead(results: Results, pair: Comparison) -> str:
+    """On a policy that costs less than the winner, in the fewer episodes that it played."""
+    gap, plain = pair.difference, CostFormatter(results).plain
+    start = (
+        f"{pair.policy} played only {_first(pair.episodes)}, and there costs {plain(-gap.mean)} "
+        f"less than {pair.other}"
+    )
+    if gap.low is None or gap.high is None:
+        return f"{start}, but a single episode cannot show how sure that is."
+    if gap.low == gap.high:
+        return f"{start}."
+    doubt = ", so those episodes do not tell the two apart" * (gap.high >= 0)
+    return (
+        f"{start}. The 95% interval of that lead is {plain(-gap.high)} to {plain(-gap.low)}{doubt}."
     )

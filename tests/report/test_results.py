@@ -11,6 +11,8 @@ import pytest
 from roads import freeway
 
 from ctm_baselines import benchmark, load_results, simulate
+from ctm_baselines.evaluation.results import Row
+from ctm_baselines.report.results import BenchmarkResults
 from ctm_baselines.report.verdict import verdict
 from ctm_gym import CTMEnv, InputError
 
@@ -130,7 +132,7 @@ def test_the_verdict_names_the_winner_its_margin_and_how_sure_that_is():
     assert text.startswith(f"pi-alinea has the lowest mean cost, {rule.mean():.2f} veh·h.")
     assert f"{1 - rule.mean() / none.mean():.0%} below no control" in text
     assert f"uncontrolled, costs {(none - rule).mean():.2f} more" in text
-    assert f"pi-alinea wins {(rule < none).mean():.0%} of their 30" in text
+    assert f"pi-alinea wins {(rule < none).sum()} of their 30 episodes." in text
 
 
 @pytest.mark.parametrize(
@@ -145,6 +147,69 @@ def test_the_verdict_names_the_winner_its_margin_and_how_sure_that_is():
 )
 def test_the_verdict_claims_no_more_than_the_episodes_show(policies, options, words):
     assert words in verdict(benchmark("merge", policies, hindsight=False, **options))[0]
+
+
+def made_up(*levels, idle=200.0, bounds=(), runs=()):
+    """Results with these costs for each policy at each level, and these first bounds."""
+    setup, rows = load_results(RELEASED).setup, []
+    for level, costs in enumerate(levels):
+        for name, values in costs.items():
+            for seed, cost in enumerate(values):
+                bound = bounds[seed] if seed < len(bounds) else None
+                regret = None if bound is None else cost - bound
+                rows.append(Row(name, f"L{level}", seed, cost, bound, regret, *[0] * 4, idle, None))
+    facts = setup["entrants"]["uncontrolled"]
+    changes = {
+        "policies": list(levels[0]),
+        "entrants": {name: facts | {"method": "m" if name in runs else None} for name in levels[0]},
+        "perturbations": {f"L{level}": {} for level in range(len(levels))},
+        "episodes": max(map(len, levels[0].values())),
+        "hindsight_episodes": len(bounds),
+    }
+    return BenchmarkResults(setup | changes, tuple(rows))
+
+
+def test_the_verdict_ranks_no_mean_over_fewer_episodes():
+    costs = {"a": [150, 152, 50, 48], "b": [140, 140, 64, 64], "slow": [147, 147]}
+    (text,) = verdict(made_up(costs))
+    assert "a has the lowest mean cost of the policies with 4 episodes, 100.00 veh·h." in text
+    assert "The next best, b, costs 2.00 more." in text
+    # The differences are 3 and 5, and Student's t for one degree of freedom is 12.706.
+    assert text.endswith(
+        "slow played only the first 2 episodes, and there costs 4.00 less than a. The 95% interval "
+        "of that lead is -8.71 to 16.71, so those episodes do not tell the two apart."
+    )
+    (text,) = verdict(made_up({"a": costs["a"], "slow": [153, 157]}))
+    assert "slow, costs 4.00 more on the first 2 episodes." in text
+
+
+def test_a_share_above_the_bound_names_its_episodes():
+    results = made_up({"a": [110, 110, 150, 150]}, bounds=[100, 100])
+    assert verdict(results) == [
+        "a has a mean cost of 130.00 veh·h. That is 35% below no control. On the first 2 episodes, "
+        "it is 10% above the hindsight lower bound."
+    ]
+
+
+def test_the_verdict_counts_no_tie_as_a_win():
+    (text,) = verdict(made_up({"a": [100] * 8, "b": [100, 100, *[110] * 6]}))
+    assert text.endswith("a wins 6 of their 8 episodes and ties in 2.")
+    same, ahead = {"a": [100], "b": [100]}, {"a": [100], "b": [90]}
+    assert verdict(made_up(same, same, same, ahead))[0] == (
+        "Of the 4 levels, the lowest mean cost is that of b at 1. The best policies tie at 3."
+    )
+
+
+def test_the_verdict_says_that_a_winner_is_the_luckiest_of_several_runs():
+    costs = {"a0": [100, 100], "a1": [104, 104], "a2": [156, 156], "rule": [110, 110]}
+    (text,) = verdict(made_up(costs, runs=["a0", "a1", "a2"]))
+    assert "It is the best of 3 runs of one method, whose mean cost is 120.00 [" in text
+    assert text.endswith("The best of another method, rule, costs 10.00 more in every episode.")
+
+
+def test_the_verdict_doubts_a_saving_that_the_episodes_do_not_show():
+    assert "10% below no control (which may be chance)" in verdict(made_up({"a": [100, 260]}))[0]
+    assert "10% below no control." in verdict(made_up({"a": [179, 181]}))[0]
 
 
 def test_a_trajectory_is_the_environments_episode_and_conserves_vehicles():
