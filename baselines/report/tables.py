@@ -113,7 +113,9 @@ def brief_ranking(results: Results, level: str) -> Table:
     solved = results.hindsight(level)
     if solved.hindsight and solved.hindsight_episodes == best.episodes:
         rows.append([results.hindsight_label, numbers.plain(solved.hindsight.mean), "", "", ""])
-    header = ["policy", "mean cost", "95% interval", "above the bound", "behind the best"]
+    count = solved.hindsight_episodes
+    above = "above the bound" + f" (n={count})" * (count < best.episodes)
+    header = ["policy", "mean cost", "95% interval", above, "behind the best"]
     kept = [k for k in range(len(header)) if any(row[k] for row in rows)]
     return Table([header[k] for k in kept], [[[row[k] for k in kept] for row in rows]], 1)
 

@@ -189,6 +189,7 @@ def test_a_share_above_the_bound_names_its_episodes():
         "a has a mean cost of 130.00 veh·h. That is 35% below no control. On the first 2 episodes, "
         "it is 10% above the hindsight lower bound."
     ]
+    assert "bound (n=2)\n" in str(results)
 
 
 def test_the_verdict_counts_no_tie_as_a_win():
