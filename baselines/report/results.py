@@ -3,8 +3,10 @@
 import csv
 import io
 import json
-from dataclasses import asdict, fields, replace
+import math
+from dataclasses import MISSING, asdict, fields, replace
 from html import escape
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -109,7 +111,9 @@ def load_results(folder: PathLike) -> BenchmarkResults:
             raise InputError(
                 f"{path}: this version of ctm-gym reads format {FORMAT}, not {stored['format']!r}"
             )
-        return _restored(stored, _read_rows(path.with_name("episodes.csv"), stored))
+        results = _restored(stored, _read_rows(path.with_name("episodes.csv"), stored))
+        repr(results)  # so that a missing key shows now, and not when the results are printed
+        return results
     except InputError:
         raise
     except (
@@ -121,7 +125,8 @@ def load_results(folder: PathLike) -> BenchmarkResults:
         RecursionError,
         csv.Error,
     ) as error:
-        raise InputError(f"the benchmark in {folder} is damaged: {error!r}") from None
+        why = error if isinstance(error, ValueError) else repr(error)
+        raise InputError(f"the benchmark in {folder} is damaged: {why}") from None
 
 
 def _read_rows(path: Path, stored: dict[str, Any]) -> tuple[Row, ...]:
@@ -131,19 +136,43 @@ def _read_rows(path: Path, stored: dict[str, Any]) -> tuple[Row, ...]:
     original = {text: name for (text,), name in zip(list(written)[1:], names, strict=True)}
 
     def value(column: str, text: str) -> Any:
-        if column in ("policy", "perturbation"):
-            return original[text]
-        return (
-            (text if column == "error" else int(text) if column == "seed" else float(text))
-            if text
-            else None
-        )
+        try:
+            if column in ("policy", "perturbation"):
+                return original[text]
+            if column == "seed":
+                return int(text)
+            if column == "error" or not text:
+                return text or None
+            if math.isfinite(number := float(text)):
+                return number
+        except (KeyError, ValueError):
+            pass
+        raise ValueError(f"episodes.csv, line {table.line_num}, has {text!r} as its {column}")
 
-    known = {each.name for each in fields(Row)}
     table = csv.DictReader(io.StringIO(read_text(path, _MOST_BYTES), newline=""))
-    return tuple(
+    for column in (each.name for each in fields(Row) if each.default is MISSING):
+        if column not in (table.fieldnames or ()):
+            raise ValueError(
+                f"episodes.csv has no column {column!r}. It needs its own header as its first "
+                "line, and commas between its values."
+            )
+    known = {each.name for each in fields(Row)}
+    rows = [
         Row(**{key: value(key, text) for key, text in row.items() if key in known}) for row in table
+    ]
+    return _in_order(rows, stored)
+
+
+def _in_order(rows: list[Row], stored: dict[str, Any]) -> tuple[Row, ...]:
+    """Episodes are paired by their places, so undo any sorting in a spreadsheet."""
+    levels, policies = list(stored["perturbations"]), stored["policies"]
+    rows.sort(
+        key=lambda row: (levels.index(row.perturbation), policies.index(row.policy), row.seed)
     )
+    for (level, policy), group in groupby(rows, lambda row: (row.perturbation, row.policy)):
+        if any(row.seed != seed for seed, row in enumerate(group, stored["seed"])):
+            raise ValueError(f"episodes.csv lacks or repeats a seed of {policy} under {level}")
+    return tuple(rows)
 
 
 def _restored(stored: dict[str, Any], rows: tuple[Row, ...]) -> BenchmarkResults:

@@ -88,6 +88,10 @@ def test_a_folder_of_the_first_release_opens_whole():
         ("episodes.csv", lambda text: text.rsplit("\n", 2)[0], "damaged"),
         ("episodes.csv", lambda text: text.replace("941.3", "841.3"), "different means"),
         ("episodes.csv", lambda text: text.partition("\n")[0], "damaged"),
+        ("episodes.csv", lambda text: text.replace("941.3200874590973", "nan"), "2, has 'nan'"),
+        ("episodes.csv", lambda text: text.replace("0.1,0,", "0.1,1,", 1), "repeats a seed"),
+        ("episodes.csv", lambda text: text.replace(",", ";"), "commas between"),
+        ("summary.json", lambda text: text.replace('"cost_unit"', '"unit"'), "cost_unit"),
     ],
 )
 def test_a_damaged_folder_is_refused(tmp_path, file, change, message):
@@ -97,6 +101,17 @@ def test_a_damaged_folder_is_refused(tmp_path, file, change, message):
         load_results(tmp_path / "copy")
     with pytest.raises(InputError, match="no summary"):
         load_results(tmp_path)
+
+
+def test_rows_that_a_spreadsheet_sorted_are_still_paired_by_seed(tmp_path):
+    shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
+    header, *lines = (RELEASED / "episodes.csv").read_text().splitlines()
+    lines.sort(key=lambda line: float(line.split(",")[3]))
+    (tmp_path / "episodes.csv").write_text("\r\n".join([header, *lines]), "utf-8-sig")
+    results = load_results(tmp_path)
+    assert [(row.policy, row.seed) for row in results.rows] == [
+        (policy, seed) for policy in ("uncontrolled", "rule", "es") for seed in range(3)
+    ]
 
 
 def test_dataframes_agree_with_each_other(study):
