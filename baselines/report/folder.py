@@ -50,7 +50,7 @@ _FIGURES = {
         "Training",
         "Each policy is the checkpoint with the lowest validation cost. Its validation curve is "
         "shifted so that this checkpoint has the policy's cost in the benchmark, which is where "
-        "the lines come from.",
+        "the lines come from. The curve's shape is that under the perturbation of its training.",
     ),
 }
 _COLUMN_NOTES = (
@@ -129,7 +129,8 @@ def _figures(results: Results, study: Study, store: Store) -> dict[str, bytes]:
         figures["queues"] = episode_figures.queue_figure(traffic, styles)
         figures["controls"] = episode_figures.control_figure(shown, styles)
     records = {label: each.training for label, (_, each) in entrants.items()}
-    if trained := {label: each for label, each in records.items() if each.get("validation_curve")}:
+    trained = {label: each for label, each in records.items() if each.get("validation_curve")}
+    if trained and not study.sumo:  # a curve from the model says nothing of costs in SUMO
         figures["training"] = training_figure(results, trained)
     return figures
 
@@ -216,6 +217,8 @@ def _page(results: Results, figures: dict[str, bytes]) -> str:
     plan = (
         " The optimal plan may control every cell at every step, and meets no capacity drop."
         * is_relaxed
+        + " Where waiting costs nothing, as just before the end, it may hold traffic back."
+        * setup["hindsight"]
     )
     for name, image in figures.items():
         heading, note = _FIGURES[name]

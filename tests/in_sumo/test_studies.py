@@ -104,6 +104,7 @@ def test_an_experiment_resumes_without_playing_again_and_counts_its_episodes(stu
     used = {name: facts["sumo_episodes"] for name, facts in results.setup["entrants"].items()}
     assert (used["uncontrolled"], used["network"]) == (0, 3)
     assert not any("unequal" in note for note in results.setup["notes"])
+    assert not (folder / "out/training.png").exists()
 
 
 def test_the_fitted_road_is_the_same_road_in_sumo_and_closer_to_it_in_the_model(study):
