@@ -78,7 +78,7 @@ def _standing(results: Results, best: Summary, has_rivals: bool, is_led: bool) -
     assert best.cost is not None
     assert best.uncontrolled is not None
     cost, idle, parts, aside = best.cost.mean, best.uncontrolled.mean, [], ""
-    if abs(cost - idle) > 1e-9 * abs(idle) > 0:
+    if abs(idle) > 1e-6 and abs(cost - idle) > 1e-9 * abs(idle):
         parts.append(
             f"{percentage(abs(cost - idle) / abs(idle))} {'below' if cost < idle else 'above'} no "
             "control"

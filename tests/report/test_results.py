@@ -226,6 +226,7 @@ def test_the_verdict_says_that_a_winner_is_the_luckiest_of_several_runs():
 def test_the_verdict_doubts_a_saving_that_the_episodes_do_not_show():
     assert "10% below no control (which may be chance)" in verdict(made_up({"a": [100, 260]}))[0]
     assert "10% below no control." in verdict(made_up({"a": [179, 181]}))[0]
+    assert "no control" not in verdict(made_up({"a": [1, 1]}, idle=1e-15))[0]
 
 
 def test_a_trajectory_is_the_environments_episode_and_conserves_vehicles():
