@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from rich.cells import cell_len, chop_cells
 
 WIDTH = 80
-_GAP, _LEAST_TEXT_WIDTH = "  ", 12
+_GAP, _LEAST_TEXT_WIDTH, _MOST_WORD_WIDTH = "  ", 12, 26
 
 
 def paragraph(text: str, first: str = "", others: str = "") -> str:
@@ -34,12 +34,7 @@ def table_text(header: Sequence[str], groups: Iterable[Iterable[Sequence[str]]],
     body = [list(rows) for rows in groups]
     cells = [row for rows in body for row in rows]
     widths = [
-        max(
-            *(cell_len(row[k]) for row in cells),
-            *map(cell_len, title.replace("-", "- ").split()),
-            1,
-            0,
-        )
+        max(*(cell_len(row[k]) for row in cells), _longest_word(title), 1)
         for k, title in enumerate(header)
     ]
     while (excess := sum(widths) + len(_GAP) * (len(widths) - 1) - WIDTH) > 0:
@@ -69,6 +64,11 @@ def table_text(header: Sequence[str], groups: Iterable[Iterable[Sequence[str]]],
         *([each for row in rows for each in lines(row)] for rows in body),
     ]
     return f"\n{rule}\n".join("\n".join(section) for section in sections)
+
+
+def _longest_word(title: str) -> int:
+    """A title may be a policy's name with all its settings, which is cut into lines."""
+    return min(max(map(cell_len, title.replace("-", "- ").split()), default=0), _MOST_WORD_WIDTH)
 
 
 def _wrapped(text: str, width: int) -> list[str]:

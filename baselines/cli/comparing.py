@@ -220,10 +220,10 @@ def stress(
     )
     if out is not None:
         words = ["ctm-gym", "simulate", str(out / "scenario.yaml"), "--policy", policy]
-        words += ["--seed", str(seed), "--routing", task.routing]
-        words += ["--junctions", junctions, "--cost", cost]
+        more = ["--seed", str(seed), "--routing", task.routing]
+        more += ["--junctions", junctions, "--cost", cost]
         print(f"The figure is {out / 'stress.png'}. To replay:", file=sys.stderr)
-        print(f"  {shlex.join(words)}", file=sys.stderr)
+        print(f"  {shlex.join(words)} \\\n    {shlex.join(more)}", file=sys.stderr)
 
 
 def _show(results: "Results | SuiteResults", out: Path | None, as_json: bool) -> None:

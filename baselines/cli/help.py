@@ -30,6 +30,8 @@ def _row(option: Any, kind: Any) -> tuple[str, str]:
         return name, text + " On by default." * (option.default is True)
     if option.required:
         text += " Required."
+    elif option.default == Path():
+        text += " By default, the current one."
     elif option.default is not None:
         text += f" Default: {option.default}."
     word = next((_KINDS[each] for each in (kind, *get_args(kind)) if each in _KINDS), "TEXT")

@@ -201,6 +201,7 @@ def test_all_help_fits_80_columns_and_explains_every_option(run):
     for text in (overview, *(run(f"{name} --help")[1] for name in names)):
         assert max(map(len, text.splitlines())) <= 80
         assert "<" not in text
+        assert "Default: .." not in text
         assert not re.search(r"^  --\S+( \S+)?\n(?!   )", text, re.M)
     assert "0.1 is 10%" in run("simulate --help")[1]
 
@@ -223,11 +224,20 @@ def test_the_version_and_every_policy_are_listed(run, answer):
         "bounds como --perturb offset=1",
         "marginal como",
         "experiment suite --out s",
+        "simulate merge --policy pi-alinea@set_point=0.889@gain=1.16@reach=245@headroom=154",
     ],
 )
 def test_output_fits_80_columns(run, line):
     code, out, _ = run(line)
     assert (code, max(map(len, out.splitlines())) <= 80) == (0, True)
+
+
+def test_the_hint_of_stress_fits_80_columns_and_replays_its_episode(run, answer):
+    _, out, err = run("stress como --policy uncontrolled --episodes 4 --out runs/stress")
+    hint = err.partition("To replay:\n")[2]
+    assert max(map(len, hint.splitlines())) <= 80
+    cost = answer(hint.replace("\\\n", "").replace("ctm-gym", ""))["cost"]
+    assert re.search(rf"worst found +{cost:.7g} ", out)
 
 
 def test_simulate_shows_no_control_and_says_when_a_rule_is_untuned(run, answer):
