@@ -118,7 +118,7 @@ def _mark_ramps(axes: Axes, task: Task, route: list[Link], named: bool) -> None:
     for place, name in sorted((leaving | joining if len(others) <= 4 else joining).items()):
         if named and len(joining) <= _MAX_RAMP_NAMES and place - last > ends[-1] / 15:
             axes.annotate(
-                short(name, 14), (1.065, place), xycoords=look["transform"], size=7, va="center"
+                short(name, 24), (1.065, place), xycoords=look["transform"], size=7, va="center"
             )
             last = place
 
@@ -139,6 +139,11 @@ def _grid(count: int) -> tuple[int, int]:
     """The rows and columns for this many panels."""
     columns = count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
     return math.ceil(count / columns), columns
+
+
+def _ticks(count: int) -> int:
+    """The most intervals on the time axis of each of this many panels."""
+    return {1: 10, 2: 6, 3: 4}.get(_grid(count)[1], 3)
 
 
 def _panels(figure: Any, count: int, **shared: Any) -> list[Axes]:
@@ -203,7 +208,7 @@ def queue_figure(traces: Traces, styles: Styles) -> bytes:
             if storage:
                 legend["storage"] = axes.axhline(storage, color="0.3", lw=1, ls=":")
             axes.set_title(title, size=10)
-            _time_axis(axes, task, 4)
+            _time_axis(axes, task, _ticks(len(panels)))
         for axes in panels[:: _grid(len(panels) or 1)[1]]:
             axes.set(ylabel="queue (veh)", ylim=(0, None))
     return png(figure, legend)
@@ -245,7 +250,7 @@ def control_figure(traces: Traces, styles: Styles) -> bytes:
             ylim=(0, 1.08 * max(each.max() for each in lines.values()) or 1),
         )
         axes.set_title(_control_title(entry), size=10)
-        _time_axis(axes, road, 4)
+        _time_axis(axes, road, _ticks(len(controls)))
     if window > road.steps_per_action / (road.cells.steps / len(first.steps)):
         figure.suptitle(f"Means over {(times[1] - times[0]) * 60:.0f} s", size=10)
     return png(figure, legend)

@@ -8,6 +8,8 @@ import pytest
 from matplotlib.figure import Figure
 
 from ctm_baselines import benchmark, simulate
+from ctm_baselines.report.episode_figures import control_figure
+from ctm_baselines.report.styles import line_styles
 from ctm_gym import load_scenario
 from ctm_gym.drawing import load_picture
 from ctm_gym.scenario import link_loads
@@ -81,6 +83,14 @@ def test_an_episodes_figures_have_the_plan_the_clock_real_units_and_the_referenc
     assert levels == pytest.approx(
         [network.cost.mean, none.cost.mean, rule.cost.mean, rule.hindsight.mean]
     )
+
+
+def test_clock_times_stand_apart_in_narrow_panels(figures):
+    run = simulate(replace(load_scenario("corridor"), start_time=7 * 3600))._run
+    control_figure({"none": (run.task, run.trace)}, line_styles(["none"]))
+    axes = figures[0].axes[-1]
+    shown = [k for k in axes.get_xticklabels() if 420 <= k.get_position()[0] <= 540]
+    assert [label.get_text() for label in shown] == ["07:00", "08:00", "09:00"]
 
 
 def test_a_networks_picture_names_every_link_without_overlap(figures):
