@@ -57,17 +57,20 @@ def test_an_episodes_figures_have_the_plan_the_clock_real_units_and_the_referenc
     tmp_path, figures
 ):
     road = replace(load_scenario("merge"), start_time=7 * 3600)
-    results = benchmark(
-        road, ["uncontrolled", "pi-alinea", "pretrained"], **NOISE, episodes=2, out=tmp_path
-    )
+    policies = ["uncontrolled", "pi-alinea", "pretrained"]
+    results = benchmark(road, policies, **NOISE, episodes=2, hindsight_episodes=1, out=tmp_path)
     (none, rule, network), (_, diagrams, queues, controls, training) = results.summaries, figures
     assert diagrams.axes[1].get_title() == "optimal plan, with hindsight: speed"
     assert "07:30" in [label.get_text() for label in diagrams.axes[0].get_xticklabels()]
-    assert diagrams.axes[7].collections[0].get_array().max() == pytest.approx(100)
+    for speeds in (diagrams.axes[1], diagrams.axes[7]):
+        assert speeds.collections[0].get_array().max() == pytest.approx(100, rel=1e-3)
+    assert diagrams.axes[0].get_ylim() == pytest.approx((0, 2.5 + 0.4 + 0.9))
 
     panels = {axes.get_title(): axes for axes in queues.axes}
     assert list(panels) == ["on the road", "at all sources", "mainline entry", "ramp"]
     assert panels["ramp"].get_ylim() == panels["mainline entry"].get_ylim()
+    queued = panels["on the road"].lines[3].get_ydata()  # no control, which starts in free flow
+    assert queued[0] == 0 < queued.max()
     episode = simulate(road, "pretrained", **NOISE)
     assert panels["ramp"].lines[1].get_ydata() == pytest.approx(
         episode.volumes[:, episode.cell_names.index("ramp")], rel=1e-5
@@ -80,9 +83,9 @@ def test_an_episodes_figures_have_the_plan_the_clock_real_units_and_the_referenc
     )
 
     levels = [min(line.get_ydata()) for line in training.axes[0].lines]
-    assert levels == pytest.approx(
-        [network.cost.mean, none.cost.mean, rule.cost.mean, rule.hindsight.mean]
-    )
+    # Only the first episode has a bound, so its distance from the best policy is what is drawn.
+    bound = network.cost.mean - (episode.cost - rule.hindsight.mean)
+    assert levels == pytest.approx([network.cost.mean, none.cost.mean, rule.cost.mean, bound])
 
 
 def test_clock_times_stand_apart_in_narrow_panels(figures):

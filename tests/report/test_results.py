@@ -198,6 +198,11 @@ def test_the_verdict_ranks_no_mean_over_fewer_episodes():
     assert "slow, costs 4.00 more on the first 2 episodes." in text
 
 
+def test_the_printed_table_pairs_a_short_run_and_hides_its_cost():
+    text = str(made_up({"a": [150, 152, 50, 48], "slow": [153, 157]}))
+    assert re.search(r"^slow \(n=2\) +\+4\.00$", text, re.M)
+
+
 def test_a_share_above_the_bound_names_its_episodes():
     results = made_up({"a": [110, 110, 150, 150]}, bounds=[100, 100])
     assert verdict(results) == [
@@ -250,15 +255,32 @@ def test_a_trajectory_is_the_environments_episode_and_conserves_vehicles():
 
 
 class Fixed:
+    def __init__(self, *action):
+        self.action = np.array(action)
+
     def predict(self, *_, **__):
-        return np.array([-0.5]), None
+        return self.action, None
+
+
+def test_advice_is_in_percent():
+    controls = simulate("detour", Fixed(1, -0.5, -1, 0)).to_dataframe("controls")[:4]
+    assert controls.value.tolist() == pytest.approx([80, 20, 0, 100])
+    assert set(controls.unit) == {"%"}
+
+
+def test_a_free_road_has_its_speed_while_empty_and_no_blocking():
+    episode = simulate(freeway(inflows={"in": "1100 veh/h"}))
+    cells = episode.to_dataframe().dropna()
+    assert cells.vehicles.iloc[0] == 0
+    assert cells.speed.to_numpy() == pytest.approx(100)
+    assert re.search(r"^worst blocking +0%$", str(episode), re.M)
 
 
 def test_a_trajectory_is_in_an_engineers_units():
     road = freeway(
         inflows={"in": "1100 veh/h"}, actuators=[{"speed_limit": "main", "min_speed": "40 km/h"}]
     )
-    episode = simulate(road, Fixed())
+    episode = simulate(road, Fixed(-0.5))
     last = episode.to_dataframe().iloc[-1]
     assert (last.time, last.link, last.flow, last.speed, last.density) == (
         890,
