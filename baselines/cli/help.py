@@ -54,6 +54,7 @@ class Command(TyperCommand):
             groups.setdefault(panel if isinstance(panel, str) else "Options", []).append(
                 _row(option, kinds[option.name])
             )
+        groups["Options"].append(("-h, --help", "Show this text."))
         if any("--perturb" in each.opts for each in parameters):
             groups["Settings of --perturb"] = [(name, rule.meaning) for name, rule in RULES.items()]
         usage = [

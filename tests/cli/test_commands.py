@@ -201,6 +201,7 @@ def test_all_help_fits_80_columns_and_explains_every_option(run):
     for text in (overview, *(run(f"{name} --help")[1] for name in names)):
         assert max(map(len, text.splitlines())) <= 80
         assert "<" not in text
+        assert "--help" in text.split()
         assert "Default: .." not in text
         assert not re.search(r"^  --\S+( \S+)?\n(?!   )", text, re.M)
     assert "0.1 is 10%" in run("simulate --help")[1]
