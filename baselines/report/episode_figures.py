@@ -264,17 +264,13 @@ def save_pictures(name: str, task: Task, trace: Trace, plot: Path | None, gif: P
 
 
 def _lines(
-    axes: Axes, task: Task, trace: Trace, lines: Mapping[str, Floats], label: str
+    axes: Axes, task: Task, trace: Trace, lines: Mapping[str, Floats], label: str, styles: Styles
 ) -> list[Any]:
     """Draw named lines over time in one wide panel, and return them."""
+    times = _minutes(task, trace.steps)
     drawn = [
-        axes.step(
-            _minutes(task, trace.steps),
-            lines[name],
-            where="post",
-            **style | {"marker": "", "lw": 1.2},
-        )[0]
-        for name, style in line_styles(lines).items()
+        axes.step(times, line, where="post", **styles[name] | {"marker": "", "lw": 1.2})[0]
+        for name, line in lines.items()
     ]
     axes.legend(drawn, lines, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     axes.set(ylabel=label, ylim=(0, None))
@@ -282,7 +278,8 @@ def _lines(
     return drawn
 
 
-def _traffic_and_queues(above: Any, below: Axes, name: str, task: Task, trace: Trace) -> None:
+def _traffic_and_queues(above: Any, below: Axes, name: str, task: Task, trace: Trace) -> list[str]:
+    """Draw both, and return the queues' names in the order of their styles."""
     traces = {name: (task, trace)}
     _time_space(above, above.subplots(1, 2, sharey=True, squeeze=False), traces)
     queues = {"on the road": _total_queues(traces)["on the road"]} | _source_queues(traces, 9)
@@ -292,11 +289,13 @@ def _traffic_and_queues(above: Any, below: Axes, name: str, task: Task, trace: T
         trace,
         {title: lines[0] for title, (lines, _) in queues.items()},
         "queue (veh); storage dotted",
+        line_styles(queues),
     )
     for line, (_, storage) in zip(drawn, queues.values(), strict=True):
         if storage:
             below.axhline(storage, color=line.get_color(), lw=0.8, ls=":")
     below.set_ylim(0, max(below.get_ylim()[1], *(1.05 * storage for _, storage in queues.values())))
+    return list(queues)
 
 
 def _episode_figure(name: str, task: Task, trace: Trace) -> bytes:
@@ -307,9 +306,12 @@ def _episode_figure(name: str, task: Task, trace: Trace) -> bytes:
     figure = Figure(figsize=(10, 6.4 + 2.4 * len(kinds)), layout="constrained")
     above, below = _parts(figure, 4, 2.4 * (1 + len(kinds)))
     queues, *panels = below.subplots(1 + len(kinds), 1)
-    _traffic_and_queues(above, queues, name, task, trace)
+    sources = _traffic_and_queues(above, queues, name, task, trace)
+    meters = [_CONTROL_NAMES["meter"].format(source) for source in sources]
     for axes, (unit, lines) in zip(panels, kinds.items(), strict=True):
-        _lines(axes, task, trace, lines, unit)
+        # A meter has the style of its ramp's queue.
+        order = [*meters, *lines] if unit == UNITS["meter"] else list(lines)
+        _lines(axes, task, trace, lines, unit, line_styles(dict.fromkeys(order)))
     figure.suptitle(task.scenario.name)
     return png(figure)
 

@@ -48,9 +48,9 @@ _FIGURES = {
     ),
     "training": (
         "Training",
-        "Each policy is the checkpoint with the lowest validation cost. Its validation curve is "
-        "shifted so that this checkpoint has the policy's cost in the benchmark, which is where "
-        "the lines come from. The curve's shape is that under the perturbation of its training.",
+        "Each policy is the checkpoint with the lowest validation cost. If the benchmark played "
+        "the perturbation of its training, its validation curve is shifted so that this checkpoint "
+        "has the policy's cost there, which is where the horizontal lines come from.",
     ),
 }
 _COLUMN_NOTES = (

@@ -1,6 +1,7 @@
 """The parts of a report's HTML page, which needs no other file."""
 
 import base64
+import re
 from collections.abc import Iterable
 from html import escape
 
@@ -16,6 +17,7 @@ p, ul { max-width: 52rem; margin: .5rem 0 } h1, p, li { overflow-wrap: anywhere 
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
 th, td { padding: .25rem .55rem; text-align: right; white-space: nowrap }
 th { white-space: normal; vertical-align: bottom } .text { text-align: left }
+td { vertical-align: top } td small { display: block; color: #555; font-weight: 400 }
 tbody { border-top: 1px solid #888 } tr:hover td { background: #f1f4f7 }
 .ranking tbody tr:first-child { font-weight: 600 } summary { cursor: pointer }
 """
@@ -27,11 +29,16 @@ def table(table: Table, kind: str = "") -> str:
     def row(cells: list[str], tag: str) -> str:
         kinds = [' class="text"'] * table.left + [""] * len(cells)
         pairs = zip(cells, kinds, strict=False)
-        return f"<tr>{''.join(f'<{tag}{k}>{escape(c)}</{tag}>' for c, k in pairs)}</tr>\n"
+        return f"<tr>{''.join(f'<{tag}{k}>{_cell(c)}</{tag}>' for c, k in pairs)}</tr>\n"
 
     body = "".join(f"<tbody>{''.join(row(r, 'td') for r in rows)}</tbody>" for rows in table.groups)
     head = f"<thead>{row(table.header, 'th')}</thead>"
     return f'<div class="scroll"><table class="{kind}">{head}{body}</table></div>'
+
+
+def _cell(text: str) -> str:
+    """A cell's text, with a mean's interval under it, which keeps the table narrow."""
+    return re.sub(r"(?<=\d) (\[[-+\d,. ]+\].*)$", r" <small>\1</small>", escape(text))
 
 
 def bullets(texts: Iterable[str]) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
@@ -17,52 +18,64 @@ def training_figure(results: Results, records: Mapping[str, Mapping[str, Any]]) 
 
     Validation plays other episodes than the benchmark, and that difference can exceed the one
     between two policies. So each curve is shifted until its saved checkpoint has the policy's cost
-    in the benchmark, at the level that it was trained for if there is one.
+    at the level that it was trained for. Without such a level, it is drawn as it was measured.
     """
-    setup, trained_for = results.setup, next(iter(records.values())).get("perturbation", {})
-    level = next(
-        (
-            label
-            for label, ranges in setup["perturbations"].items()
-            if all(
-                tuple(ranges.get(name, ends)) == tuple(ends) for name, ends in trained_for.items()
-            )
-        ),
-        next(iter(setup["perturbations"])),
-    )
-    costs, figure = _paired_costs(results, level), Figure(figsize=(8, 4.6), layout="constrained")
-    axes, styles, legend = figure.subplots(), line_styles(setup["policies"]), {}
-    for name in (each for each in records if each in costs):
-        steps, curve = np.transpose(records[name]["validation_curve"])
-        legend[name] = axes.plot(steps, curve - curve.min() + costs[name], ms=3, **styles[name])[0]
-    best = results.reference(level)
+    setup, groups = results.setup, dict[str | None, list[str]]()
+    for name, record in records.items():
+        groups.setdefault(_level_trained_for(results, name, record), []).append(name)
+    figure = Figure(figsize=(8, 1 + 3.6 * len(groups)), layout="constrained")
+    styles, legend = line_styles(setup["policies"]), {}
+    panels = figure.subplots(len(groups), squeeze=False).flat
+    for axes, (level, names) in zip(panels, groups.items(), strict=True):
+        costs = _paired_costs(results, level) if level else {}
+        for name in names:
+            steps, curve = np.transpose(records[name]["validation_curve"])
+            shift = costs[name] - curve.min() if level else 0
+            legend[name] = axes.plot(steps, curve + shift, ms=3, **styles[name])[0]
+        if level:
+            legend |= _draw_references(axes, results, level, costs, names)
+        axes.set(
+            xlabel="training (environment steps)",
+            ylabel=f"{setup['cost_label']} ({setup['cost_unit']})",
+            title=level or "validation, under a perturbation that the benchmark did not play",
+        )
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+        axes.grid(alpha=0.3)
+    return png(figure, legend)
+
+
+def _level_trained_for(results: Results, name: str, record: Mapping[str, Any]) -> str | None:
+    trained_for = record.get("perturbation", {})
+    for level, ranges in results.setup["perturbations"].items():
+        is_same = all(
+            tuple(ranges.get(key, ends)) == tuple(ends) for key, ends in trained_for.items()
+        )
+        if is_same and name in _paired_costs(results, level):
+            return str(level)
+    return None
+
+
+def _draw_references(
+    axes: Axes, results: Results, level: str, costs: Mapping[str, float], trained: list[str]
+) -> dict[str, Any]:
+    """Draw no control, the best rule and the bound, and return their lines by label."""
+    setup, best = results.setup, results.reference(level)
     lines: dict[str, tuple[float, dict[str, Any]]] = {}
     if best.uncontrolled:
         lines["no control"] = best.uncontrolled.mean, {"color": "0.45", "ls": ":"}
     if rules := [name for name in costs if _is_rule(setup["entrants"][name])]:
         rule = min(rules, key=costs.__getitem__)
-        lines[f"best rule: {rule}"] = costs[rule], {"color": styles[rule]["color"], "ls": "-."}
+        colour = line_styles(setup["policies"])[rule]["color"]
+        lines[f"best rule: {rule}"] = costs[rule], {"color": colour, "ls": "-."}
     if best.cost and best.regret:
-        lines[results.hindsight_label] = (
-            best.cost.mean - best.regret.mean,
-            {"color": "black", "ls": "--"},
-        )
-    legend |= {name: axes.axhline(cost, lw=1.2, **look) for name, (cost, look) in lines.items()}
+        bound = best.cost.mean - best.regret.mean
+        lines[results.hindsight_label] = bound, {"color": "black", "ls": "--"}
+    drawn = {name: axes.axhline(cost, lw=1.2, **look) for name, (cost, look) in lines.items()}
     # An untrained network can cost many times as much as no control.
-    marks = [
-        *(cost for cost, _ in lines.values()),
-        *(costs[name] for name in records if name in costs),
-    ]
-    if span := float(np.ptp(marks or [0.0])):
+    marks = [*(cost for cost, _ in lines.values()), *(costs[name] for name in trained)]
+    if span := float(np.ptp(marks)):
         axes.set_ylim(min(marks) - 0.05 * span, min(axes.get_ylim()[1], max(marks) + 0.5 * span))
-    axes.set(
-        xlabel="training (environment steps)",
-        ylabel=f"{setup['cost_label']} ({setup['cost_unit']})",
-        title=level,
-    )
-    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    axes.grid(alpha=0.3)
-    return png(figure, legend)
+    return drawn
 
 
 def _paired_costs(results: Results, level: str) -> dict[str, float]:

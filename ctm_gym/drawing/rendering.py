@@ -11,6 +11,7 @@ from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.markers import MarkerStyle
+from matplotlib.path import Path
 from matplotlib.transforms import Affine2D
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from numpy.typing import NDArray
@@ -22,6 +23,7 @@ from .layout import layout, line_segment, main_route
 DENSITY_COLOURS = "RdYlBu_r"  # a colour-blind-safe ColorBrewer palette
 DENSITY_LABEL = "density (× critical)"
 MAX_LABELS, _MAX_ARROWS = 45, 150
+_ARROWHEAD = Path([(1, 0), (-1, 0.65), (-0.45, 0), (-1, -0.65), (1, 0)], closed=True)
 _QUEUE, _METER = "#D55E00", "#009E73"
 
 
@@ -72,11 +74,11 @@ class Renderer:
             if lengths[k] > extent / 40:
                 start, end = line_segment(lines[k], 0.7, 0.72)[[0, -1]]
                 angle = np.degrees(np.arctan2(*(end - start)[::-1]))
-                head = MarkerStyle(">", transform=Affine2D().rotate_deg(angle))
+                head = MarkerStyle(_ARROWHEAD, transform=Affine2D().rotate_deg(angle))
                 self.axes.plot(
                     *end,
                     marker=head,
-                    ms=max(0.7 * widths[k], 4.5),
+                    ms=max(widths[k], 7.5),
                     mfc="white",
                     mec="0.15",
                     mew=0.6,

@@ -32,6 +32,8 @@ def text_of(folder: Path) -> str:
     table = tables.markdown(tables.Table([header[k] for k in kept], rows, left - is_single))
     levels = ", ".join(results.setup["perturbations"])
     caption = tables.caption(results) + f", under {levels}" * (is_single and levels != "default")
+    if 0 < (solved := results.setup["hindsight_episodes"]) < results.setup["episodes"]:
+        caption += f". The bound is for the first {solved}"
     notes = [note for note in results.setup["notes"] if re.search(NOTES, note)]
     listed = "".join(f"- {tables.markdown_text(note)}\n" for note in notes)
     return f"{tables.markdown_text(caption)}:\n\n{table}\n{listed}".rstrip() + "\n\n"

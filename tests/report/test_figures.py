@@ -8,8 +8,9 @@ import pytest
 from matplotlib.figure import Figure
 
 from ctm_baselines import benchmark, simulate
-from ctm_baselines.report.episode_figures import control_figure
+from ctm_baselines.report.episode_figures import control_figure, save_pictures
 from ctm_baselines.report.styles import line_styles
+from ctm_baselines.report.training_figure import training_figure
 from ctm_gym import load_scenario
 from ctm_gym.drawing import load_picture
 from ctm_gym.scenario import link_loads
@@ -110,3 +111,38 @@ def test_a_networks_picture_names_every_link_without_overlap(figures):
     assert not any(
         a.overlaps(b) for a, b in combinations((text.get_window_extent() for text in texts), 2)
     )
+
+
+def test_a_training_curve_meets_the_references_only_at_the_level_of_its_training(figures):
+    policies = ["uncontrolled", "open-loop", "open-loop-released"]
+    results = benchmark(
+        "como", policies, perturbations=[{"noise": 0.1}, {"noise": 0.3}], episodes=2
+    )
+    curve = {"validation_curve": [[0, 9.0], [1, 5.0], [2, 6.0]]}
+    records = {
+        "open-loop": curve | {"perturbation": {"noise": [0.3, 0.3]}},
+        "open-loop-released": curve | {"perturbation": {"noise": [0.2, 0.2]}},
+    }
+    training_figure(results, records)
+    matched, other = figures[0].axes
+    costs = (
+        results.to_dataframe().query("perturbation == 'noise=0.3'").groupby("policy").cost.mean()
+    )
+    assert matched.lines[0].get_ydata() == pytest.approx(costs["open-loop"] + np.array([4, 0, 1]))
+    assert matched.lines[1].get_ydata()[0] == pytest.approx(costs["uncontrolled"])
+    assert [line.get_ydata().tolist() for line in other.lines] == [[9, 5, 6]]
+
+
+def test_a_meter_has_the_style_of_its_ramps_queue(tmp_path, figures):
+    run = simulate("corridor", "hero")._run
+    save_pictures("hero", run.task, run.trace, tmp_path / "episode.png", None)
+    queues, meters = (
+        {
+            text.get_text().removeprefix("meter: "): (line.get_color(), line.get_linestyle())
+            for text, line in zip(legend.get_texts(), legend.get_lines(), strict=True)
+        }
+        for axes in figures[0].axes
+        if (legend := axes.get_legend())
+    )
+    assert len(set(meters.values())) == 8
+    assert meters == {ramp: queues[ramp] for ramp in meters}
