@@ -1,6 +1,7 @@
 """Measure how time and memory grow, and how long starting takes."""
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -72,6 +73,10 @@ def _starting(rounds: int) -> None:
             runs[name] = partial(seconds, partial(subprocess.check_call, [sys.executable, script]))
             runs[name]()  # fills the compile cache
         times = alternate(runs, rounds)
+        empty = os.environ | {"NUMBA_CACHE_DIR": str(Path(folder, "empty"))}
+        command = [sys.executable, Path(folder, "ours.py")]
+        cold = seconds(partial(subprocess.check_call, command, env=empty))
+    print(f"import and first step with an empty cache: {cold:.1f} s (target at most 20)")
     print(
         f"import and first step: {times['ours']:.2f} s against {times['peer']:.2f} s, "
         f"{times['ours'] / times['peer']:.2f} times as long (target at most 2)"

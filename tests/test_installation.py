@@ -8,7 +8,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 
 import ctm_gym
-from ctm_baselines import benchmark, make_policy, solve, train, tune
+from ctm_baselines import benchmark, load_results, make_policy, solve, train, tune
 from ctm_baselines.cli import main
 from ctm_gym.storage import config_folder
 
@@ -44,6 +44,7 @@ def test_policies_are_made_and_benchmarked(tmp_path):
     results = benchmark("merge", policies, **NOISE, episodes=2, out=tmp_path / "out")
     assert all(row.regret >= 0 for row in results.rows)
     assert (tmp_path / "out" / "report.html").exists()
+    assert load_results(tmp_path / "out").to_dataframe().equals(results.to_dataframe())
 
 
 def test_the_command_imports_a_workbook(tmp_path, capsys):

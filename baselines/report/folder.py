@@ -196,8 +196,9 @@ def _bounds(study: Study) -> Bounds:
 def _page(results: Results, figures: dict[str, bytes]) -> str:
     setup, title = results.setup, f"Benchmark on {results.setup['scenario']}"
     parts = [f'<p class="verdict">{escape(text)}</p>' for text in verdict(results)]
-    parts.append(f"<h2>Ranking</h2><p>{escape(tables.caption(results))}.</p>")
-    parts.append(html.table(tables.ranking(results), "ranking"))
+    caption, ranking = tables.captioned_ranking(results)
+    parts += [f"<h2>Ranking</h2><p>{escape(caption)}.</p>", html.table(ranking, "ranking")]
+    parts.append(html.bullets(setup["notes"]))
     meanings = (
         *_COLUMN_NOTES,
         *_HINDSIGHT_NOTES[: setup["hindsight"] + bool(setup["bracket_episodes"])],
@@ -205,7 +206,6 @@ def _page(results: Results, figures: dict[str, bytes]) -> str:
     parts.append(
         f"<details><summary>What the columns mean</summary>{html.bullets(meanings)}</details>"
     )
-    parts.append(html.bullets(setup["notes"]))
     if errors := {row.policy: row.error for row in reversed(results.rows) if row.error}:
         parts += ["<h2>Failures</h2>", *(f"<p>{escape(error)}</p>" for error in errors.values())]
     if (methods := tables.methods(results)).groups:

@@ -120,6 +120,16 @@ def brief_ranking(results: Results, level: str) -> Table:
     return Table([header[k] for k in kept], [[[row[k] for k in kept] for row in rows]], 1)
 
 
+def captioned_ranking(results: Results) -> tuple[str, Table]:
+    """The main table and its caption, which names a single perturbation in place of a column."""
+    table, (level, *others) = ranking(results), results.setup["perturbations"]
+    if others:
+        return caption(results), table
+    rows = [[row[1:] for row in group] for group in table.groups]
+    under = f", under {level}" * (level != "default")
+    return caption(results) + under, Table(table.header[1:], rows, table.left - 1)
+
+
 def ranking(results: Results) -> Table:
     """The main table: each perturbation's policies, cheapest first. Empty columns are left out."""
     numbers, groups = CostFormatter(results), []

@@ -25,13 +25,10 @@ def text_of(folder: Path) -> str:
     if not (folder / "episodes.csv").exists():
         return (folder / "table.md").read_text(encoding="utf-8")
     results = load_results(folder)
-    header, groups, left = tables.ranking(results)
-    is_single = len(groups) == 1
-    kept = [header.index(name) for name in COLUMNS[is_single:] if name in header]
+    caption, (header, groups, left) = tables.captioned_ranking(results)
+    kept = [header.index(name) for name in COLUMNS if name in header]
     rows = [[[row[k] for k in kept] for row in group] for group in groups]
-    table = tables.markdown(tables.Table([header[k] for k in kept], rows, left - is_single))
-    levels = ", ".join(results.setup["perturbations"])
-    caption = tables.caption(results) + f", under {levels}" * (is_single and levels != "default")
+    table = tables.markdown(tables.Table([header[k] for k in kept], rows, left))
     if 0 < (solved := results.setup["hindsight_episodes"]) < results.setup["episodes"]:
         caption += f". The bound is for the first {solved}"
     notes = [note for note in results.setup["notes"] if re.search(NOTES, note)]
