@@ -32,6 +32,8 @@ def text_of(folder: Path) -> str:
     if 0 < (solved := results.setup["hindsight_episodes"]) < results.setup["episodes"]:
         caption += f". The bound is for the first {solved}"
     notes = [note for note in results.setup["notes"] if re.search(NOTES, note)]
+    if len(groups) == 1:  # the caption names the perturbation
+        notes = [re.sub(r"^Under [^,]+, (.)", lambda found: found[1].upper(), k) for k in notes]
     listed = "".join(f"- {tables.markdown_text(note)}\n" for note in notes)
     return f"{tables.markdown_text(caption)}:\n\n{table}\n{listed}".rstrip() + "\n\n"
 
