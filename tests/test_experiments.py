@@ -1,3 +1,5 @@
+import json
+
 import pytest
 from stable_baselines3 import PPO
 
@@ -75,3 +77,20 @@ def test_stock_ppo_refuses_a_day_for_evaluation_and_a_bad_argument(tmp_path):
         stock_ppo(task.perturbed({"day": "tue"}), tmp_path, 16, 1, 0, small)
     with pytest.raises(InputError, match="does not take these arguments"):
         stock_ppo(task, tmp_path, 16, 1, 0, small | {"gamma": "high"})
+
+
+def test_a_network_whose_record_has_no_density_noise_is_kept(tmp_path):
+    config = {"algorithm": "gradient", "steps": 1, "validations": 1, "validation_episodes": 1}
+    keys = {"format": 1, "scenario": "merge", "episodes": 1, "hindsight": False}
+    (path := tmp_path / "e.yaml").write_text(
+        json.dumps(keys | {"policies": {"a": {"train": {"config": config}}}})
+    )
+    first = run_experiment(path, tmp_path / "out")
+    record = json.loads((stored := tmp_path / "out/policies/a/policy.json").read_text())
+    del (
+        record["training"]["settings"]["density_noise"],
+        record["training"]["settings"]["density_bias"],
+    )
+    stored.write_text(json.dumps(record))
+    assert run_experiment(path, tmp_path / "out").rows == first.rows
+    assert json.loads(stored.read_text()) == record

@@ -15,6 +15,7 @@ from ctm_gym.task import DERIVED_SEEDS, DifferentiableBatch
 
 from ..planning.descent import Adam, unit_length
 from ..policies.learned import Layer, Learned
+from .density_noise import density_errors
 from .learner import Tensors
 from .settings import GradientSettings
 from .training_env import TrainingEnv, start_levels
@@ -27,6 +28,7 @@ class Backprop:
 
     def __init__(self, envs: TrainingEnv, settings: GradientSettings, seed: int) -> None:
         task = self._task = envs.task
+        self._settings = settings
         self._batch = DifferentiableBatch(task, envs.num_envs)
         self._generator = np.random.default_rng(seed)
         self.steps_per_update = envs.num_envs * task.decisions
@@ -70,8 +72,10 @@ class Backprop:
         widths = [len(self._used), *(len(bias) for _, bias in layers)]
         signals = [np.empty((decisions, batch.size, width), np.float32) for width in widths]
         observations, cost = batch.reset(seeds), 0.0
+        misread = density_errors(self._task, self._settings, batch.size, self._generator)
         for t in range(decisions):
-            signal = signals[0][t] = observations[:, self._used]
+            seen = observations if misread is None else observations + misread[t]
+            signal = signals[0][t] = seen[:, self._used]
             for (weight, bias), outputs in zip(layers, signals[1:], strict=True):
                 signal = np.tanh(signal @ weight + bias, out=outputs[t])
             observations = batch.step(signal)

@@ -31,6 +31,7 @@ from ..progress import progress_bar
 from ..seeds import check_training_days, training_seeds, validation_seeds
 from . import checkpoint
 from .backprop import Backprop
+from .density_noise import density_errors
 from .evolution import Evolution
 from .imitation import imitate
 from .learner import Learner
@@ -280,7 +281,9 @@ class TrainingRun:
         policy = self._learner.policy()
         if self._done == 0 and not getattr(self._settings, "imitation_episodes", 0):
             policy = self._envs.opened(policy)  # so that the best is never worse than no control
-        cost = mean_cost(self._task, policy, self._seeds)
+        alike = np.random.default_rng(self._seeds[0])  # every candidate meets the same errors
+        errors = density_errors(self._task, self._settings, len(self._seeds), alike)
+        cost = mean_cost(self._task, policy, self._seeds, errors)
         if all(cost < earlier for _, earlier in self._curve):
             self._best = list(policy.layers)
         self._curve.append((self._done, cost))

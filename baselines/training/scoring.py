@@ -11,7 +11,7 @@ import numpy as np
 from ctm_gym import InputError
 from ctm_gym.errors import check_whole
 from ctm_gym.sumo import Sumo, check_task
-from ctm_gym.task import Task
+from ctm_gym.task import Action, Observation, Task
 
 from ..policies.interface import BasePolicy
 from ..policies.lookup import PolicyFactory
@@ -19,11 +19,22 @@ from ..processes import process_pool
 from ..rollout import rollout
 
 
-def mean_cost(task: Task, policy: BasePolicy, seeds: Sequence[int]) -> float:
-    """Return the mean cost over `seeds`. If nothing is random, one episode stands for all."""
-    seeds = seeds if task.perturbation.is_random or task.scenario.detectors else seeds[:1]
+def mean_cost(
+    task: Task, policy: BasePolicy, seeds: Sequence[int], errors: Observation | None = None
+) -> float:
+    """Return the mean cost over `seeds`. If nothing is random, one episode stands for all.
+
+    `errors` (decisions, seeds, entries) are added to the observations.
+    """
+    if errors is None and not (task.perturbation.is_random or task.scenario.detectors):
+        seeds = seeds[:1]
     memory = np.tile(policy.initial_memory, (len(seeds), 1))
-    return float(rollout(task, lambda seen: policy.act(seen, memory), seeds).cost.mean())
+    remaining = iter(() if errors is None else errors)
+
+    def act(seen: Observation) -> Action:
+        return policy.act(seen if errors is None else seen + next(remaining), memory)
+
+    return float(rollout(task, act, seeds).cost.mean())
 
 
 @contextmanager

@@ -35,6 +35,8 @@ class GradientSettings(Settings):
 
     hidden_layers: list[PositiveInt]
     start_rate: PositiveFloat
+    density_noise: Annotated[float, Field(ge=0, le=10)]
+    density_bias: Annotated[float, Field(ge=0, le=10)]
 
     @model_validator(mode="after")
     def _check_base(self) -> Self:

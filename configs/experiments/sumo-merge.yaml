@@ -18,5 +18,5 @@ policies:
       episodes: 5
   trained on the fit:
     train:
-      config: gradient
+      config: for-sumo
       perturbation: {noise: 0.1, capacity: [0.95, 1.1]}

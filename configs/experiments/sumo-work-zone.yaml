@@ -15,5 +15,5 @@ policies:
       episodes: 4
   trained on the fit:
     train:
-      config: gradient
+      config: for-sumo
       perturbation: {capacity: [0.88, 1.15]}  # the scenario's own range, and that of the fit

@@ -1,33 +1,39 @@
 """The learner that follows the simulator's gradient."""
 
 import json
+from copy import deepcopy
 
 import numpy as np
 import pytest
 import torch
 from stable_baselines3.common.logger import Logger
 
-from ctm_baselines import DifferentiableEnv, benchmark, train
+from ctm_baselines import DifferentiableEnv, benchmark, make_policy, train
+from ctm_baselines.seeds import validation_seeds
 from ctm_baselines.training.backprop import Backprop
+from ctm_baselines.training.density_noise import density_errors
 from ctm_baselines.training.settings import load_settings
 from ctm_baselines.training.training_env import TrainingEnv
-from ctm_gym import InputError
+from ctm_gym import CTMEnv, InputError
 from ctm_gym.task import build_task
 
 NOISE = {"perturbation": {"noise": 0.1}}
 QUICK = {"algorithm": "gradient", "validations": 2, "validation_episodes": 16}
 
 
-def learner_for(task, seed):
+def learner_for(task, seed, **changes):
     envs = TrainingEnv(task, None, 2, 1.0)
     envs.use_normalization(envs.measure_normalization([0, 1], 0.3, np.random.default_rng(0)))
-    return Backprop(envs, load_settings(QUICK), seed)
+    return Backprop(envs, load_settings(QUICK | changes), seed)
 
 
-@pytest.mark.parametrize("name", ["merge", "detour"])
-def test_the_gradient_is_that_of_torch_through_the_same_network(name):
+@pytest.mark.parametrize(("name", "noise"), [("merge", 0), ("merge", 0.4), ("detour", 0)])
+def test_the_gradient_is_that_of_torch_through_the_same_network(name, noise):
     task = build_task(name, observation="centred", **NOISE)
-    learner = learner_for(task, 0)
+    learner = learner_for(task, 0, density_noise=noise)
+    errors = iter(
+        density_errors(task, learner._settings, 2, deepcopy(learner._generator)) if noise else []
+    )
     learner._parameters += np.random.default_rng(0).normal(0, 0.02, learner._parameters.shape)
     cost, gradient = learner.cost_and_gradient([5, 6])
     tensors = [
@@ -38,7 +44,7 @@ def test_the_gradient_is_that_of_torch_through_the_same_network(name):
     env = DifferentiableEnv(name, num_envs=2, training=False, **NOISE)
     seen, total, ended = env.reset(5), 0, False
     while not ended:
-        signal = seen[:, learner._used]
+        signal = (seen + torch.tensor(next(errors, 0.0)))[:, learner._used]
         for weight, bias in zip(tensors[::2], tensors[1::2], strict=True):
             signal = torch.tanh(signal @ weight + bias)
         seen, costs, ended = env.step(signal)
@@ -79,3 +85,33 @@ def test_it_trains_on_no_evaluation_episode_and_resumes_with_its_whole_state(mon
     assert min(seeds) >= 2**62
     second.restore(first.state())
     assert all(np.array_equal(part, second.state()[key]) for key, part in first.state().items())
+
+
+def test_errors_fall_on_densities_alone_with_the_deviations_asked_for():
+    task = build_task("merge", observation="centred")
+    settings = load_settings(QUICK | {"density_noise": 0.4, "density_bias": 0.15})
+    errors = density_errors(task, settings, 200, np.random.default_rng(0))
+    changed = np.array(task.observations.names)[errors.any(axis=(0, 1))]
+    assert [name.partition(":")[0] for name in changed] == ["volume"] * 13
+    errors = errors[..., errors.any(axis=(0, 1))]
+    assert errors.std(axis=0).mean() == pytest.approx(0.4, rel=0.02)
+    assert errors.mean(axis=0).std() == pytest.approx((0.15**2 + 0.4**2 / 150) ** 0.5, rel=0.05)
+    assert density_errors(task, load_settings(QUICK), 200, np.random.default_rng(0)) is None
+
+
+def test_validation_meets_the_errors_too(tmp_path):
+    config = QUICK | {"density_noise": 0.4, "validation_episodes": 2}
+    result = train("merge", tmp_path, config=config, steps=300_000)
+    env, seeds, total = CTMEnv("merge", observation="centred"), validation_seeds(2), 0
+    generator = np.random.default_rng(seeds[0])
+    errors = density_errors(
+        build_task("merge", observation="centred"), load_settings(config), 2, generator
+    )
+    policy = make_policy(tmp_path, env)
+    for k, seed in enumerate(seeds):
+        seen, _ = env.reset(seed=seed)
+        for error in errors[:, k]:
+            seen, *_, info = env.step(policy.predict(seen + error)[0])
+            total += info["cost"]
+    assert result.best_step > 0
+    assert result.validation_cost == pytest.approx(total / 2, rel=1e-4)
