@@ -293,8 +293,11 @@ def _is_made(home: Path, task: Task, **wanted: Any) -> bool:
             f"{home} was made by ctm-gym 0.1, whose record of the task cannot be compared with "
             "this one. Name that folder as a policy, or choose another output folder."
         )
-    if record.get("settings", {}).get("algorithm") == "gradient":  # older records lack these two
-        record = record | {"settings": {"density_noise": 0, "density_bias": 0} | record["settings"]}
+    if "settings" in wanted and "settings" in record:
+        from .training.settings import load_settings
+
+        # A setting that is newer than the record has its default.
+        record = record | {"settings": load_settings(record["settings"]).model_dump()}
     changed = (key for key in wanted if record.get(key) != json.loads(json.dumps(wanted[key])))
     if other := identity_of(task).differing_part(record.get("task", {})) or next(changed, None):
         raise InputError(

@@ -199,6 +199,8 @@ class TrainingRun:
         self._curve: list[tuple[int, float]] = earlier.facts["curve"] if earlier else []
         self._best = earlier.best if earlier else []
         self._seeds = validation_seeds(settings.validation_episodes)
+        alike = np.random.default_rng(self._seeds[0])  # every candidate meets the same errors
+        self._errors = density_errors(task, settings, len(self._seeds), alike)
         self._uncontrolled = mean_cost(task, Uncontrolled(task), self._seeds)
 
         base = None if settings.base is None else adapt(factory.rule(settings.base), task)
@@ -281,9 +283,7 @@ class TrainingRun:
         policy = self._learner.policy()
         if self._done == 0 and not getattr(self._settings, "imitation_episodes", 0):
             policy = self._envs.opened(policy)  # so that the best is never worse than no control
-        alike = np.random.default_rng(self._seeds[0])  # every candidate meets the same errors
-        errors = density_errors(self._task, self._settings, len(self._seeds), alike)
-        cost = mean_cost(self._task, policy, self._seeds, errors)
+        cost = mean_cost(self._task, policy, self._seeds, self._errors)
         if all(cost < earlier for _, earlier in self._curve):
             self._best = list(policy.layers)
         self._curve.append((self._done, cost))

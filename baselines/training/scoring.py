@@ -11,12 +11,12 @@ import numpy as np
 from ctm_gym import InputError
 from ctm_gym.errors import check_whole
 from ctm_gym.sumo import Sumo, check_task
-from ctm_gym.task import Action, Observation, Task
+from ctm_gym.task import Observation, Task
 
 from ..policies.interface import BasePolicy
 from ..policies.lookup import PolicyFactory
 from ..processes import process_pool
-from ..rollout import rollout
+from ..rollout import Controller, rollout
 
 
 def mean_cost(
@@ -28,13 +28,16 @@ def mean_cost(
     """
     if errors is None and not (task.perturbation.is_random or task.scenario.detectors):
         seeds = seeds[:1]
-    memory = np.tile(policy.initial_memory, (len(seeds), 1))
-    remaining = iter(() if errors is None else errors)
+    return float(rollout(task, _controller(policy, len(seeds), errors), seeds).cost.mean())
 
-    def act(seen: Observation) -> Action:
-        return policy.act(seen if errors is None else seen + next(remaining), memory)
 
-    return float(rollout(task, act, seeds).cost.mean())
+def _controller(policy: BasePolicy, episodes: int, errors: Observation | None = None) -> Controller:
+    """Return a controller that plays `policy` once through, from a fresh memory."""
+    memory = np.tile(policy.initial_memory, (episodes, 1))
+    if errors is None:
+        return lambda seen: policy.act(seen, memory)
+    remaining = iter(errors)
+    return lambda seen: policy.act(seen + next(remaining), memory)
 
 
 @contextmanager
@@ -60,18 +63,17 @@ def rule_scorer(
 
 def _cost_in_sumo(packed: bytes, seed: int) -> float:
     task, policy, sumo = pickle.loads(packed)
-    memory = policy.initial_memory[None].copy()
-    return float(rollout(task, lambda seen: policy.act(seen, memory), [seed], sumo=sumo).cost[0])
+    return float(rollout(task, _controller(policy, 1), [seed], sumo=sumo).cost[0])
 
 
 def mean_cost_and_return(
     task: Task, policy: BasePolicy, seeds: Sequence[int]
 ) -> tuple[float, float]:
     """Return the mean cost and the mean sum of rewards over `seeds`."""
-    memory, rewards = np.tile(policy.initial_memory, (len(seeds), 1)), []
+    rewards = []
     played = rollout(
         task,
-        lambda seen: policy.act(seen, memory),
+        _controller(policy, len(seeds)),
         seeds,
         lambda batch, _: rewards.append(batch.rewards().mean()),
     )
