@@ -235,7 +235,9 @@ class TrainingRun:
                 f"the run in {self._folder} was begun by ctm-gym 0.1, which trained on another "
                 "observation and reward. Its best policy so far still loads, but it cannot go on."
             )
-        for key, value in earlier.items():
+        # A setting that is newer than the checkpoint had its default.
+        defaults = load_settings(None, algorithm=earlier["algorithm"]).model_dump()
+        for key, value in (defaults | earlier).items():
             if value != self._identity.get(key):
                 raise InputError(f"the run in {self._folder} cannot be resumed with another {key}")
 

@@ -10,6 +10,7 @@ from stable_baselines3.common.logger import Logger
 
 from ctm_baselines import DifferentiableEnv, benchmark, make_policy, train
 from ctm_baselines.seeds import validation_seeds
+from ctm_baselines.training import checkpoint, run
 from ctm_baselines.training.backprop import Backprop
 from ctm_baselines.training.density_noise import density_errors
 from ctm_baselines.training.settings import load_settings
@@ -115,3 +116,19 @@ def test_validation_meets_the_errors_too(tmp_path):
             total += info["cost"]
     assert result.best_step > 0
     assert result.validation_cost == pytest.approx(total / 2, rel=1e-4)
+
+
+def test_a_checkpoint_without_density_settings_resumes_only_without_errors(tmp_path, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(run, "save_policy", stop)
+        with pytest.raises(KeyboardInterrupt):
+            train("merge", tmp_path, config=QUICK, steps=1)
+    earlier = checkpoint.load_checkpoint(tmp_path)
+    del earlier.facts["identity"]["density_noise"], earlier.facts["identity"]["density_bias"]
+    checkpoint.save_checkpoint(tmp_path, earlier)
+    with pytest.raises(InputError, match="another density_noise"):
+        train("merge", tmp_path, config=QUICK | {"density_noise": 0.4}, steps=1, resume=True)
+    assert train("merge", tmp_path, config=QUICK, steps=1, resume=True).steps > 0
