@@ -298,9 +298,9 @@ def _pool_seeds(entrants: list[Entrant]) -> list[Entrant]:
         record, facts = entrant.training, entrant.facts
         if "settings" in record and facts["method"] is None and not record.get("own_code"):
             task = record.get("task") or record.get("task_sha256")  # format 1 has only the latter
-            alike = json.dumps(
-                [record["settings"], task, facts["terms_sha256"], facts.get("episodes")]
-            )
+            # A setting that is switched off is the same as one that is newer than the record.
+            settings = {key: value for key, value in record["settings"].items() if value}
+            alike = json.dumps([settings, task, facts["terms_sha256"], facts.get("episodes")])
             groups.setdefault(alike, []).append(entrant)
     for group in groups.values():
         if len({each.training["seed"] for each in group}) == len(group) > 1:

@@ -132,3 +132,16 @@ def test_a_checkpoint_without_density_settings_resumes_only_without_errors(tmp_p
     with pytest.raises(InputError, match="another density_noise"):
         train("merge", tmp_path, config=QUICK | {"density_noise": 0.4}, steps=1, resume=True)
     assert train("merge", tmp_path, config=QUICK, steps=1, resume=True).steps > 0
+
+
+def test_seeds_are_pooled_if_their_density_errors_are_the_same(tmp_path):
+    runs = {"old": {}, "new": {}, "noisy": {"density_noise": 0.4}}
+    for seed, (name, changes) in enumerate(runs.items()):
+        train("merge", tmp_path / name, config=QUICK | changes, steps=1, seed=seed)
+    record = json.loads((stored := tmp_path / "old/policy.json").read_text())
+    for key in ("density_noise", "density_bias"):
+        del record["training"]["settings"][key]
+    stored.write_text(json.dumps(record))
+    folders = {name: tmp_path / name for name in runs}
+    results = benchmark("merge", folders, episodes=1, hindsight=False)
+    assert [method.policies for method in results.methods] == [("old", "new")]
