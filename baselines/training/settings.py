@@ -44,6 +44,12 @@ class GradientSettings(Settings):
             raise InputError("the gradient algorithm takes no base, as a rule has no derivative")
         return self
 
+    @model_validator(mode="after")
+    def _check_errors(self) -> Self:
+        if self.observation != "centred" and (self.density_noise or self.density_bias):
+            raise InputError("density_noise and density_bias need the centred observation")
+        return self
+
 
 class NoisySettings(Settings):
     """The keys of the algorithms that explore by noise."""

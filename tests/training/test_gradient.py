@@ -145,3 +145,9 @@ def test_seeds_are_pooled_if_their_density_errors_are_the_same(tmp_path):
     folders = {name: tmp_path / name for name in runs}
     results = benchmark("merge", folders, episodes=1, hindsight=False)
     assert [method.policies for method in results.methods] == [("old", "new")]
+
+
+@pytest.mark.parametrize("key", ["density_noise", "density_bias"])
+def test_errors_are_refused_on_the_plain_observation(tmp_path, key):
+    with pytest.raises(InputError, match="need the centred observation"):
+        train("merge", tmp_path, config=QUICK | {key: 0.1}, steps=1, observation="plain")
