@@ -90,8 +90,7 @@ def test_it_trains_on_no_evaluation_episode_and_resumes_with_its_whole_state(mon
 
 def test_errors_fall_on_densities_alone_with_the_deviations_asked_for():
     task = build_task("merge", observation="centred")
-    settings = load_settings(QUICK | {"density_noise": 0.4, "density_bias": 0.15})
-    errors = density_errors(task, settings, 200, np.random.default_rng(0))
+    errors = density_errors(task, load_settings("for-sumo"), 200, np.random.default_rng(0))
     changed = np.array(task.observations.names)[errors.any(axis=(0, 1))]
     assert [name.partition(":")[0] for name in changed] == ["volume"] * 13
     errors = errors[..., errors.any(axis=(0, 1))]
@@ -151,3 +150,18 @@ def test_seeds_are_pooled_if_their_density_errors_are_the_same(tmp_path):
 def test_errors_are_refused_on_the_plain_observation(tmp_path, key):
     with pytest.raises(InputError, match="need the centred observation"):
         train("merge", tmp_path, config=QUICK | {key: 0.1}, steps=1, observation="plain")
+
+
+def test_a_bias_alone_falls_on_the_occupancies_of_detectors_and_lasts():
+    task = build_task("corridor-uncertain", observation="centred")
+    settings = load_settings(QUICK | {"density_bias": 0.15})
+    errors = density_errors(task, settings, 2, np.random.default_rng(0))
+    changed = np.array(task.observations.names)[errors.any(axis=(0, 1))]
+    assert {name.partition(":")[0] for name in changed} == {"occupancy"}
+    assert (errors == errors[0]).all()
+
+
+def test_each_update_meets_new_errors():
+    learner = learner_for(build_task("merge", observation="centred"), 0, density_noise=0.4)
+    first, second = (learner.cost_and_gradient([5, 6])[1] for _ in range(2))
+    assert not np.allclose(first, second)
