@@ -49,8 +49,10 @@ _FIGURES = {
     "training": (
         "Training",
         "Each policy is the checkpoint with the lowest validation cost. If the benchmark played "
-        "the perturbation of its training, its validation curve is shifted so that this checkpoint "
-        "has the policy's cost there, which is where the horizontal lines come from.",
+        "the task and perturbation of its training, its validation curve is shifted so that this "
+        "checkpoint has the policy's cost there, which is where the horizontal lines come from. "
+        "Other curves are as measured, and their heights cannot be compared. A curve includes any "
+        "density errors of its training, and one of another cost is left out.",
     ),
 }
 _COLUMN_NOTES = (
@@ -129,7 +131,12 @@ def _figures(results: Results, study: Study, store: Store) -> dict[str, bytes]:
         figures["queues"] = episode_figures.queue_figure(traffic, styles)
         figures["controls"] = episode_figures.control_figure(shown, styles)
     records = {label: each.training for label, (_, each) in entrants.items()}
-    trained = {label: each for label, each in records.items() if each.get("validation_curve")}
+    cost = results.setup["task"]["cost"]  # a curve of another cost does not fit the axis
+    trained = {
+        label: each
+        for label, each in records.items()
+        if each.get("validation_curve") and each.get("task", {}).get("cost", cost) == cost
+    }
     if trained and not study.sumo:  # a curve from the model says nothing of costs in SUMO
         figures["training"] = training_figure(results, trained)
     return figures

@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
+from ctm_gym.task import Perturbation
+
 from ..evaluation.results import Results
 from ..policies.built_in import FIXED_IN_ADVANCE, built_in
 from .styles import line_styles, png
@@ -37,7 +39,7 @@ def training_figure(results: Results, records: Mapping[str, Mapping[str, Any]]) 
         axes.set(
             xlabel="training (environment steps)",
             ylabel=f"{setup['cost_label']} ({setup['cost_unit']})",
-            title=level or "validation, under a perturbation that the benchmark did not play",
+            title=level or "validation as measured, each under the conditions of its training",
         )
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         axes.grid(alpha=0.3)
@@ -45,7 +47,10 @@ def training_figure(results: Results, records: Mapping[str, Mapping[str, Any]]) 
 
 
 def _level_trained_for(results: Results, name: str, record: Mapping[str, Any]) -> str | None:
-    trained_for = record.get("perturbation", {})
+    if results.setup["entrants"][name].get("untuned"):
+        return None
+    # A record lacks the settings that are newer.
+    trained_for = Perturbation._field_defaults | record.get("perturbation", {})
     for level, ranges in results.setup["perturbations"].items():
         is_same = all(
             tuple(ranges.get(key, ends)) == tuple(ends) for key, ends in trained_for.items()

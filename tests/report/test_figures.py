@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 from itertools import combinations
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from ctm_baselines import benchmark, simulate
+from ctm_baselines import benchmark, simulate, train
 from ctm_baselines.report.episode_figures import control_figure, save_pictures
 from ctm_baselines.report.styles import line_styles
 from ctm_baselines.report.training_figure import training_figure
@@ -146,3 +147,38 @@ def test_a_meter_has_the_style_of_its_ramps_queue(tmp_path, figures):
     )
     assert len(set(meters.values())) == 8
     assert meters == {ramp: queues[ramp] for ramp in meters}
+
+
+def test_a_training_record_without_a_capacity_range_stands_for_the_nominal_one(figures):
+    levels = [{"noise": 0.1, "capacity": 0.8}, {"noise": 0.1}]
+    policies = ["pretrained", "alinea", "pi-alinea"]
+    results = benchmark("merge", policies, perturbations=levels, episodes=2, hindsight=False)
+    record = {"validation_curve": [[0, 9.0], [1, 5.0]], "perturbation": {"noise": [0.1, 0.1]}}
+    training_figure(results, {"pretrained": record})
+    (axes,) = figures[0].axes
+    costs = {each.policy: each.cost.mean for each in results.ranking("noise=0.1")}
+    assert axes.get_title() == "noise=0.1"
+    assert axes.lines[-1].get_ydata()[0] == pytest.approx(min(costs["alinea"], costs["pi-alinea"]))
+
+
+def test_the_training_curve_of_a_policy_that_failed_is_not_shifted(figures):
+    policies = {"none": "uncontrolled", "mine": SimpleNamespace(predict=lambda *_, **__: 1 / 0)}
+    with pytest.warns(UserWarning, match="mine failed"):
+        results = benchmark("como", policies, episodes=1, hindsight=False)
+    training_figure(results, {"mine": {"validation_curve": [[0, 9.0], [1, 5.0]]}})
+    assert [line.get_ydata().tolist() for line in figures[0].axes[0].lines] == [[9, 5]]
+
+
+def test_a_training_curve_of_other_traffic_stands_apart_and_one_of_another_cost_is_left_out(
+    tmp_path, figures
+):
+    config = {"algorithm": "gradient", "steps": 1, "validations": 1, "validation_episodes": 1}
+    merge = load_scenario("merge")
+    filled = merge.with_links(tuple(replace(k, initial_vehicles=1.0) for k in merge.links))
+    result = train(filled, tmp_path / "traffic", config=config)
+    train(merge, tmp_path / "cost", config=config, cost="quadratic")
+    folders = {name: tmp_path / name for name in ("traffic", "cost")}
+    with pytest.warns(UserWarning, match="trained with cost = quadratic"):
+        benchmark(merge, folders, episodes=1, hindsight=False, out=tmp_path / "out")
+    ((curve,),) = (axes.lines for axes in figures[-1].axes)
+    assert curve.get_ydata().min() == result.validation_cost
