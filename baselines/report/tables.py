@@ -126,7 +126,7 @@ def captioned_ranking(results: Results) -> tuple[str, Table]:
     if others:
         return caption(results), table
     rows = [[row[1:] for row in group] for group in table.groups]
-    under = f", under {level}" * (level != "default")
+    under = {"default": "", "none": ", with no perturbation"}.get(level, f", under {level}")
     return caption(results) + under, Table(table.header[1:], rows, table.left - 1)
 
 

@@ -1,9 +1,10 @@
 import re
 
+import pytest
 from roads import link, road
 
 from ctm_baselines import benchmark
-from ctm_baselines.report import folder
+from ctm_baselines.report import folder, tables
 from ctm_gym import load_scenario
 
 
@@ -32,3 +33,19 @@ def test_the_papers_bound_lies_above_the_cost_where_it_is_drawn(tmp_path, monkey
     )
     assert len(drawn) == 3
     assert all(row.cost <= drawn[row.policy, row.perturbation] + 1e-9 for row in results.rows)
+
+
+@pytest.mark.parametrize(
+    ("levels", "end", "first_column"),
+    [
+        ([{"noise": 0.1}], "episode(s), under noise=0.1", "policy"),
+        ([{}], "episode(s), with no perturbation", "policy"),
+        ([{}, {"noise": 0.1}], "episode(s)", "perturbation"),
+    ],
+)
+def test_the_caption_or_a_column_names_the_perturbation(levels, end, first_column):
+    results = benchmark("como", ["uncontrolled"], perturbations=levels, episodes=1, hindsight=False)
+    caption, table = tables.captioned_ranking(results)
+    assert caption.endswith(end)
+    assert table.header[0] == first_column
+    assert table.groups[0][0][table.header.index("policy")] == "uncontrolled"
