@@ -10,6 +10,7 @@ from stable_baselines3.common.logger import Logger
 
 from ctm_baselines import DifferentiableEnv, benchmark, make_policy, train
 from ctm_baselines.seeds import validation_seeds
+from ctm_baselines.training import checkpoint, run
 from ctm_baselines.training.backprop import Backprop
 from ctm_baselines.training.density_noise import density_errors
 from ctm_baselines.training.settings import load_settings
@@ -89,8 +90,7 @@ def test_it_trains_on_no_evaluation_episode_and_resumes_with_its_whole_state(mon
 
 def test_errors_fall_on_densities_alone_with_the_deviations_asked_for():
     task = build_task("merge", observation="centred")
-    settings = load_settings(QUICK | {"density_noise": 0.4, "density_bias": 0.15})
-    errors = density_errors(task, settings, 200, np.random.default_rng(0))
+    errors = density_errors(task, load_settings("for-sumo"), 200, np.random.default_rng(0))
     changed = np.array(task.observations.names)[errors.any(axis=(0, 1))]
     assert [name.partition(":")[0] for name in changed] == ["volume"] * 13
     errors = errors[..., errors.any(axis=(0, 1))]
@@ -115,3 +115,53 @@ def test_validation_meets_the_errors_too(tmp_path):
             total += info["cost"]
     assert result.best_step > 0
     assert result.validation_cost == pytest.approx(total / 2, rel=1e-4)
+
+
+def test_a_checkpoint_without_density_settings_resumes_only_without_errors(tmp_path, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(run, "save_policy", stop)
+        with pytest.raises(KeyboardInterrupt):
+            train("merge", tmp_path, config=QUICK, steps=1)
+    earlier = checkpoint.load_checkpoint(tmp_path)
+    del earlier.facts["identity"]["density_noise"], earlier.facts["identity"]["density_bias"]
+    checkpoint.save_checkpoint(tmp_path, earlier)
+    with pytest.raises(InputError, match="another density_noise"):
+        train("merge", tmp_path, config=QUICK | {"density_noise": 0.4}, steps=1, resume=True)
+    assert train("merge", tmp_path, config=QUICK, steps=1, resume=True).steps > 0
+
+
+def test_seeds_are_pooled_if_their_density_errors_are_the_same(tmp_path):
+    runs = {"old": {}, "new": {}, "noisy": {"density_noise": 0.4}}
+    for seed, (name, changes) in enumerate(runs.items()):
+        train("merge", tmp_path / name, config=QUICK | changes, steps=1, seed=seed)
+    record = json.loads((stored := tmp_path / "old/policy.json").read_text())
+    for key in ("density_noise", "density_bias"):
+        del record["training"]["settings"][key]
+    stored.write_text(json.dumps(record))
+    folders = {name: tmp_path / name for name in runs}
+    results = benchmark("merge", folders, episodes=1, hindsight=False)
+    assert [method.policies for method in results.methods] == [("old", "new")]
+
+
+@pytest.mark.parametrize("key", ["density_noise", "density_bias"])
+def test_errors_are_refused_on_the_plain_observation(tmp_path, key):
+    with pytest.raises(InputError, match="need the centred observation"):
+        train("merge", tmp_path, config=QUICK | {key: 0.1}, steps=1, observation="plain")
+
+
+def test_a_bias_alone_falls_on_the_occupancies_of_detectors_and_lasts():
+    task = build_task("corridor-uncertain", observation="centred")
+    settings = load_settings(QUICK | {"density_bias": 0.15})
+    errors = density_errors(task, settings, 2, np.random.default_rng(0))
+    changed = np.array(task.observations.names)[errors.any(axis=(0, 1))]
+    assert {name.partition(":")[0] for name in changed} == {"occupancy"}
+    assert (errors == errors[0]).all()
+
+
+def test_each_update_meets_new_errors():
+    learner = learner_for(build_task("merge", observation="centred"), 0, density_noise=0.4)
+    first, second = (learner.cost_and_gradient([5, 6])[1] for _ in range(2))
+    assert not np.allclose(first, second)
