@@ -1,4 +1,4 @@
-# As sumo-merge. An episode takes most of a minute, so the search keeps HERO's coordination as it is.
+# As sumo-merge. An episode takes about a minute, so the search keeps HERO's coordination as it is.
 format: 1
 scenario: corridor
 simulator: sumo
