@@ -147,7 +147,7 @@ class LastReadingHeld(BasePolicy):
         inner_size = len(self.inner.initial_memory)
         held = memory[:, inner_size:]
         is_dark = self.task.observations.dark_entries(observations)[:, :-1]
-        held[:] = np.where(is_dark, held, observations[:, :-1])
         rows = observations.copy()
-        rows[:, :-1] = held
+        np.copyto(rows[:, :-1], held, where=is_dark)
+        held[:] = rows[:, :-1]
         return self.inner.act(rows, memory[:, :inner_size])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctm_gym import InputError
-from ctm_gym.model import Cells, downstream, merge_of, on_ramps, upstream
+from ctm_gym.model import Cells, Indices, compiled, downstream, merge_of, on_ramps, upstream
 from ctm_gym.scenario import Floats
 from ctm_gym.task import Action, ControlRange, Observation, Task
 
@@ -42,7 +42,6 @@ class Alinea(BasePolicy):
         queue_time: the seconds in which a queue is brought to its target; 0 is one interval.
         arrival_time: with detectors, the seconds over which a ramp's arrivals are estimated from
             its outflow and its queue. With 0, the outflow stands in for them.
-        extra_memory: how many numbers a subclass remembers for each meter.
     """
 
     def __init__(
@@ -57,7 +56,6 @@ class Alinea(BasePolicy):
         queue_time: float,
         arrival_time: float,
         proportional_gain: float = 0.0,
-        extra_memory: int = 0,
     ) -> None:
         cells, road = task.cells, task.cells.road
         self._reader = TrafficReader(task)
@@ -65,10 +63,8 @@ class Alinea(BasePolicy):
         self._entries = np.array([ramp.entry for ramp in self._ramps])
         self._sources = sources = np.array([ramp.cell for ramp in self._ramps])
         merges = [ramp.merge for ramp in self._ramps]
-        measured = [self._measured_cells(cells, ramp, reach) for ramp in self._ramps]
-        width = max(map(len, measured))
-        # Short rows repeat a cell, which leaves their highest density as it is.
-        self._measured = np.array([row + row[:1] * (width - len(row)) for row in measured])
+        self._measured = [self._measured_cells(cells, ramp, reach) for ramp in self._ramps]
+        self._measured_pairs = _pairs(self._measured)
         self._inflow_columns = np.searchsorted(road.sources, sources)
         capacity = cells.capacity.base[road.link]
         low, span = task.actuator_map.alpha_range(self._entries)
@@ -90,7 +86,7 @@ class Alinea(BasePolicy):
         # Memory: the rates, the last densities and queues, the arrivals, and a subclass's part.
         unknown = np.full(len(sources), np.nan)
         arrivals = cells.inflow[0, self._inflow_columns]
-        extra = np.zeros(extra_memory * len(sources))
+        extra = np.zeros(len(sources))
         super().__init__(task, np.concatenate([self._max_rate, unknown, unknown, arrivals, extra]))
 
     def _observed(self, cells: list[int]) -> list[int]:
@@ -110,16 +106,17 @@ class Alinea(BasePolicy):
 
     def act(self, observations: Observation, memory: Floats) -> Action:
         steps_per_action = self.task.steps_per_action
-        boundaries = len(self._entries) * np.arange(1, 5)
-        rate, last_density, last_queue, arrivals, extra = np.split(memory, boundaries, axis=1)
+        count = len(self._entries)
+        state = memory.reshape(len(memory), -1, count).swapaxes(0, 1).copy()
+        rate, last_density, last_queue, arrivals, extra = state
         seen = self._reader.read(observations)
-        density = (seen.volume / self.task.cells.road.critical)[:, self._measured].max(axis=2)
-        queue = seen.volume[:, self._sources]
-        inflow = seen.inflow[:, self._inflow_columns]
+        density = _highest(seen.volume / self.task.cells.road.critical, self._measured_pairs, count)
+        queue = seen.volume.take(self._sources, axis=1)
+        inflow = seen.inflow.take(self._inflow_columns, axis=1)
         if self._arrival_gain:
-            arrived = inflow + np.nan_to_num(queue - last_queue) / steps_per_action
+            arrived = inflow + (queue - last_queue) / steps_per_action
             arrivals += self._arrival_gain * np.where(np.isnan(last_queue), 0.0, arrived - arrivals)
-            inflow = arrivals.clip(min=0)
+            inflow = np.maximum(arrivals, 0.0)
             last_queue[:] = queue
         rise = np.where(np.isnan(last_density), 0.0, density - last_density)
         change = self._gain * (self._target(seen, density, extra) - density)
@@ -129,8 +126,9 @@ class Alinea(BasePolicy):
         last_density[:] = density
         command = self._coordinate(rate, density, queue, inflow, extra)
         override = inflow + (queue - self._queue_limit) / self._queue_steps
-        actions = np.tile(self._no_control, (len(observations), 1))
+        actions = self._no_control[None].repeat(len(observations), axis=0)
         actions[:, self._entries] = self._rates.entries(np.maximum(command, override))
+        memory[:] = state.swapaxes(0, 1).reshape(memory.shape)
         return actions
 
     def _target(self, seen: ObservedTraffic, density: Floats, memory: Floats) -> Floats:
@@ -158,7 +156,7 @@ class AdaptiveAlinea(Alinea):
     def __init__(
         self, task: Task, adaptation: float, margin: float, onset: float, **alinea: float
     ) -> None:
-        super().__init__(task, **alinea, extra_memory=1)
+        super().__init__(task, **alinea)
         cells = task.cells
         minutes = task.steps_per_action * cells.time_step / 60
         self._adaptation = min(adaptation * minutes, 1.0)
@@ -167,7 +165,7 @@ class AdaptiveAlinea(Alinea):
         self._gauges = []  # the cell whose flow shows each bottleneck's capacity
         for ramp, measured in zip(self._ramps, self._measured, strict=True):
             near = self._observed(downstream(cells, ramp.merge, _GAUGE_REACH))
-            self._gauges.append(min(near or measured.tolist(), key=capacity.__getitem__))
+            self._gauges.append(min(near or measured, key=capacity.__getitem__))
         self._capacity = capacity[self._gauges]
 
     def _target(self, seen: ObservedTraffic, density: Floats, memory: Floats) -> Floats:
@@ -193,12 +191,12 @@ class Hero(Alinea):
     def __init__(
         self, task: Task, activation: float, helpers: float, share: float, **alinea: float
     ) -> None:
-        super().__init__(task, **alinea, extra_memory=1)
+        super().__init__(task, **alinea)
         cells = task.cells
         self._activation, self._share = activation, share
         jam_volume = cells.road.jam_volume[self._sources]
         self._max_queue = np.where(self._storage > 0, self._storage, jam_volume)
-        self._is_helper = np.zeros((len(self._ramps),) * 2)  # [master, helper]
+        masters: list[list[int]] = [[] for _ in self._ramps]  # those that each ramp helps
         for master, ramp in enumerate(self._ramps):
             upstream_ramps = [
                 index
@@ -206,7 +204,9 @@ class Hero(Alinea):
                 for index, other in enumerate(self._ramps)
                 if other.merge == cell and index != master
             ]
-            self._is_helper[master, upstream_ramps[: round(helpers)]] = 1
+            for helper in upstream_ramps[: round(helpers)]:
+                masters[helper].append(master)
+        self._masters = _pairs(masters)
 
     def _coordinate(
         self, rate: Floats, density: Floats, queue: Floats, inflow: Floats, memory: Floats
@@ -217,10 +217,27 @@ class Hero(Alinea):
         activates = (relative_queue > self._activation) & is_near_set_point
         stays_active = (memory > 0) & (relative_queue > self._activation / 2)
         memory[:] = activates | stays_active
-        master_queue = ((memory * relative_queue)[:, :, None] * self._is_helper).max(axis=1)
+        master_queue = _highest(memory * relative_queue, self._masters, len(self._ramps))
         target_queue = self._share * master_queue * self._max_queue
         queue_holding_rate = inflow + (queue - target_queue) / self._queue_steps
         return np.where(master_queue > 0, np.minimum(rate, queue_holding_rate), rate)
+
+
+def _pairs(groups: list[list[int]]) -> Indices:
+    """Return a row (group, member) for each member of each group."""
+    pairs = [(group, member) for group, members in enumerate(groups) for member in members]
+    return np.array(pairs, np.int64).reshape(-1, 2)
+
+
+@compiled
+def _highest(values: Floats, pairs: Indices, groups: int) -> Floats:
+    """Return for each row the highest value in each group of its columns, or 0 if that is more."""
+    highest = np.zeros((len(values), groups))
+    for row in range(len(values)):
+        for k in range(len(pairs)):
+            group, member = pairs[k, 0], pairs[k, 1]
+            highest[row, group] = max(highest[row, group], values[row, member])
+    return highest
 
 
 def _ramps(task: Task) -> list[_Ramp]:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..model.cells import Cells, Indices, Road
+from ..model.compilation import compiled
 from ..scenario.network import Scenario
 from ..scenario.series import Floats
 from .centring import Centring, centre, uncentre
@@ -134,15 +135,9 @@ class ObservationLayout:
     ) -> Floats:
         """Read one kind of entry of plain observations (B, entries), in vehicles and steps."""
         road, entries = self._road_cells.road, self.entry_of[kind][cells]
-        values = plain[:, entries].astype(np.float64)
-        if kind in ("vehicles", "arrivals"):
-            # At a source these have no upper limit, so the observation holds x / (1 + x).
-            is_source = road.is_source[cells]
-            shares = values[:, is_source]
-            values[:, is_source] = shares / (1 - np.minimum(shares, _BELOW_ONE))
-        values *= (road.jam_volume if kind == "vehicles" else self.flow_scale)[cells]
-        values[:, entries < 0] = unseen
-        return values
+        units = (road.jam_volume if kind == "vehicles" else self.flow_scale)[cells]
+        is_unbounded = road.is_source[cells] & (kind in ("vehicles", "arrivals"))
+        return _read(np.ascontiguousarray(plain), entries, units, is_unbounded, unseen)
 
     @cached_property
     def dark_mark(self) -> Observation:
@@ -155,10 +150,8 @@ class ObservationLayout:
     def dark_entries(self, rows: Observation) -> NDArray[np.bool_]:
         """Return which entries of observations (B, entries) belong to a dark detector."""
         is_dark = np.zeros(rows.shape, np.bool_)
-        if detectors := len(self._sensors.first_cell):
-            is_mark = np.abs(rows[:, :-1] - self.dark_mark) < 1e-7
-            both = is_mark[:, :detectors] & is_mark[:, detectors:]
-            is_dark[:, :detectors] = is_dark[:, detectors:-1] = both
+        if len(self._sensors.first_cell):
+            _find_dark(np.ascontiguousarray(rows), self.dark_mark, is_dark)
         return is_dark
 
     def space(self) -> "Box[np.float32]":
@@ -178,6 +171,31 @@ class ObservationLayout:
         elapsed = (1.0 - remaining) / (2 if self._centred else 1)
         steps: Indices = np.rint(elapsed * self._steps).astype(np.int64)
         return steps
+
+
+@compiled
+def _read(
+    plain: Observation, entries: Indices, units: Floats, is_unbounded: np.ndarray, unseen: float
+) -> Floats:
+    values = np.full((len(plain), len(entries)), unseen)
+    for row in range(len(plain)):
+        for k, entry in enumerate(entries):
+            if entry >= 0:
+                value = np.float64(plain[row, entry])
+                if is_unbounded[k]:  # the observation then holds x / (1 + x)
+                    value /= 1 - min(value, _BELOW_ONE)
+                values[row, k] = value * units[k]
+    return values
+
+
+@compiled
+def _find_dark(rows: Observation, mark: Observation, is_dark: NDArray[np.bool_]) -> None:
+    detectors = len(mark) // 2
+    for row in range(len(rows)):
+        for first in range(detectors):
+            second = first + detectors
+            offset = abs(rows[row, first] - mark[first]) + abs(rows[row, second] - mark[second])
+            is_dark[row, first] = is_dark[row, second] = offset < 2e-7
 
 
 def _detector_entries(
