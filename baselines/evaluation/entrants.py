@@ -1,19 +1,15 @@
 """The policies in a benchmark, each with the actuators and observations that it is given."""
 
-import hashlib
 import os
-import sys
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ctm_gym import CTMEnv, InputError
-from ctm_gym.envs import ORIGIN
 from ctm_gym.errors import check_choice, check_whole
 from ctm_gym.files import PathLike
 from ctm_gym.scenario import Floats
@@ -22,7 +18,7 @@ from ctm_gym.task import OPERATION_KEYS, Perturbation, Task, identity_of
 
 from ..episodes.rollout import Wrappers, wrap
 from ..policies.built_in import built_in, is_robust
-from ..policies.folder import general_folder, read_record, with_fitted_model
+from ..policies.folder import with_fitted_model
 from ..policies.interface import Policy
 from ..policies.lookup import (
     INTERFACE_KEYS,
@@ -34,15 +30,10 @@ from ..policies.lookup import (
     split_keys,
 )
 from ..records import first_difference
+from .describing import describe_policy, is_our_policy, is_stock_model
 from .entrant_record import UNTUNED_ADVICE, EntrantRecord
 
 _KEYS = (*POLICY_KEYS, "episodes", "batched")
-_ALGORITHMS = {
-    "ppo": "PPO",
-    "sac": "SAC",
-    "es": "an evolution strategy",
-    "gradient": "gradients through the simulator",
-}
 
 Source = PolicyLike | Mapping[str, Any]
 Policies = Sequence[PathLike] | Mapping[str, Source]
@@ -190,17 +181,10 @@ def _entrant(
         policy, task = factory.make(source, keys)
     wrap(CTMEnv(task), wrappers)  # refuses bad ones before any episode
 
-    is_ours = _is_ours(factory, source) or is_plan_table(source)
-    is_bare_model = _is_stock_model(policy) and not wrappers
+    is_ours = is_our_policy(factory, source) or is_plan_table(source)
+    is_bare_model = is_stock_model(policy) and not wrappers
     is_identified = is_ours or (is_bare_model and not task.interface.custom_observation)
-    record = _record_terms(task)
-    if is_plan_table(source):
-        record.plan_sha256 = hashlib.sha256(Path(source).expanduser().read_bytes()).hexdigest()
-    elif is_ours:
-        _record_origin(record, factory, source)
-    elif _is_sb3_policy(policy):
-        _record_sb3_model(record, policy, is_identified)
-    _record_simulator(record, factory, source, task, sumo)
+    record = describe_policy(factory, source, policy, task, is_identified, sumo)
     if "episodes" in keys:
         record.episodes = check_whole(f"the episodes of {label}", keys["episodes"], 1)
     method = keys.get("method")
@@ -245,87 +229,8 @@ def _check_same_start(label: str, fitted: Task, level: Task) -> None:
         )
 
 
-def _record_simulator(
-    record: EntrantRecord, factory: PolicyFactory, source: Any, task: Task, sumo: Sumo | None
-) -> None:
-    """Record what a policy owes to SUMO. One that was tuned in another simulator is untuned."""
-    origin = factory.origin(source)
-    tuned_in = origin.get("simulator")
-    if tuned_in and tuned_in != (sumo and sumo.record()):
-        record.untuned = True
-    if sumo is None:
-        return
-    if _is_fitted(task) and record.settings != "uncontrolled":
-        record.has_fitted_model = True
-    # A user's code or settings, or a road that a user fitted, may have seen any number.
-    _, typed_settings = built_in(source) or ("", {})
-    may_have_seen_sumo = not _is_ours(factory, source) or record.has_fitted_model or typed_settings
-    if "sumo_episodes" in origin or not may_have_seen_sumo:
-        record.sumo_episodes = origin.get("sumo_episodes", 0)
-
-
-def _is_ours(factory: PolicyFactory, source: Any) -> bool:
-    """Whether a policy is built in, or comes from a policy folder."""
-    return bool(built_in(source) or factory.folder(source))
-
-
-def _is_fitted(task: Task) -> bool:
-    return any(link.posted_speed for link in task.scenario.links)
-
-
 def _actuators(task: Task) -> str:
     return identity_of(task.standard()).digest("actuators")
-
-
-def _record_origin(record: EntrantRecord, factory: PolicyFactory, source: Any) -> None:
-    """Record what a built-in policy or a policy folder is, and what it was made for."""
-    if built_in(source):
-        record.settings = factory.resolved(source)
-    elif folder := factory.folder(source):
-        stored = read_record(folder)
-        record.settings = stored.base
-        record.weights_sha256 = stored.weights_sha256
-        record.made_by = _made_by(stored.training, stored.base)
-        record.task_is_recorded = "task" in factory.origin(source) or bool(general_folder(folder))
-    record.untuned = factory.is_untuned(source)
-    record.tuned_under = factory.origin(source).get("perturbation")
-
-
-def _record_sb3_model(record: EntrantRecord, policy: Any, is_identified: bool) -> None:
-    """Record the perturbation that a model's spaces were made under, and its weights."""
-    spaces = policy.network.observation_space, policy.network.action_space
-    origins = [getattr(space, ORIGIN, {}) for space in spaces]
-    perturbations = [origin["perturbation"] for origin in origins if "perturbation" in origin]
-    if perturbations and perturbations[0]:
-        record.tuned_under = perturbations[0]
-    if is_identified:
-        record.settings = None  # so that summary.json has the key
-        record.weights_sha256 = policy.sha256()
-
-
-def _made_by(training: Mapping[str, Any], base: str | None) -> str | None:
-    """Say how a learned policy was made."""
-    settings = training.get("settings")
-    if not isinstance(settings, Mapping) or settings.get("algorithm") not in _ALGORITHMS:
-        return None
-    how = _ALGORITHMS[settings["algorithm"]]
-    if plans := settings.get("imitation_episodes"):
-        how += f" after imitation of {plans} hindsight plans"
-    if "roads" in settings:
-        further = ", and then on one road" if training.get("task") else ""
-        return f"{how}, on generated freeways{further}"
-    if base:
-        return f"{how}, as a correction to {base.partition('@')[0]}"
-    return how if plans else f"{how}, from scratch"
-
-
-def _is_sb3_policy(policy: Any) -> bool:
-    module = sys.modules.get("ctm_baselines.policies.sb3_policy")
-    return module is not None and isinstance(policy, module.Sb3Policy)
-
-
-def _is_stock_model(policy: Any) -> bool:
-    return _is_sb3_policy(policy) and bool(policy.is_stock)
 
 
 def _takes_batches(label: str, keys: Mapping[str, Any], by_default: bool) -> bool:
@@ -338,33 +243,6 @@ def _takes_batches(label: str, keys: Mapping[str, Any], by_default: bool) -> boo
             f"{label} has wrappers, which play one episode at a time, so it cannot be batched"
         )
     return batched == "true"
-
-
-def _record_terms(task: Task) -> EntrantRecord:
-    """Record what a policy may do and see on `task`."""
-    kinds = Counter(name.partition(":")[0] for name in task.actions.names)
-    counts = {
-        "meter": kinds["meter"],
-        "speed limit": kinds["speed"],
-        "junction": len(task.actuator_map.first_weight) - 1,
-    }
-    actuators = [f"{n} {kind}{'s' if n > 1 else ''}" for kind, n in counts.items() if n]
-    # The standard forms of observation and action all give the same knowledge and authority.
-    custom_observation = task.interface.custom_observation
-    compared = task.standard().with_interface(observation=custom_observation or "plain")
-    if _is_fitted(task):  # a fitted model adds no authority
-        compared = compared.with_model(tuple(link.as_built() for link in task.scenario.links))
-    detectors = task.scenario.detectors
-    observes = f"{len(detectors.links)} detectors" if detectors else "the whole state"
-    return EntrantRecord(
-        actuators=", ".join(actuators),
-        control_interval=task.steps_per_action * task.cells.time_step,
-        observes="its own function" if custom_observation else observes,
-        observation=None if custom_observation else str(task.interface.observation),
-        action=task.interface.action,
-        action_levels=task.interface.action_levels,
-        terms_sha256=identity_of(compared).digest("actuators", "observation")[:16],
-    )
 
 
 def _pool_seeds(entrants: list[Entrant]) -> None:

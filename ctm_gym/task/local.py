@@ -95,12 +95,9 @@ class LocalLayout:
     ) -> None:
         actuators = actuators or describe_road(task).actuators
         self._shape = len(columns), len(actuators)
-        self._columns = [COLUMNS[name] for name in columns]
         rows = list(map(_RowBuilder(task).row, actuators))
         values = [
-            (row.get(name, column.empty), column)
-            for name, column in zip(columns, self._columns, strict=True)
-            for row in rows
+            (row.get(name, COLUMNS[name].empty), COLUMNS[name]) for name in columns for row in rows
         ]
         self._pools = pack(values, task.sensors.centring)
         self._dark = task.observations.dark_entries
