@@ -52,6 +52,7 @@ _OF_STRETCH = (
     _Input("flow", 0.8, 4),
     _Input("peak_load", 1, 9, 6),
     _Input("capacity", 1, 2),
+    _Input("capacity_drop", 0, 20, 10),
     _Input("drop_density", 0, 20, 10),
     _Input("drop_load", 0, 50, 20),
     _Input("ramp_queue"),

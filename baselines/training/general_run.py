@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
@@ -45,7 +45,7 @@ def training_road(seed: int, generator: np.random.Generator) -> Task:
     road = generate_freeway(seed)
     if road.duration <= 2 * 3600 and generator.random() < 0.2:
         road = replace(road, time_step=5.0, control_interval=generator.choice([10.0, 15.0, 30.0]))
-    detectors = "all" if generator.random() < 0.5 else None
+    detectors = "all" if generator.random() < 0.4 else None
     return build_task(road, perturbation=settings, detectors=detectors)
 
 
@@ -58,11 +58,11 @@ def _gradient(
     return relative_gradient(road, layers, seeds, guidance), len(seeds) * road.task.decisions
 
 
-def _cost_ratio(layers: list[Layer], seeds: Sequence[int], road: int) -> float:
-    """Return the cost over that of no control. Every other road is seen through its detectors."""
-    meters = Meters(build_task(generate_freeway(road), detectors=None if road % 2 else "all"))
-    task, policy = meters.task, General(meters, layers)
-    return policy_cost(task, policy, seeds) / policy_cost(task, Uncontrolled(task), seeds)
+def _validation_cost(layers: list[Layer] | None, seeds: Sequence[int], road: int) -> float:
+    """Play a network, or no control. Every other road is seen through its detectors."""
+    task = build_task(generate_freeway(road), detectors=None if road % 2 else "all")
+    policy = Uncontrolled(task) if layers is None else General(Meters(task), layers)
+    return policy_cost(policy.task, policy, seeds)
 
 
 def _first_layers(settings: GeneralSettings, generator: np.random.Generator) -> list[Layer]:
@@ -182,9 +182,16 @@ class GeneralRun(ValidatedRun):
             return layers, policy_cost(
                 self._meters.task, General(self._meters, layers), self._seeds
             )
+        return layers, float(np.mean(self._validation_costs(layers) / self._costs_of_no_control))
+
+    def _validation_costs(self, layers: list[Layer] | None) -> Floats:
         roads = validation_seeds(self._general.validation_roads)
-        ratios = [self._begin(_cost_ratio, layers, self._seeds, road) for road in roads]
-        return layers, float(np.mean([ratio() for ratio in ratios]))
+        costs = [self._begin(_validation_cost, layers, self._seeds, road) for road in roads]
+        return np.array([cost() for cost in costs])
+
+    @cached_property
+    def _costs_of_no_control(self) -> Floats:
+        return self._validation_costs(None)
 
     def _save_policy(self, record: dict[str, Any]) -> None:
         save_general(self._folder, self._best, record)
