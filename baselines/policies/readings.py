@@ -44,5 +44,5 @@ class TrafficReader:
         flow = layout.read("flow", observations, unseen=0.0)
         nominal = cells.inflow.take(layout.step_of(observations), 0, mode="clip")
         inflow = np.where(self.seen[road.sources], flow[:, road.sources], nominal)
-        capacity = cells.capacity.base[None].repeat(len(flow), axis=0)
-        return ObservedTraffic(volume, capacity, inflow, flow)
+        base = cells.capacity.base[None].repeat(len(flow), axis=0)
+        return ObservedTraffic(volume, base, inflow, flow)
