@@ -19,7 +19,7 @@ from ctm_gym.errors import check_choice
 from ctm_gym.files import PathLike
 from ctm_gym.storage import Document, Section, config_folder, read_yaml
 
-from ..policies.folder import general_folder
+from ..policies.folder import general_folder, load_general
 
 SettingsLike = PathLike | Mapping[str, Any]
 
@@ -165,5 +165,10 @@ def load_settings(
     defaults: dict[str, Any] = {}
     for name in files:
         defaults |= read_yaml(folder / f"{name}.yaml").data
+    if base := general_folder(data.get("base")):
+        *hidden_layers, outputs = (layer.bias.size for layer in load_general(base))
+        for key, value in (("hidden_layers", hidden_layers), ("memory", outputs - 1)):
+            if data.setdefault(key, value) != value:
+                raise InputError(f"{key} must stay {value}, as in the base {data['base']}")
     with document.located_errors():
         return kind.model_validate(defaults | data)

@@ -51,6 +51,19 @@ def test_a_ramps_placeholder_capacity_changes_little():
     assert simulate(keys, "general").cost == pytest.approx(simulate("merge", "general").cost, 0.01)
 
 
+def test_the_shipped_weights_keep_their_meaning():
+    # This road decides every 30 s, and has a ramp with no detector and one with no storage.
+    # Its meters stay open, so that no rounding error can grow.
+    env = CTMEnv("freeway:33", observation="centred")
+    policy, (seen, _) = make_policy("general", env), env.reset(seed=0)
+    actions, done = [], False
+    while not done:
+        actions.append(policy.predict(seen)[0])
+        seen, _, done, _, _ = env.step(env.actions.encode())
+    expected = [0.6908, -0.1748, -0.7189, -0.6012, -0.5576, -0.2596, 0.3556]
+    assert np.mean(actions, axis=0) == pytest.approx(expected, abs=1e-3)
+
+
 def test_each_meter_hears_the_next_ones():
     below, above = Meters(build_task("corridor", actuators="on1,on4,on8")).neighbours
     assert (below.tolist(), above.tolist()) == ([1, 2, 3], [3, 0, 1])

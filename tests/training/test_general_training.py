@@ -7,7 +7,7 @@ import pytest
 
 from ctm_baselines import benchmark, train
 from ctm_baselines.cli import main
-from ctm_baselines.policies.folder import general_folder, load_general
+from ctm_baselines.policies.folder import general_folder, load_general, save_general
 from ctm_baselines.policies.general import General, Meters
 from ctm_baselines.policies.learned import Layer
 from ctm_baselines.training import general_run
@@ -15,7 +15,8 @@ from ctm_baselines.training.general_gradient import Guidance, _queue_charges, re
 from ctm_baselines.training.scoring import policy_cost
 from ctm_baselines.training.settings import load_settings
 from ctm_baselines.training.soap import Soap
-from ctm_gym import InputError
+from ctm_gym import InputError, load_scenario
+from ctm_gym.storage import scenario_keys
 from ctm_gym.task import build_task
 
 FREEWAYS = "CTM-Freeways-v1"
@@ -114,6 +115,36 @@ def test_training_meets_no_test_road_and_its_folder_plays_anywhere(tmp_path, mon
     for road in ("merge", "freeway:3"):
         results = benchmark(road, {"mine": tmp_path}, episodes=1, hindsight=False)
         assert not results.entrants["mine"].untuned
+
+
+def test_gradients_come_from_training_episodes_that_never_repeat(tmp_path, monkeypatch):
+    played = []
+
+    def gradient(meters, layers, seeds, guidance):
+        played.extend(seeds)
+        return relative_gradient(meters, layers, seeds, guidance)
+
+    monkeypatch.setattr(general_run, "relative_gradient", gradient)
+    train("merge", tmp_path, base="general", steps=1200, config={"validations": 1})
+    assert min(played) >= 2**62
+    assert len(set(played)) == len(played) == 8
+
+
+def test_base_general_refuses_a_day_for_evaluation(tmp_path):
+    days = {"mon": {"use": "training"}, "tue": {"use": "evaluation"}}
+    road = scenario_keys(load_scenario("merge")) | {"days": days}
+    with pytest.raises(InputError, match="day=training"):
+        train(road, tmp_path, base="general", steps=600, perturbation={"day": "tue"})
+
+
+def test_a_run_from_a_base_has_and_records_the_layers_of_that_base(tmp_path):
+    base = tmp_path / "base"
+    save_general(base, first_layers(), {})
+    train("merge", tmp_path / "out", base=base, steps=600, config={"validations": 1})
+    settings = record(tmp_path / "out")["training"]["settings"]
+    assert (settings["hidden_layers"], settings["memory"]) == ([12, 8], 8)
+    with pytest.raises(InputError, match=r"hidden_layers must stay \[12, 8\]"):
+        train("merge", tmp_path / "other", base=base, steps=600, config={"hidden_layers": [4]})
 
 
 def test_an_interrupted_run_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
