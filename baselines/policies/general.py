@@ -75,6 +75,7 @@ _HEADROOM = 0.04  # by which that last rate can count as above the outflow
 _STEP = 0.06  # what an output of 1 adds to the rate, at intervals of a minute or more
 _MEMORY_MINUTES = (0, 0, 1, 1, 3, 3, 10, 30)  # in which each unit forgets, repeated for more units
 _NEIGHBOUR_REACH = 20_000.0  # m
+_LONGEST_INTERVAL = 2  # minutes, on any generated road
 
 
 def network_widths(hidden_layers: Sequence[int], memory: int) -> list[int]:
@@ -150,6 +151,18 @@ class Meters:
             warnings.warn(
                 "general sets only the meters of on-ramps, and leaves these as no control does: "
                 f"{join_names(self._left_alone, 4)}.",
+                stacklevel=2,
+            )
+
+    def warn_if_unlike_training(self) -> None:
+        """Say so if the task has a cost or an interval that no generated road has."""
+        if self.task.objective.name not in ("travel_time", "delay", "volume"):
+            name = self.task.objective.name
+            warnings.warn(f"general was trained for travel time, and not for {name}.", stacklevel=2)
+        if self.minutes > _LONGEST_INTERVAL:
+            warnings.warn(
+                f"general was trained with decisions at most {_LONGEST_INTERVAL} minutes apart, "
+                f"and loses much of its gain at {self.minutes:g}.",
                 stacklevel=2,
             )
 

@@ -57,7 +57,7 @@ class FreewaysEnv(gymnasium.Env[Observation, ArrayLike]):
     ) -> None:
         for name in options.keys() & {*_FIXED_OPTIONS, "scenario"}:
             raise InputError(f"{FREEWAYS} takes no {name}. For one road, use CTM-v1.")
-        if roads is not None and (np.ndim(roads) != 1 or not len(roads)):
+        if roads is not None and (not isinstance(roads, Sequence | np.ndarray) or not len(roads)):
             raise InputError(f"roads is a list of seeds, such as [0, 1, 2], not {roads!r}")
         self._roads = () if roads is None else [check_whole("a road", seed, 0) for seed in roads]
         self.render_mode = render_mode

@@ -67,6 +67,11 @@ def tuned_rules(out: Path, case: Case) -> dict[str, Any]:
     return folders
 
 
+def is_trained(folder: Path) -> bool:
+    """Whether a folder holds a finished run."""
+    return (folder / "policy.json").exists() and not (folder / "checkpoint.safetensors").exists()
+
+
 def costs(road: str, policies: dict[str, Any], episodes: int, **options: Any) -> dict[str, Any]:
     """Return each policy's cost in each episode."""
     with warnings.catch_warnings():
@@ -80,8 +85,8 @@ def compare(out: Path, case: Case) -> dict[str, Any]:
     policies = {"none": "uncontrolled", "general": "general"} | tuned_rules(out, case)
     if case.goes_on:
         further = policies["further"] = out / "further" / case.name
-        if not (further / "policy.json").exists():
-            train(case.road, further, base="general", **case.options)
+        if not is_trained(further):
+            train(case.road, further, base="general", resume=True, **case.options)
     played = costs(case.road, policies, EPISODES, **(case.evaluation or case.options))
     return played | {"rule": min((played[rule] for rule in RULES), key=np.mean)}
 
@@ -120,7 +125,7 @@ def savings(out: Path, run: tuple[int, int]) -> tuple[float, float]:
     """Train on some roads. Return the mean saving on up to 30 of them, and on the test roads."""
     count, seed = run
     folder = out / "roads" / f"{count}-{seed}"
-    if not (folder / "policy.json").exists() or (folder / "checkpoint.safetensors").exists():
+    if not is_trained(folder):
         train(
             "CTM-Freeways-v1", folder, config=SMALL_RUN | {"roads": count}, seed=seed, resume=True
         )

@@ -118,3 +118,12 @@ def test_damaged_weights_are_refused(tmp_path):
     (folder / "weights.safetensors").write_bytes(b"other")
     with pytest.raises(InputError, match="is damaged"):
         simulate("merge", folder)
+
+
+@pytest.mark.parametrize(
+    ("options", "doubt"),
+    [({"cost": "quadratic"}, "not for quadratic"), ({"control_interval": "5 min"}, "gain at 5")],
+)
+def test_it_warns_of_a_task_unlike_any_that_it_was_trained_on(options, doubt):
+    with pytest.warns(UserWarning, match=doubt):
+        make_policy("general", CTMEnv("merge", **options))
