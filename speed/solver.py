@@ -1,14 +1,17 @@
-"""Time the Riccati solver beside the general ones on I-80, and check it on random networks."""
+"""Time our solver on long roads and beside the general ones, and check it on random networks."""
 
 import argparse
 import sys
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import piqp
+from long_roads import crossing_freeways, long_corridor
 from scipy import sparse
 from timing import I80, alternate, hardware, has_i80, i80, in_new_process, peak_memory, seconds
 
@@ -17,9 +20,11 @@ from ctm_baselines.program.relaxation import Relaxation
 from ctm_baselines.program.riccati.solver import Riccati
 from ctm_baselines.program.solution import ACCURACY, Problem, cost_unit
 from ctm_baselines.program.solvers import SolverChain
+from ctm_gym import import_scenario
 from ctm_gym.task.task import build_task
 
-PARTS = ("hour", "peak", "day", "agreement")
+PARTS = ("hour", "peak", "day", "length", "network", "cities", "agreement")
+GAP_ON_LONG_ROADS = 1e-4
 
 
 def _problem(path: Path, start: str | None, end: str | None, scale: float = 1.0) -> Problem:
@@ -80,16 +85,42 @@ def _hour(path: Path, rounds: int) -> None:
         print(f"one hour, {name}: {taken:.2f} s, {taken / times['riccati']:.1f} × riccati")
 
 
-def _long(path: Path, start: str | None, end: str | None, scale: float) -> None:
-    hour = partial(seconds, partial(_riccati, _problem(path, "15:00", "16:00")))
-    hour()
-    before, taken = hour(), seconds(partial(_riccati, _problem(path, start, end, scale)))
+def _time_alone(name: str, scenario: Any, gap: float, options: dict[str, Any]) -> float:
+    """Print and return the seconds of a solve, with all its preparation."""
+    small = build_task("spillback")
+    Riccati(Problem(small, small.conditions(0))).solve(0.0, gap)  # loads the compiled code
+    task = build_task(scenario, **{"actuators": "all"} | options)
+    problem, started = Problem(task, task.conditions(0)), time.perf_counter()
+    solver = Riccati(problem)
+    found = solver.solve(0.0, gap)
+    taken = time.perf_counter() - started
     print(
-        f"{f'{start} to {end}' if start else 'whole day'} at inflow × {scale}: {taken:.1f} s, "
-        f"{2 * taken / (before + hour()):.1f} × one hour, "
-        f"{peak_memory():.2f} GB",
+        f"| {name} | {task.cells.count:,} | {task.cells.steps:,} | {found.gap:.0e} "
+        f"| {taken:.1f} s | {solver.iterations} | {peak_memory():.1f} GB |",
         flush=True,
     )
+    return taken
+
+
+def _time(name: str, scenario: Any, gap: float = GAP_ON_LONG_ROADS, **options: Any) -> float:
+    return float(in_new_process(_time_alone, name, scenario, gap, options))
+
+
+def _lengths(rounds: int) -> None:
+    roads = {
+        str(cells): partial(_time, "corridor", long_corridor(cells)) for cells in (80, 650, 2000)
+    }
+    short, long, longest = alternate(roads, rounds).values()
+    print(f"650 cells take {long / short:.1f} × 80, and 2,000 take {longest / long:.1f} × 650")
+
+
+def _cities(folder: Path) -> None:
+    for name, unit, step in (("SiouxFalls", "mi", "30 s"), ("Anaheim", "ft", "30 s")):
+        units = {"length_unit": unit, "time_unit": "min", "period": "1 h", "time_step": step}
+        if (folder / name).exists():
+            _time(name, import_scenario(folder / name, **units))
+        else:
+            print(f"{name} is left out, as {folder / name} is missing.")
 
 
 def _agreement(count: int) -> None:
@@ -119,17 +150,37 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--i80", type=Path, default=I80, help="the file I80_sirius.xml")
+    parser.add_argument("--tntp", type=Path, default=I80.parents[1] / "tntp")
     parser.add_argument("--rounds", type=int, default=3)
     chosen = parser.parse_args()
     print(hardware())
-    if set(chosen.only) != {"agreement"} and not has_i80(chosen.i80):
-        chosen.only = set(chosen.only) & {"agreement"}
-    if "hour" in chosen.only:
+    parts, of_i80 = set(chosen.only), {"hour", "peak", "day"}
+    if parts & of_i80 and not has_i80(chosen.i80):
+        parts -= of_i80
+    if "hour" in parts:
         _hour(chosen.i80, chosen.rounds)
-    windows = [("14:00", "20:00", scale) for scale in (1.0, 1.02, 1.05) if "peak" in chosen.only]
-    for window in [*windows, *[(None, None, 1.0)] * ("day" in chosen.only)]:
-        in_new_process(_long, chosen.i80, *window)
-    if "agreement" in chosen.only:
+    print("| road | cells | steps | gap | time | iterations | memory |")
+    if "peak" in parts:
+        for gap in (1e-3, ACCURACY):
+            _time(
+                "I-80's peak", i80(chosen.i80, "14:00", "20:00"), gap, perturbation={"scale": 1.02}
+            )
+    if "day" in parts:
+        _time("I-80's day", i80(chosen.i80), ACCURACY)
+    if "length" in parts:
+        _lengths(chosen.rounds)
+    if "network" in parts:
+        for routing in ("fixed", "controlled"):
+            options = {"routing": routing, "actuators": None if routing == "controlled" else "all"}
+            _time(
+                f"six freeways, {routing} routing",
+                crossing_freeways(),
+                GAP_ON_LONG_ROADS,
+                **options,
+            )
+    if "cities" in parts:
+        _cities(chosen.tntp)
+    if "agreement" in parts:
         _agreement(200)
 
 

@@ -11,7 +11,7 @@ from ctm_gym.storage import ScenarioLike
 from ctm_gym.task import Task, build_task
 
 from ..program.solution import Problem
-from ..program.solvers import SolverChain
+from ..program.solvers import SolverChain, has_stalled
 
 _EXTRA_INFLOW = 1e-3
 """Vehicles per step. Where no vehicles arrive, the dual can be any number below the cost of one
@@ -48,7 +48,10 @@ def marginal_costs(
     cells, road = task.cells, task.cells.road
     nominal = task.conditions(0)
     conditions = nominal._replace(inflow=nominal.inflow + _EXTRA_INFLOW)
-    solution = SolverChain(Problem(task, conditions)).first()
+    solvers = SolverChain(Problem(task, conditions))
+    solution = solvers.first()
+    if has_stalled(solution.gap):  # its bound holds, but its prices mean nothing
+        raise solvers.error()
     # A step's flows change the next step's volumes, and there is no cost after the last step.
     price = np.vstack([solution.price[1:], np.zeros(cells.count)])
     entries = np.diff(road.first_entry)

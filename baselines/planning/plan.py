@@ -18,7 +18,7 @@ from ctm_gym.task import Action, ResetOptions, Task, TaskOptions, build_task, ep
 from ..episodes.environments import contents_of
 from ..episodes.rollout import replay
 from ..program.solution import ACCURACY, Problem, Solution
-from ..program.solvers import SolverChain, choose
+from ..program.solvers import SolverChain, choose, warn_if_stalled
 from .cache import Entry, cached
 from .correction import corrected_plan
 from .operating_limits import (
@@ -46,7 +46,7 @@ class Plan:
     """The optimal controls for a scenario's nominal inflows. Costs are in the unit of its cost.
 
     Attributes:
-        optimum: the value of the convex program.
+        optimum: the value of the convex program; or, if the solver stalled, `lower_bound`.
         lower_bound: what the duals prove that no plan can beat.
         gap: the relative width of the interval that is certain to hold the true optimum.
         replay_cost: the cost of `actions` in the environment.
@@ -109,9 +109,10 @@ def hindsight_optimum(
         cache: whether to look for the optimum on disk, and to keep it there.
     """
     contents = contents_of(env)
-    if contents.is_in_sumo:
+    if simulator := contents.simulator:
         raise InputError(
-            "the optimum is that of the Cell Transmission Model, and is no bound in SUMO"
+            "the optimum is that of the Cell Transmission Model, and is no bound in "
+            + simulator.title
         )
     task = contents.task("road", "traffic", "actuators", "cost", "perturbation")
     task = episode_task(task, options)
@@ -148,7 +149,9 @@ def hindsight(
     if decisions is not None and decisions < task.decisions:
         problem = problem.window(0, decisions * task.steps_per_action)
     compute = partial(_solved, problem, gap, with_traffic=False)
-    return Optimum(**cached(problem, f"hindsight to {gap}", compute, cache))
+    optimum = Optimum(**cached(problem, f"hindsight to {gap}", compute, cache))
+    warn_if_stalled(optimum.gap, gap)
+    return optimum
 
 
 def hindsight_with_traffic(
@@ -213,6 +216,7 @@ def solve_task(
     choose(task, solver)  # refuses a bad choice, whether or not the plan is cached
     problem = Problem(task, task.conditions(0), float(supply_margin))
     entry = cached(problem, f"plan by {solver}", partial(_plan, problem, solver), cache)
+    warn_if_stalled(entry["gap"])
     return Plan(**entry, seconds=time.perf_counter() - started)
 
 

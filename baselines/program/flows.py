@@ -77,6 +77,8 @@ def _block_diagonal(
 ) -> Any:
     """The block diagonal matrix with one copy of a sparse matrix for each step."""
     height, width = shape
-    positions = in_every_step(rows, height, steps), in_every_step(columns, width, steps)
-    entries = np.tile(np.broadcast_to(values, rows.shape), steps)
-    return sparse.csr_array((entries, positions), shape=(steps * height, steps * width))
+    order = np.argsort(rows, kind="stable")
+    entries = np.tile(np.broadcast_to(values, rows.shape)[order], steps)
+    first = np.append(0, np.cumsum(np.tile(np.bincount(rows, minlength=height), steps)))
+    arrays = entries, in_every_step(columns[order], width, steps), first
+    return sparse.csr_array(arrays, shape=(steps * height, steps * width))

@@ -8,7 +8,7 @@ import cvxpy as cp
 
 from ..errors import SolverError
 from .relaxation import Relaxation
-from .solution import ACCURACY, Solution
+from .solution import MAX_GAP, Solution
 
 # Limits count iterations, not seconds, so that the same solver answers on every machine.
 _SETTINGS: dict[str, dict[str, Any]] = {
@@ -34,7 +34,6 @@ _DUALITY_GAP: dict[str, Callable[[Any], float]] = {
     ),
     "piqp": lambda raw: raw.info.primal_obj - raw.info.dual_obj,
 }
-_MAX_GAP = 10 * ACCURACY
 _MAX_VIOLATION = 1e-6  # of the largest volume
 
 
@@ -68,6 +67,6 @@ def _run(
     if not violation <= _MAX_VIOLATION:  # written so that NaN fails too
         raise SolverError(f"broke a constraint by {violation:.1g} of the largest volume")
     solution = relaxation.solution(solver, abs(_DUALITY_GAP[solver](raw)))
-    if not solution.gap <= _MAX_GAP:
+    if not solution.gap <= MAX_GAP:
         raise SolverError(f"left a gap of {solution.gap:.1g}")
     return solution._replace(bound=-float("inf")) if progress_reward else solution

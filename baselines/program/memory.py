@@ -7,19 +7,13 @@ import psutil
 
 from ctm_gym.task import Task
 
-# Bytes for each cell in each step, measured on I-80 and rounded up.
-_RICCATI_VECTORS, _GENERAL = 2_000, 12_000
+# Bytes for each cell in each step, measured on corridors and rounded up.
+_OWN, _GENERAL = 2_000, 12_000
 
 
 def needed(task: Task, solver: str) -> float:
-    """An estimate of the memory that `solver` needs, in bytes."""
-    cells = task.cells
-    if solver != "riccati":
-        return float(_GENERAL * cells.count * cells.steps)
-    by_cell = task.routing == "fixed" and not task.has_independent_turns
-    inputs = cells.count if by_cell else len(cells.road.turn_to) + len(cells.sinks)
-    factors = 8 * inputs * (inputs + cells.count)  # each step's L and W, in float64
-    return float(cells.steps * (factors + _RICCATI_VECTORS * cells.count))
+    """An estimate of the bytes that `solver` needs. A mesh of roads can need many more."""
+    return float(task.cells.count * task.cells.steps * (_OWN if solver == "riccati" else _GENERAL))
 
 
 def available() -> float:

@@ -23,6 +23,8 @@ from .flows import largest_shares
 
 ACCURACY = 1e-6
 """The relative tolerance within which two costs count as equal."""
+MAX_GAP = 10 * ACCURACY
+"""The widest gap at which an answer counts as the optimum."""
 
 
 class MeterLimits(NamedTuple):

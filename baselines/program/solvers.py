@@ -1,8 +1,9 @@
 """Choose the solvers for a problem, and fall back from each to the next."""
 
+import math
 import warnings
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 from ctm_gym import InputError
@@ -12,8 +13,8 @@ from ctm_gym.task import Task
 
 from ..errors import SolverError
 from . import memory
-from .riccati.solver import Riccati, unsupported_feature
-from .solution import ACCURACY, Problem, Solution
+from .riccati.solver import Riccati, StallError, unsupported_feature
+from .solution import ACCURACY, MAX_GAP, Problem, Solution
 
 if TYPE_CHECKING:
     from .relaxation import Relaxation
@@ -45,9 +46,7 @@ def _fastest_first(task: Task) -> list[str]:
     order = ["piqp", "clarabel", "highs"] if size <= _LARGE else ["clarabel", "highs", "piqp"]
     if unsupported_feature(task):
         return sorted(order, key=lambda name: name != "clarabel")
-    # On a large network with a short horizon, a sparse factorisation is faster than the Riccati
-    # solver's dense blocks.
-    order.insert(0 if cells.count <= 20 * cells.steps else 1, "riccati")
+    order.insert(0, "riccati")
     is_linear = not (weights.squared_volume.any() or weights.overflow.any())
     if size <= _SMALL and is_linear:
         order.sort(key=lambda name: name != "highs")
@@ -55,18 +54,35 @@ def _fastest_first(task: Task) -> list[str]:
 
 
 def _fitting_in_memory(task: Task, order: list[str]) -> list[str]:
-    cells = task.cells
-    min_memory = min(memory.needed(task, name) for name in order)
-    if min_memory < _NEGLIGIBLE_BYTES:
-        return order
-    free = memory.available()
-    if min_memory > free:
+    free = _free_memory(task, needed=min(memory.needed(task, name) for name in order))
+    return [name for name in order if memory.needed(task, name) <= free]
+
+
+def _free_memory(task: Task, needed: float) -> float:
+    """Return the free bytes, or refuse the task if they are too few."""
+    free = memory.available() if needed > _NEGLIGIBLE_BYTES else math.inf
+    if needed > free:
         raise SolverError(
-            f"the program has {cells.count:,} cells over {cells.steps:,} steps and needs about "
-            f"{min_memory / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB is free. "
+            f"the program has {task.cells.count:,} cells over {task.cells.steps:,} steps and needs "
+            f"about {needed / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB is free. "
             f"Use {_REMEDY}; a benchmark can also do without the optimum (--no-hindsight)."
         )
-    return [name for name in order if memory.needed(task, name) <= free]
+    return free
+
+
+def has_stalled(gap: float, target_gap: float | None = None) -> bool:
+    """Whether an answer's gap shows that no solver reached the target."""
+    return gap > max(target_gap or 0.0, MAX_GAP)
+
+
+def warn_if_stalled(gap: float, target_gap: float | None = None) -> None:
+    """Say so if an answer is only the best that a stalled solver had."""
+    if has_stalled(gap, target_gap):
+        warnings.warn(
+            f"The solver stalled at a gap of {gap:.0e}. What stands for the optimum is the lower "
+            "bound that it proved.",
+            stacklevel=3,
+        )
 
 
 class SolverChain:
@@ -83,20 +99,30 @@ class SolverChain:
     ) -> Iterator[Solution]:
         """Try each solver in turn, and yield every answer that passes its checks.
 
-        The Riccati solver stops at `target_gap`. By default it is `ACCURACY`, or
-        far less on a small program, where further iterations are cheap.
+        Our own solver stops at `target_gap`. By default it is `ACCURACY`, or far less on a small
+        program, where further iterations are cheap. If it stalls, its best answer is the last
+        resort, and on a huge program it comes in place of the general solvers'.
         """
         target_gap = target_gap or (ACCURACY if self.problem.size > _LARGE else 1e-9)
+        last_resort, has_answered = None, False
         for solver in list(self._order):
+            run = self._riccati.solve if solver == "riccati" else partial(self._general, solver)
             try:
-                solution = self._run(solver, progress_reward, target_gap)
+                solution = run(progress_reward, target_gap)
             except SolverError as error:
                 self._failures.append(f"{solver} {error}")
+                if isinstance(error, StallError):
+                    last_resort = error.solution
+                    if self.problem.size > _HUGE:
+                        break
                 # The next program on this road is much the same, so this solver goes last.
                 self._order.remove(solver)
                 self._order.append(solver)
             else:
+                has_answered = True
                 yield solution
+        if last_resort and not has_answered:
+            yield last_resort
 
     def first(self, progress_reward: float = 0.0, target_gap: float | None = None) -> Solution:
         """The first answer that passes the checks."""
@@ -111,7 +137,9 @@ class SolverChain:
 
     @cached_property
     def _riccati(self) -> Riccati:
-        return Riccati(self.problem)
+        solver = Riccati(self.problem)
+        _free_memory(self.problem.task, solver.memory)
+        return solver
 
     @cached_property
     def _relaxation(self) -> "Relaxation":
@@ -126,9 +154,7 @@ class SolverChain:
             )
         return Relaxation(self.problem)
 
-    def _run(self, solver: str, progress_reward: float, target_gap: float) -> Solution:
-        if solver == "riccati":
-            return self._riccati.solve(progress_reward, target_gap)
+    def _general(self, solver: str, progress_reward: float, _target_gap: float) -> Solution:
         from .general import solve_general
 
         report(solver)

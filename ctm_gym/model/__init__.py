@@ -5,7 +5,7 @@ The names below are what `ctm_baselines` may import from this folder. They are n
 
 from .adjoint import Gradients, step_back
 from .cells import Cells, Indices, Road, Schedule, build_cells
-from .compilation import aligned, compiled, kernel
+from .compilation import aligned, compiled, inlined, kernel, reordering
 from .costs import COSTS, Cost, CostLike, build_objective, custom_costs, waiting_cost
 from .junctions import JUNCTIONS_HELP, JunctionRule
 from .routes import downstream, mainline_before, merge_of, on_ramps, upstream
@@ -32,10 +32,12 @@ __all__ = [
     "demand_and_supply",
     "diagrams",
     "downstream",
+    "inlined",
     "kernel",
     "mainline_before",
     "merge_of",
     "on_ramps",
+    "reordering",
     "step_back",
     "upstream",
     "waiting_cost",

@@ -1,6 +1,6 @@
 """The ways in which functions are compiled, and the arrays that suit them.
 
-Fast-math stays off: an episode gives the same bits in a batch of any size.
+Fast-math stays off in the simulator: an episode gives the same bits in a batch of any size.
 """
 
 import gc
@@ -28,10 +28,24 @@ HASHED_FOLDERS = ("model", "task")
 
 def compiled(function: _Function) -> _Function:
     """Compile with numba, and cache on disk if any place for the cache is writable."""
+    return _compiled(function, fastmath=set())
+
+
+def reordering(function: _Function) -> _Function:
+    """Compile linear algebra, whose sums may be added up in any order, so that they vectorise."""
+    return _compiled(function, fastmath={"reassoc", "contract"})
+
+
+def _compiled(function: _Function, fastmath: set[str]) -> _Function:
     # Numba notices a change only in the function's own file, but names its cache after the
     # function. With the model's hash in that name, code that calls into the model never goes stale.
     function.__qualname__ += f"_{_model_hash()}"
-    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    options = {
+        "error_model": "numpy",
+        "nogil": True,
+        "no_cfunc_wrapper": True,
+        "fastmath": fastmath,
+    }
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:

@@ -18,7 +18,9 @@ def problem_of(supply_margin=0.0, **options):
 
 
 @pytest.mark.parametrize("seed", range(36))
-def test_the_optimum_is_that_of_cvxpy(seed):
+def test_the_optimum_is_that_of_cvxpy(seed, monkeypatch):
+    if seed % 4:  # in the order that a large program has
+        monkeypatch.setattr("ctm_baselines.program.riccati.newton._SMALL", 0)
     problem = problem_of(**random_problem(seed))
     ours, reference = (SolverChain(problem, name).first() for name in ("riccati", "clarabel"))
     assert ours.cost == pytest.approx(reference.cost, rel=1e-6)
@@ -43,7 +45,7 @@ def test_a_sink_that_never_binds_is_left_out_and_still_counted():
         link("out", "c", "d", length="300 m", lanes=4),
     )
     problem = problem_of(scenario=road(*links, inflows={"in": "2500 veh/h"}), cost="delay")
-    assert Staging(problem).program(0.0).stages.states == 2
+    assert Staging(problem).program(0.0).dynamics.added.shape[1] == 2
     ours, reference = (SolverChain(problem, name).first() for name in ("riccati", "highs"))
     assert ours.cost == pytest.approx(reference.cost, rel=1e-7)
     assert ours.price[5, 2] == pytest.approx(reference.price[5, 2], abs=1e-9)

@@ -1,9 +1,14 @@
 import pytest
 from roads import link, road
 
-from ctm_baselines import SolverError, benchmark, solve
-from ctm_baselines.program import general, memory
+from ctm_baselines import SolverError, benchmark, hindsight_optimum, marginal_costs, solve
+from ctm_baselines.program import general, memory, solvers
 from ctm_baselines.program.riccati import interior
+from ctm_baselines.report.notes import notes
+from ctm_gym import CTMEnv
+from ctm_gym.progress import listening
+
+SPILLBACK = 107.80179  # its optimum
 
 
 @pytest.fixture
@@ -34,9 +39,35 @@ def test_a_sloppy_answer_that_calls_itself_optimal_is_turned_down(monkeypatch):
 
 
 @pytest.mark.usefixtures("_three_solvers_give_up")
-def test_an_unfinished_answer_is_never_called_optimal():
+def test_a_solver_that_stalls_gives_the_bound_that_it_proved_and_says_so(tmp_path, monkeypatch):
+    monkeypatch.setenv("CTM_GYM_CACHE", str(tmp_path))
+    for _from_the_cache in (False, True):
+        with pytest.warns(UserWarning, match="stalled at a gap of"):
+            plan = solve("spillback", solver="riccati")
+        assert plan.optimum == plan.lower_bound < SPILLBACK < plan.replay_cost
+        assert plan.gap > 1e-3
+        assert not plan.tight
+
+
+def test_after_a_stall_on_a_huge_program_no_general_solver_runs_for_hours(monkeypatch):
+    monkeypatch.setattr(interior, "_MAX_ITERATIONS", 8)
+    monkeypatch.setattr(solvers, "_HUGE", 1000)
+    with pytest.warns(UserWarning, match="stalled"):
+        assert 0 < hindsight_optimum(CTMEnv("spillback"), 0, cache=False) < SPILLBACK
+    results = benchmark("spillback", ["uncontrolled"], episodes=1, cache=False)
+    assert any("solver stalled, at gaps of up to" in note for note in notes(results))
     with pytest.raises(SolverError, match="riccati stalled at a gap of"):
-        solve("spillback", solver="riccati")
+        marginal_costs("spillback")
+
+
+def test_factors_too_large_for_memory_are_refused_before_the_first_iteration(monkeypatch):
+    monkeypatch.setattr(solvers, "_NEGLIGIBLE_BYTES", 0)
+    monkeypatch.setattr(memory, "needed", lambda *_: 1.0)
+    monkeypatch.setattr(memory, "available", lambda: 1e5)
+    heard = []
+    with listening(heard.append), pytest.raises(SolverError, match="12 cells over 240 steps"):
+        solve("spillback", cache=False)
+    assert not heard
 
 
 def test_a_program_too_large_for_memory_is_refused_with_its_size(monkeypatch):

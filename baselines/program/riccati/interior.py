@@ -9,14 +9,15 @@ Every iterate satisfies the dynamics exactly, so the dynamics need no multiplier
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ctm_gym.model import compiled
 from ctm_gym.scenario import Floats
 
-from .recursion import Factors, Stages, adjoint, factorise, roll_out, substitute
+from .csr import CsrMatrix
+from .newton import Dynamics, Newton
 
 _MAX_ITERATIONS = 300
 _MAX_CORRECTIONS = 4  # per factorisation, which costs as much as four to five corrections
@@ -30,11 +31,11 @@ _MAX_CENTRING, _MIN_CENTRING = 0.3, 0.03  # the target of slack × dual, as a sh
 class Program(NamedTuple):
     """The data of the program above."""
 
-    stages: Stages
-    matrix: Any  # G
+    dynamics: Dynamics
+    matrix: CsrMatrix  # G
+    newton: Newton
     limit: Floats
     softness: Floats
-    added: Floats  # (T, N)
     linear: Floats
     curvature: Floats
     constant: float
@@ -51,7 +52,7 @@ class Iterate(NamedTuple):
 
 
 class _Direction(NamedTuple):
-    point: Floats
+    counts: Floats  # y
     slack: Floats
     dual: Floats
     primal_step: float  # the longest step that keeps the slacks positive, up to 1
@@ -65,9 +66,8 @@ def iterates(program: Program, inputs: Floats, initial_slack: float) -> Iterator
     expected changes in the variables.
     """
     states = len(program.curvature)
-    point = np.concatenate([np.zeros(states), inputs])
-    roll_out(program.stages, program.added, point)
-    slack = np.maximum(program.limit - program.matrix @ point, 0.0) + initial_slack
+    point = program.dynamics.roll_out(inputs)
+    slack = np.maximum(program.limit - program.matrix.times(point), 0.0) + initial_slack
     slope = np.abs(program.linear[:states] + program.curvature * point[:states])
     dual = max(float(slope.mean()), 1.0) * initial_slack / slack
     system = _System(program)
@@ -77,13 +77,14 @@ def iterates(program: Program, inputs: Floats, initial_slack: float) -> Iterator
         yield system.evaluate(point, slack, dual)
         if not len(slack) or not system.factorise():
             return
-        best, corrections = system.direction(centring * (slack @ dual) / len(slack))
+        best, corrections = system.direction(centring * float(slack @ dual) / len(slack))
         primal_step, dual_step = best.primal_step, best.dual_step
         if coupled:  # a quadratic objective couples the primal and dual steps
             primal_step = dual_step = min(primal_step, dual_step)
         if not max(primal_step, dual_step) > _MIN_STEP:
             return
-        point = point + _FRACTION_TO_BOUNDARY * primal_step * best.point
+        move = _FRACTION_TO_BOUNDARY * primal_step * program.newton.basis.times(best.counts)
+        point = program.dynamics.roll_out((point + move)[states:])
         slack = slack + _FRACTION_TO_BOUNDARY * primal_step * best.slack
         dual = dual + _FRACTION_TO_BOUNDARY * dual_step * best.dual
         centring = _MAX_CENTRING if corrections > 1 else max(centring / 3, _MIN_CENTRING)
@@ -93,23 +94,19 @@ class _System:
     """The Newton system at the iterate that was last evaluated."""
 
     def __init__(self, program: Program) -> None:
-        self._program = program
-        self._factors = Factors.empty(program.stages)
-        self._transposed = program.matrix.T
+        self._program, self._newton = program, program.newton
         self._soft = np.flatnonzero(program.softness)
 
     def evaluate(self, point: Floats, slack: Floats, dual: Floats) -> Iterate:
         """Compute the residuals, and the lower bound that `dual` proves."""
         program, soft = self._program, self._soft
         states = len(program.curvature)
-        excess = program.matrix @ point - program.limit
-        gradient = program.linear + self._transposed @ dual
+        excess = program.matrix.times(point) - program.limit
+        gradient = program.linear + program.matrix.transposed_times(dual)
         gradient[:states] += program.curvature * point[:states]
-        adjoint(program.stages, gradient)
-        price = gradient[:states].copy()
-        reduced = gradient[states:]
-        gradient[:states] = 0.0
-        self._slack, self._dual, self._gradient = slack, dual, gradient
+        price, reduced = program.dynamics.adjoint(gradient)
+        self._slack, self._dual = slack, dual
+        self._gradient = self._newton.basis.transposed_times(gradient)
         self._residual = program.softness * dual - excess - slack
 
         objective = program.constant + program.linear @ point
@@ -124,13 +121,9 @@ class _System:
         return Iterate(point, price, float(value), float(bound))
 
     def factorise(self) -> bool:
-        """Factorise with the least damping that overcomes rounding errors."""
-        program = self._program
-        self._weights = self._dual / (self._slack + program.softness * self._dual)
-        return any(
-            factorise(program.stages, program.curvature, self._weights, damping, self._factors)
-            for damping in (1e-15, 1e-13, 1e-11, 1e-9)
-        )
+        """Factorise the system, and say whether rounding errors allowed that."""
+        self._weights = self._dual / (self._slack + self._program.softness * self._dual)
+        return self._newton.factorise(self._weights)
 
     def direction(self, target: float) -> tuple[_Direction, int]:
         """A direction toward slack × dual = `target`, and the corrections that it took."""
@@ -147,15 +140,20 @@ class _System:
 
     def _solve(self, change: Floats) -> _Direction:
         """The Newton step that changes each slack × dual by `change`, to first order."""
-        weighted_residual = self._weights * (self._residual - change / self._dual)
-        move = self._transposed @ weighted_residual - self._gradient
-        substitute(self._program.stages, self._factors, move)
-        dual = self._program.matrix @ move
+        newton = self._newton
+        weighted_residual = _weigh(self._weights, self._residual, change, self._dual)
+        move = newton.solve(newton.rows.transposed_times(weighted_residual) - self._gradient)
+        dual = newton.rows.times(move)
         slack = np.empty_like(weighted_residual)
         steps = _recover_directions(
             self._slack, self._dual, self._weights, weighted_residual, change, slack, dual
         )
         return _Direction(move, slack, dual, *steps)
+
+
+@compiled
+def _weigh(weights: Floats, residual: Floats, change: Floats, dual: Floats) -> Floats:
+    return weights * (residual - change / dual)
 
 
 @compiled

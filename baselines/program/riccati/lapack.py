@@ -19,5 +19,3 @@ def _bind(library: str, name: str, arguments: int) -> Any:
 dpotrf = _bind("lapack", "dpotrf", 5)
 dtrsm = _bind("blas", "dtrsm", 11)
 dsyrk = _bind("blas", "dsyrk", 10)
-dtrsv = _bind("blas", "dtrsv", 8)
-dgemv = _bind("blas", "dgemv", 11)

@@ -14,7 +14,9 @@ from ..solution import ACCURACY, Problem, Solution, certify, cost_and_scale, sim
 from .interior import Iterate, iterates
 from .staging import Staging
 
-_PATIENCE = 12  # the solver has stalled if the gap narrows by under 10% in this many iterations
+# The solver has stalled if the gap narrows by under 10% in this many iterations: while it is too
+# wide to accept, and once it is narrow enough.
+_PATIENCE, _PATIENCE_AT_THE_END = 12, 3
 
 
 def unsupported_feature(task: Task) -> str | None:
@@ -24,6 +26,15 @@ def unsupported_feature(task: Task) -> str | None:
     return "Greenshields' diagram" if task.cells.road.is_parabolic.any() else None
 
 
+class StallError(SolverError):
+    """The solver has stopped short of its target. The cost of `solution` is its proven bound."""
+
+    def __init__(self, solution: Solution, gap: float) -> None:
+        super().__init__(f"stalled at a gap of {gap:.1g}")
+        is_proven = math.isfinite(solution.bound)
+        self.solution = solution._replace(cost=solution.bound) if is_proven else None
+
+
 class Riccati:
     """The solver for one problem."""
 
@@ -31,6 +42,7 @@ class Riccati:
         self._problem = problem
         self._staging = Staging(problem)
         self._start = simulate_flows(problem, None)
+        self.memory = self._staging.newton.size  # the bytes that a solve will add
         self.iterations = 0
 
     def solve(self, progress_reward: float, target_gap: float) -> Solution:
@@ -39,7 +51,7 @@ class Riccati:
         A nonzero `progress_reward` changes the objective, so the answer then has no lower bound.
 
         Raises:
-            SolverError: if the gap stays above `ACCURACY`.
+            StallError: if the gap stays above both the target and `ACCURACY`.
         """
         # Multithreaded BLAS is slower than a single thread on blocks this small.
         with _blas().limit(limits=1, user_api="blas"):
@@ -67,15 +79,17 @@ class Riccati:
                     return solution
                 scale = solution.scale
             absolute_gaps.append(absolute_gap)
-            recent_gap = min(absolute_gaps[-_PATIENCE:])
-            earlier_gap = min(absolute_gaps[:-_PATIENCE], default=math.inf)
+            is_acceptable = absolute_gap < ACCURACY / 10 * scale
+            patience = _PATIENCE_AT_THE_END if is_acceptable else _PATIENCE
+            recent_gap = min(absolute_gaps[-patience:])
+            earlier_gap = min(absolute_gaps[:-patience], default=math.inf)
             has_stalled = recent_gap > 0.9 * earlier_gap
             if has_stalled and absolute_gap < 1e-3 * scale:
                 break
         assert best is not None
         solution, gap = self._answer(best, bound, progress_reward)
         if not gap <= max(target_gap, ACCURACY):
-            raise SolverError(f"stalled at a gap of {gap:.1g}")
+            raise StallError(solution, gap)
         return solution
 
     def _answer(

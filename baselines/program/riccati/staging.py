@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from ctm_gym.model import Indices, Road, compiled
@@ -17,8 +16,9 @@ from ctm_gym.scenario import Floats
 
 from ..flows import FlowMaps, flow_maps, in_every_step, largest_shares, share_map, turn_origins
 from ..solution import Flows, Problem
+from .csr import CsrMatrix
 from .interior import Program
-from .recursion import CsrMatrix, Stages
+from .newton import Dynamics, Newton
 
 
 class _Limits(NamedTuple):
@@ -60,14 +60,23 @@ class Staging:
 
         maps = flow_maps(task)
         self._origin, self._turn = maps.origin, maps.turn
-        max_inputs = maps.to_outflow.T @ upper.outflow.ravel()
+        max_inputs = upper.outflow[:, maps.origin].ravel()
         self._usable = usable = (max_inputs > 0) & self._can_flow(maps, ratios)
         self._to_outflow = maps.to_outflow[:, usable].tocsr()
         self._to_inflow = maps.to_inflow[:, usable].tocsr()
         self._to_turns = maps.to_turns[:, usable].tocsr()
         self._max_inputs = max_inputs[usable]
-        self._first_input = _starts(usable.reshape(cells.steps, -1).sum(axis=1))
-        self._assemble(*self._all_limits())
+        effects = (maps.to_inflow - maps.to_outflow).tocsr()
+        self._dynamics = Dynamics(
+            effects[in_every_step(self._kept, cells.count, cells.steps)],
+            usable.reshape(cells.steps, -1),
+            self._added.take(self._kept, axis=1),
+        )
+        cost = task.objective.weights
+        self._curvature = np.tile(2 * cost.squared_volume[self._kept] / cost.unit, cells.steps)
+        matrix, self._limit, self._softness = self._assemble(*self._all_limits())
+        self._matrix = CsrMatrix.of(matrix)
+        self.newton = Newton(self._dynamics, matrix, self._curvature)
 
     def program(self, progress_reward: float) -> Program:
         """The program, with costs divided by the size of their weights."""
@@ -78,13 +87,13 @@ class Staging:
             self._to_outflow.T @ outflow_cost.ravel() + self._to_inflow.T @ next_price.ravel()
         )
         return Program(
-            stages=self._stages,
+            dynamics=self._dynamics,
             matrix=self._matrix,
+            newton=self.newton,
             limit=self._limit,
             softness=self._softness,
-            added=np.ascontiguousarray(self._added[:, self._kept]),
             linear=np.concatenate([np.tile(cost.volume[self._kept] / cost.unit, steps), on_flows]),
-            curvature=np.tile(2 * cost.squared_volume[self._kept] / cost.unit, steps),
+            curvature=self._curvature,
             constant=float(np.sum(price * self._added)),
             max_inputs=self._max_inputs,
         )
@@ -145,8 +154,7 @@ class Staging:
     def _can_flow(self, maps: FlowMaps, ratios: Floats) -> Any:
         """Whether each variable leaves a kept cell, and feeds no closed cell or unused turn."""
         cells = self._task.cells
-        is_kept = np.tile(np.isin(np.arange(cells.count), self._kept), cells.steps)
-        can_flow = maps.to_outflow.T @ is_kept > 0
+        can_flow = np.tile(np.isin(maps.origin, self._kept), cells.steps)
         can_flow &= maps.to_inflow.T @ (self._capacity == 0).ravel() == 0
         if self._task.has_independent_turns:
             can_flow &= maps.to_turns.T @ (ratios == 0).ravel() == 0
@@ -210,8 +218,10 @@ class Staging:
         """Return every constraint, and its softness. The soft ones come first."""
         cost, count = self._task.objective.weights, self._task.cells.count
         inputs = len(self._max_inputs)
-        origin = self._to_outflow.T.tocsr().indices
-        negated = -sparse.eye_array(inputs, format="csr")
+        origin = in_every_step(self._origin, count, self._task.cells.steps)[self._usable]
+        negated = sparse.csr_array(
+            (-np.ones(inputs), np.arange(inputs), np.arange(inputs + 1)), (inputs, inputs)
+        )
         nonnegativity = _Limits(negated, origin, np.zeros(inputs), np.zeros(inputs))
         over = np.flatnonzero((cost.overflow > 0) & (self._upper.volume > cost.storage))
         no_flows = sparse.csr_array((len(over), inputs))
@@ -227,8 +237,8 @@ class Staging:
             softness[len(over) : end] = cost.unit / (2 * self._meter_limits.weight)
         return limits, softness
 
-    def _assemble(self, limits: _Limits, softness: Floats) -> None:
-        """Sort the constraints by step, and store them as the program's matrix and stages."""
+    def _assemble(self, limits: _Limits, softness: Floats) -> tuple[Any, Floats, Floats]:
+        """Return the program's matrix, limits and softness, in the order of steps and cells."""
         steps, count = self._capacity.shape
         flows, position, slope, limit = limits
         states = steps * len(self._kept)
@@ -236,21 +246,12 @@ class Staging:
         state_of[:, self._kept] = np.arange(states).reshape(steps, -1)
         # A hard constraint whose flows were all removed holds in every reachable state.
         needed = np.flatnonzero((np.diff(flows.indptr) > 0) | (softness > 0))
-        order = needed[np.argsort(position[needed] // count, kind="stable")]
-        entries = (-slope[order], (np.arange(len(order)), state_of.ravel()[position[order]]))
-        on_states = sparse.csr_array(entries, shape=(len(order), states))
-        self._matrix = sparse.hstack([on_states, flows[order]], format="csr")
-        self._matrix.eliminate_zeros()
-        self._matrix.sort_indices()
-        self._limit, self._softness = limit[order], softness[order]
-        effects = (self._to_inflow - self._to_outflow)[np.flatnonzero(state_of >= 0)].T.tocsr()
-        self._stages = Stages(
-            states=len(self._kept),
-            first_input=self._first_input,
-            first_row=_starts(np.bincount(position[order] // count, minlength=steps)),
-            effects=_csr(effects)._replace(columns=_csr(effects).columns % len(self._kept)),
-            constraints=_csr(self._matrix),
-        )
+        order = needed[np.argsort(position[needed], kind="stable")]
+        flows, shape = flows[order], (len(order), states + flows.shape[1])
+        on_flows = flows.data, flows.indices + states, flows.indptr
+        on_states = -slope[order], state_of.ravel()[position[order]], np.arange(len(order) + 1)
+        matrix = sparse.csr_array(on_states, shape) + sparse.csr_array(on_flows, shape)
+        return matrix, limit[order], softness[order]
 
 
 def _lines(road: Road) -> Iterator[tuple[int, float, float]]:
@@ -262,14 +263,6 @@ def _lines(road: Road) -> Iterator[tuple[int, float, float]]:
     for cell, (slope, intercept) in zip(road.piece_cell, road.pieces, strict=True):
         if slope > 0 or not road.is_source[cell]:
             yield cell, slope, intercept
-
-
-def _starts(counts: NDArray[Any]) -> Indices:
-    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
-
-
-def _csr(matrix: Any) -> CsrMatrix:
-    return CsrMatrix(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data)
 
 
 @compiled
