@@ -9,10 +9,16 @@ from typing import Any, Unpack
 from ctm_gym import InputError
 from ctm_gym.errors import check_whole
 from ctm_gym.files import PathLike
+from ctm_gym.simulators import (
+    Drivers,
+    SimulatorLike,
+    in_simulator,
+    simulator_record,
+)
 from ctm_gym.storage import ScenarioLike
-from ctm_gym.sumo import Drivers, Sumo, check_free, check_task, choose_simulator
 from ctm_gym.task import (
     PerturbationLike,
+    Simulator,
     Task,
     TaskOptions,
     build_task,
@@ -53,7 +59,7 @@ def benchmark(
     hindsight_episodes: int | None = None,
     hindsight_gap: float | None = None,
     bracket_episodes: int = 0,
-    simulator: str | Sumo = "ctm",
+    simulator: SimulatorLike = "ctm",
     drivers: Drivers | None = None,
     sumo_step: str | None = None,
     workers: int = 1,
@@ -84,7 +90,8 @@ def benchmark(
         hindsight_gap: the relative gap at which a solve may stop. The value is then a proven bound.
         bracket_episodes: in this many first episodes, also search with hindsight for the best real
             actions. Their cost is an upper bound on the best possible one.
-        simulator, drivers, sumo_step: as for the environment. In SUMO there is no hindsight.
+        simulator, drivers, sumo_step: as for the environment. Only the Cell Transmission Model
+            has hindsight.
         workers: the number of local processes.
         scheduler: the address of a Dask scheduler, to use in their place.
         cache: whether to look for plans and optima on disk, and to keep them there.
@@ -100,6 +107,7 @@ def benchmark(
         perturbations = [options["perturbation"]]
     options.pop("perturbation", None)
     task = build_task(scenario, **options)
+    task = in_simulator(task, simulator, drivers, sumo_step)
     levels = build_levels(task, perturbations)
     seeds = evaluation_seeds(seed, episodes)
     workers = check_whole("the number of workers", workers, 1)
@@ -107,21 +115,22 @@ def benchmark(
     folder = None if out is None else Path(out)
     if folder:
         check_folder(folder, overwrite)
-    if sumo := choose_simulator(simulator, drivers, sumo_step):
-        _check_sumo(sumo, levels, bool(hindsight_episodes or hindsight_gap or bracket_episodes))
+    if task.simulator:
+        asks_for_hindsight = bool(hindsight_episodes or hindsight_gap or bracket_episodes)
+        _check_simulator(task.simulator, levels, asks_for_hindsight)
         hindsight, hindsight_episodes = False, None
-    taker = CustomMetrics(metrics, sumo) if metrics else None
+    taker = CustomMetrics(metrics) if metrics else None
     solved = _hindsight_episodes(hindsight, hindsight_episodes, hindsight_gap, len(seeds))
     hindsight_gap = None if hindsight_gap is None else float(hindsight_gap)
     bracketed = _bracket_episodes(task, bracket_episodes, solved, len(seeds))
     if solved:
         choose(task)  # refuses a program that is too large, before any episode
-    contestants = build_entrants(task, sources, cache, [level.task for level in levels], sumo)
+    contestants = build_entrants(task, sources, cache, [level.task for level in levels])
     if solved:
         _check_bounded(contestants, task)
     entrants = dict(enumerate(contestants))
     (entrants[NO_CONTROL],) = build_entrants(task, label_policies("uncontrolled"), cache)
-    study = Study(levels, entrants, seeds, cache, solved, hindsight_gap, bracketed, sumo, taker)
+    study = Study(levels, entrants, seeds, cache, solved, hindsight_gap, bracketed, taker)
     setup = _setup(task, study)
 
     with open_store(folder) as store:
@@ -148,15 +157,15 @@ def _warn_of_faults(results: Results) -> None:
             warnings.warn(message, stacklevel=3)
 
 
-def _check_sumo(sumo: Sumo, levels: list[Level], asks_for_hindsight: bool) -> None:
+def _check_simulator(simulator: Simulator, levels: list[Level], asks_for_hindsight: bool) -> None:
     if asks_for_hindsight:
         raise InputError(
-            "the optimum of the Cell Transmission Model is no bound in SUMO, so leave out the "
-            "options for hindsight and the bracket"
+            f"the optimum of the Cell Transmission Model is no bound in {simulator.title}, so "
+            "leave out the options for hindsight and the bracket"
         )
     for level in levels:
-        check_task(level.task, sumo)
-    check_free()
+        simulator.check(level.task)
+    simulator.check_ready()
 
 
 def _hindsight_episodes(wanted: bool, first: int | None, gap: float | None, episodes: int) -> int:
@@ -189,7 +198,7 @@ def _setup(task: Task, study: Study) -> dict[str, Any]:
     identity = identity_of(task)
     return task.options() | {
         "format": FORMAT,
-        "simulator": study.sumo.record() if study.sumo else {"name": "ctm"},
+        "simulator": simulator_record(task),
         "task": identity.digests(*_TASK_PARTS),
         "scenario_sha256": identity.digest("road", "traffic"),
         "policies": [entrant.label for entrant in entrants],
@@ -202,7 +211,7 @@ def _setup(task: Task, study: Study) -> dict[str, Any]:
         "hindsight_episodes": study.hindsight_episodes,
         "hindsight_target_gap": study.hindsight_gap,
         "bracket_episodes": study.bracket_episodes,
-        "hindsight_is_reachable": task.optimum_is_reachable and not study.sumo,
+        "hindsight_is_reachable": task.optimum_is_reachable and not task.simulator,
         "hindsight_is_a_bound_because": task.lower_bound_reasons,
         "versions": versions(),
     }
@@ -215,7 +224,7 @@ def _identity(study: Study, setup: dict[str, Any]) -> dict[str, Any]:
     hindsight = "hindsight", "hindsight_episodes", "hindsight_target_gap", "bracket_episodes"
     keys = "policies", "metrics", "seed", "episodes", *hindsight, "versions"
     return {
-        "simulator": study.sumo.record() if study.sumo else None,
+        "simulator": study.simulator and study.simulator.record(),
         **setup["task"],
         "perturbations": levels,
         **{key: setup[key] for key in keys},

@@ -1,4 +1,4 @@
-"""Fit a scenario's road to detector readings, from a table or from SUMO."""
+"""Fit a scenario's road to detector readings, from a table or from a simulator."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -11,8 +11,13 @@ from ctm_gym.errors import check_whole, error_context
 from ctm_gym.files import PathLike, as_paths, check_output, write_files
 from ctm_gym.reading.detectors import DetectorTable, Window
 from ctm_gym.reading.tables import ColumnsLike
+from ctm_gym.simulators import (
+    Drivers,
+    SimulatorLike,
+    choose_simulator,
+)
 from ctm_gym.storage import ScenarioLike, check_scenario_output, scenario_keys, write_scenario
-from ctm_gym.sumo import Drivers, Sumo, choose_simulator
+from ctm_gym.task import Simulator
 
 from .calibration.boundary import without_boundary
 from .calibration.findings import summary
@@ -38,7 +43,7 @@ def calibrate(
     sheet: str | None = None,
     direction: str | None = None,
     keep_demands: bool | None = None,
-    simulator: str | Sumo = "ctm",
+    simulator: SimulatorLike = "ctm",
     drivers: Drivers | None = None,
     sumo_step: str | None = None,
     episodes: int | None = None,
@@ -64,10 +69,10 @@ def calibrate(
         direction: the stations to use, where a table has both directions, such as ``"N"``.
         keep_demands: whether the scenario's inflows and turning ratios are right for these days.
             By default the fitted days keep them if they leave no more than noise in the errors.
-        simulator: ``"sumo"`` takes the readings from episodes in SUMO, in place of a table. The
-            result then keeps the scenario's traffic, and runs in SUMO as the same road.
+        simulator: ``"metanet"`` or ``"sumo"`` takes the readings from episodes there, in place of
+            a table. The result keeps the scenario's traffic, and runs there as the same road.
         drivers, sumo_step: as for the environment.
-        episodes: how many are played in SUMO, by default 8.
+        episodes: how many are played in that simulator, by default 8.
         out: a scenario file to write. The report goes into a folder beside it, as `NAME-report`.
         overwrite: whether to replace files that exist.
     """
@@ -77,9 +82,9 @@ def calibrate(
         fit, validate, start, end, count_unit, speed_unit, sheet, direction, keep_demands, columns
     )
     table = as_paths(detectors) or None
-    sumo = choose_simulator(simulator, drivers, sumo_step)
+    chosen = choose_simulator(simulator, drivers, sumo_step)
     out = None if out is None else Path(out)
-    road, findings = run_calibration(scenario, table, options, sumo, episodes, out, overwrite)
+    road, findings = run_calibration(scenario, table, options, chosen, episodes, out, overwrite)
     if table:
         for note in findings["notes"]:
             warnings.warn(note, stacklevel=2)
@@ -117,21 +122,21 @@ def run_calibration(
     scenario: ScenarioLike,
     table: Sequence[Path] | None,
     options: TableOptions,
-    sumo: Sumo | None,
+    simulator: Simulator | None,
     episodes: int | None,
     out: Path | None,
     overwrite: bool,
 ) -> tuple[Scenario, dict[str, Any]]:
     """Calibrate, write any output, and return the road with the summary of the findings."""
-    if (table is None) == (sumo is None):
+    if (table is None) == (simulator is None):
         raise InputError(
-            "calibrate needs either a table of detector readings, or the simulator 'sumo'"
+            "calibrate needs either a table of detector readings, or another simulator"
         )
     given = [name for name, value in options._asdict().items() if value not in (None, [], ())]
-    if sumo and given:
-        raise InputError(f"{given[0]} is for a table of readings, and not for SUMO")
+    if simulator and given:
+        raise InputError(f"{given[0]} is for a table of readings, and not for {simulator.title}")
     if table and episodes is not None:
-        raise InputError("episodes are those played in SUMO, so a table takes none")
+        raise InputError("episodes are those played in a simulator, so a table takes none")
     if out is not None:
         check_scenario_output(out, overwrite=overwrite)
         check_output(report_folder(out), folder=True, overwrite=overwrite)
@@ -142,9 +147,9 @@ def run_calibration(
         road = calibration.scenario
         findings = summary(calibration)
     else:
-        assert sumo is not None
-        road, calibration = _fit_to_sumo(road, sumo, episodes)
-        findings = summary(calibration) | {"simulator": sumo.record()}
+        assert simulator is not None
+        road, calibration = _fit_to_simulator(road, simulator, episodes)
+        findings = summary(calibration) | {"simulator": simulator.record()}
     if out is not None:
         notes = [verdict_text(findings), *findings["notes"], *findings["undetermined"]]
         write_scenario(scenario_keys(road), out, notes, overwrite=overwrite)
@@ -153,14 +158,16 @@ def run_calibration(
     return road, findings
 
 
-def _fit_to_sumo(road: Scenario, sumo: Sumo, episodes: int | None) -> tuple[Scenario, Calibration]:
+def _fit_to_simulator(
+    road: Scenario, simulator: Simulator, episodes: int | None
+) -> tuple[Scenario, Calibration]:
     """Return the road with the fitted diagrams and its traffic unchanged, and the calibration."""
     episodes = PROBING_EPISODES if episodes is None else episodes
     count = check_whole("the number of episodes", episodes, 1)
-    description = f"{road.description} (fitted to {count} episode(s) in SUMO)".strip()
+    description = f"{road.description} (fitted to {count} episode(s) in {simulator.title})".strip()
     road = with_design_values(replace(road, description=description))
-    measurements = probe(road, sumo, count)
-    with error_context("the road as fitted to SUMO"):
+    measurements = probe(road, simulator, count)
+    with error_context(f"the road as fitted to {simulator.title}"):
         calibration = fit_road(road, measurements, keep_demands=True)
         return with_fitted_diagrams(road, calibration), calibration
 

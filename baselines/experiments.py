@@ -13,8 +13,11 @@ from pydantic import Field, NonNegativeInt, PositiveInt, create_model, model_val
 from ctm_gym import InputError, load_scenario, shipped_scenarios
 from ctm_gym.errors import LocatedError, join_names
 from ctm_gym.files import PathLike, json_text, read_text, write_files
+from ctm_gym.simulators import (
+    in_simulator,
+    simulator_record,
+)
 from ctm_gym.storage import REAL_ROADS, Section, config_folder, read_yaml
-from ctm_gym.sumo import Sumo, check_task, choose_simulator
 from ctm_gym.task import TEXT_OPTIONS, Task, build_task, identity_of
 
 from .benchmarking import benchmark
@@ -109,13 +112,15 @@ class _Experiment(_task_keys()):  # type: ignore[misc]
 
     @model_validator(mode="after")
     def _check_simulator(self) -> Self:
-        if self.calibrate and self.simulator != "sumo":
+        if self.calibrate and self.simulator == "ctm":
             raise LocatedError(
-                "calibrate fits the road to SUMO, so it needs 'simulator: sumo'", ("calibrate",)
+                "calibrate needs 'simulator: sumo' or 'simulator: metanet'", ("calibrate",)
             )
         asks_for_hindsight = self.hindsight_episodes or self.hindsight_gap or self.bracket_episodes
-        if self.simulator == "sumo" and asks_for_hindsight:
-            raise LocatedError("SUMO has no hindsight and no bracket", ("simulator",))
+        if self.simulator != "ctm" and asks_for_hindsight:
+            raise LocatedError(
+                f"{self.simulator.upper()} has no hindsight and no bracket", ("simulator",)
+            )
         return self
 
 
@@ -123,9 +128,8 @@ class _Conditions(NamedTuple):
     """The conditions under which an experiment's policies are made."""
 
     task: Task
-    sumo: Sumo | None
-    model: Task  # what is trained on: the task, or else its fit to SUMO
-    probes: int | None  # the SUMO episodes behind that fit
+    model: Task  # the task in the Cell Transmission Model, or else its fit to the simulator
+    sumo_probes: int  # the SUMO episodes behind that fit
     workers: int
     progress: bool
 
@@ -153,21 +157,23 @@ def run_experiment(
     experiment = _read_experiment(path)
     options = experiment.model_dump(include=set(TEXT_OPTIONS))
     task = build_task(scenario or _scenario_beside(path, experiment.scenario), **options)
-    sumo = choose_simulator(experiment.simulator, experiment.drivers, experiment.sumo_step)
+    task = in_simulator(task, experiment.simulator, experiment.drivers, experiment.sumo_step)
     levels = build_levels(task, experiment.perturbations)  # refuses a bad one before any training
-    if sumo:
+    if task.simulator:
         for level in levels:
-            check_task(level.task, sumo)
+            task.simulator.check(level.task)
     check_folder(folder, overwrite)
 
-    probes = experiment.calibrate.episodes if experiment.calibrate else None
-    model = _fitted(task, sumo, probes, folder, overwrite) if sumo and probes else task
-    conditions = _Conditions(task, sumo, model, probes, workers if sumo else 1, progress)
+    probes = experiment.calibrate.episodes if experiment.calibrate else 0
+    model = (_fitted(task, probes, folder, overwrite) if probes else task).in_model()
+    if task.simulator and task.simulator.is_microscopic:
+        conditions = _Conditions(task, model, probes, workers, progress)
+    else:
+        conditions = _Conditions(task, model, 0, 1, progress)
     return benchmark(
         task,
         _make_policies(conditions, experiment.policies, path, folder, overwrite),
         **experiment.model_dump(include=set(_BENCHMARK_KEYS)),
-        simulator=sumo or "ctm",
         workers=workers,
         scheduler=scheduler,
         cache=cache,
@@ -219,19 +225,20 @@ def _scenario_beside(file: Path, name: str) -> Any:
     return _beside(file, name)
 
 
-def _fitted(task: Task, sumo: Sumo, episodes: int, folder: Path, overwrite: bool) -> Task:
-    """Fit the road to SUMO, unless the folder holds that fit already."""
+def _fitted(task: Task, episodes: int, folder: Path, overwrite: bool) -> Task:
+    """Fit the road to its simulator, unless the folder holds that fit already."""
     from .calibrating import TableOptions, report_folder, run_calibration
 
     mark_as_begun(folder)
     path = folder / "fitted.yaml"
     record = report_folder(path) / "origin.json"
-    # The meters' greatest rates hold while SUMO is probed, and the fit leaves room for every day.
+    # The meters' greatest rates hold while it is probed, and the fit leaves room for every day.
     parts = identity_of(task).digests("road", "traffic", "actuators", "perturbation")
-    wanted = {"simulator": sumo.record(), "episodes": episodes} | parts
+    wanted = {"simulator": simulator_record(task), "episodes": episodes} | parts
     if overwrite or not record.exists():
         record.unlink(missing_ok=True)
-        run_calibration(task.scenario, None, TableOptions(), sumo, episodes, path, overwrite=True)
+        probed = task.scenario, None, TableOptions(), task.simulator, episodes
+        run_calibration(*probed, path, overwrite=True)
         write_files({record: json_text(wanted)})
     else:
         refuse_other_run(path, first_difference(json.loads(read_text(record)), wanted))
@@ -272,6 +279,8 @@ def _stock(task: Task, wanted: _Stock, seed: int, home: Path) -> str:
     from .training.stock import stock_ppo
 
     task = task.perturbed_or_default(wanted.perturbation)
+    if task.simulator and task.simulator.is_microscopic:
+        task = task.in_model()
     arguments = _typed(wanted.arguments)
     return f"{SB3}{stock_ppo(task, home, wanted.steps, wanted.num_envs, seed, arguments)}"
 
@@ -307,6 +316,7 @@ def _is_made(home: Path, task: Task, **wanted: Any) -> bool:
             f"{home} was made by ctm-gym 0.1, whose record of the task cannot be compared with "
             "this one. Name that folder as a policy, or choose another output folder."
         )
+    wanted["simulator"] = task.simulator and task.simulator.record()
     other_part = first_difference(record["task"], identity_of(task).digests())
     refuse_other_run(home, other_part or first_difference(record, wanted))
     return True
@@ -316,17 +326,15 @@ def _tuned(conditions: _Conditions, wanted: _Tune, home: Path) -> str:
     from .training.tuning import search_size, tune
 
     task = conditions.task.forecast().perturbed_or_default(wanted.perturbation)
-    sumo = conditions.sumo
-    trials, episodes = search_size(wanted.policy, wanted.trials, wanted.episodes, sumo)
+    trials, episodes = search_size(wanted.policy, wanted.trials, wanted.episodes, task)
     search = {"tuned": wanted.policy, "trials": trials, "episodes": episodes, "seed": 0}
-    if not _is_made(home, task, **search, simulator=sumo.record() if sumo else None):
+    if not _is_made(home, task, **search):
         tune(
             task,
             wanted.policy,
             out=home,
             trials=trials,
             episodes=episodes,
-            simulator=sumo or "ctm",
             workers=conditions.workers,
             progress=conditions.progress,
         )
@@ -335,18 +343,19 @@ def _tuned(conditions: _Conditions, wanted: _Tune, home: Path) -> str:
 
 def _trained(conditions: _Conditions, wanted: _Train, seed: int, home: Path) -> str:
     from .training import checkpoint
-    from .training.run import train, training_task, with_resolved_base
+    from .training.run import can_train_in, train, training_task, with_resolved_base
     from .training.settings import load_settings
 
-    task = conditions.model.perturbed_or_default(wanted.perturbation)
-    loaded = load_settings(wanted.config, task.id_options, base=wanted.base)
-    task = training_task(task, loaded)
+    loaded = load_settings(wanted.config, conditions.task.id_options, base=wanted.base)
+    simulator = conditions.task.simulator
+    task = conditions.task if simulator and can_train_in(simulator, loaded) else conditions.model
+    task = training_task(task.perturbed_or_default(wanted.perturbation), loaded)
     settings = with_resolved_base(task, loaded).model_dump()
     is_unfinished = (home / checkpoint.NAME).exists()
     if is_unfinished or not _is_made(home, task, seed=seed, settings=settings):
         train(task, home, config=settings, seed=seed, resume=True, progress=conditions.progress)
     inherited = PolicyFactory(task).origin(loaded.base) if loaded.base else {}
-    sumo_episodes = (conditions.probes or 0) + inherited.get("sumo_episodes", 0)
+    sumo_episodes = conditions.sumo_probes + inherited.get("sumo_episodes", 0)
     if sumo_episodes:
         add_to_training_record(home, sumo_episodes=sumo_episodes)
     return str(home)

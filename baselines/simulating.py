@@ -5,8 +5,12 @@ from collections.abc import Mapping
 from typing import Unpack
 
 from ctm_gym.errors import check_whole
+from ctm_gym.simulators import (
+    Drivers,
+    SimulatorLike,
+    in_simulator,
+)
 from ctm_gym.storage import ScenarioLike
-from ctm_gym.sumo import Drivers, Sumo, check_free, check_task, choose_simulator
 from ctm_gym.task import Task, TaskOptions, build_task
 
 from .evaluation.entrants import Entrant, Source, build_entrants, label_policies
@@ -21,7 +25,7 @@ def simulate(
     policy: Source = "uncontrolled",
     *,
     seed: int = 0,
-    simulator: str | Sumo = "ctm",
+    simulator: SimulatorLike = "ctm",
     drivers: Drivers | None = None,
     sumo_step: str | None = None,
     cache: bool = True,
@@ -34,28 +38,23 @@ def simulate(
         policy: any one of the policies that `benchmark` takes.
         cache: whether to look for a plan on disk, and to keep it there.
     """
-    sumo = choose_simulator(simulator, drivers, sumo_step)
-    run = run_episode(build_task(scenario, **options), policy, seed, sumo, cache, traced=True)
+    task = in_simulator(build_task(scenario, **options), simulator, drivers, sumo_step)
+    run = run_episode(task, policy, seed, cache, traced=True)
     return run.trajectory()
 
 
-def run_episode(
-    task: Task, policy: Source, seed: int, sumo: Sumo | None, cache: bool, traced: bool
-) -> Run:
+def run_episode(task: Task, policy: Source, seed: int, cache: bool, traced: bool) -> Run:
     """Play an episode under `policy`, and again without control unless that is the same."""
     seed = check_whole("the seed", seed, 0)
     name = name_of(policy.get("policy") if isinstance(policy, Mapping) else policy)
-    if sumo:
-        check_task(task, sumo)
-        check_free()
+    if task.simulator:
+        task.simulator.check_ready()
 
     def run(source: Source, traced: bool) -> tuple[Entrant, Episode]:
-        (entrant,) = build_entrants(task, label_policies({name: source}), cache, sumo=sumo)
+        (entrant,) = build_entrants(task, label_policies({name: source}), cache)
         with random_state_kept():
             seed_everything(entrant, seed)
-            played = play(
-                entrant.task(task), entrant.policy, seed, name, traced, entrant.wrappers, sumo=sumo
-            )
+            played = play(entrant.task(task), entrant.policy, seed, name, traced, entrant.wrappers)
         return entrant, played
 
     entrant, episode = run(policy, traced)
@@ -64,4 +63,4 @@ def run_episode(
     uncontrolled = episode
     if policy != "uncontrolled":
         _, uncontrolled = run("uncontrolled", traced=False)
-    return Run(name, seed, entrant.task(task), sumo, episode, uncontrolled, entrant.record.untuned)
+    return Run(name, seed, entrant.task(task), episode, uncontrolled, entrant.record.untuned)

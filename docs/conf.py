@@ -27,7 +27,8 @@ html_css_files = ["site.css"]
 
 _CONTENTS = {
     "Tutorials": "tutorials/own-agent tutorials/own-road tutorials/robustness",
-    "Train and compare": "tasks/index environment policies general gradients benchmarks suite sumo",
+    "Train and compare": "tasks/index environment policies general gradients benchmarks suite",
+    "Other simulators": "metanet sumo",
     "Your own road": "scenarios importing calibration networks real-roads",
     "Measurements": "results uncertainty learning speed",
     "Reference": "api glossary model optimum analysis ../CONTRIBUTING",

@@ -155,6 +155,19 @@ def main() -> None:
             "0.87",
         )
 
+    for road_name in ("hegyi", "merge", "corridor"):
+        options = {"scenario": road_name, "perturbation": NOISE}
+        second, first = (
+            gymnasium.make_vec("CTM-v1", BATCH, simulator=name, **options)
+            for name in ("metanet", "ctm")
+        )
+        row(
+            f"256 of {road_name} in METANET beside the model",
+            stepping(second, 500),
+            stepping(first, 500),
+            "0.33",
+        )
+
     if installed("uxsim"):
         road, uxsim = corridor(peers.KILOMETRES, 1), peers.uxsim_hour()
         row("an hour of 25 km beside UXsim (another model)", uncontrolled_hour(road), uxsim, "100")

@@ -34,7 +34,7 @@ def test_an_environment_on_a_shipped_scenario_loads_no_reader_and_no_sumo():
 import sys
 import ctm_gym
 
-for name in ctm_gym.shipped_scenarios():
+for name in {*ctm_gym.shipped_scenarios()} - {"hegyi", "zhou"}:  # whose demands are in tables
     ctm_gym.load_scenario(name)
 env = ctm_gym.CTMEnv("merge")
 env.reset(seed=0)
@@ -43,7 +43,8 @@ print(*sys.modules)
 """
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "ctm_gym.storage" in loaded
-    assert not {"ctm_gym.reading", "ctm_gym.importing", "ctm_gym.sumo"} & set(loaded)
+    unwanted = {f"ctm_gym.{name}" for name in ("reading", "importing", "sumo", "metanet")}
+    assert not unwanted & set(loaded)
 
 
 def is_compiled(thing):
@@ -69,6 +70,8 @@ def test_the_solution_cache_hashes_all_that_a_plan_is_computed_by(graph):
         "importing",
         "envs",
         "drawing",
+        "simulators",
+        "metanet",
         "sumo",
         "errors",
         "files",

@@ -1,4 +1,4 @@
-"""Measure a road in SUMO: episodes without control, read by a detector on every link."""
+"""Measure a road in a simulator: episodes without control, read by a detector on every link."""
 
 import math
 from dataclasses import replace
@@ -9,8 +9,11 @@ from numpy.typing import ArrayLike
 from ctm_gym import InputError, Scenario
 from ctm_gym.progress import report
 from ctm_gym.scenario import Day, Floats, Link, Series
-from ctm_gym.sumo import Sumo, describe_sumo
-from ctm_gym.task import NOMINAL, Batch, Task, build_task
+from ctm_gym.simulators import (
+    describe_simulator,
+    in_simulator,
+)
+from ctm_gym.task import NOMINAL, Batch, Simulator, Task, build_task
 
 from ..episodes.rollout import rollout
 from ..episodes.seeds import probing_seeds
@@ -29,7 +32,7 @@ _QUEUED = 0.5  # of the posted speed
 
 
 def with_design_values(scenario: Scenario) -> Scenario:
-    """Let each link keep what SUMO builds it with, so that its diagram is free to change."""
+    """Let each link keep what a simulator builds it with, so that its diagram is free to change."""
     links = list(scenario.links)
     for index, link in enumerate(links):
         if not scenario.is_source(link):
@@ -71,14 +74,14 @@ def _most_initial(scenario: Scenario, link: Link) -> float:
     return max([link.initial_vehicles, *days])
 
 
-def probe(scenario: Scenario, sumo: Sumo, episodes: int) -> Measurements:
+def probe(scenario: Scenario, simulator: Simulator, episodes: int) -> Measurements:
     """Play episodes on the nominal road, with noisy inflows at several scales.
 
     Every other one has the scenario's traffic or a tenth more, which shows how queues discharge.
     The rest home in on the scale at which a queue just forms, which shows the capacity.
     """
     # With an action in every step, the arrivals of every step are seen.
-    task = build_task(replace(scenario, control_interval=None)).nominal()
+    task = in_simulator(build_task(replace(scenario, control_interval=None)).nominal(), simulator)
     layout = find_layout(scenario, range(len(scenario.links)))
     if not layout.stations:
         raise InputError(f"{scenario.name} has no link after its entry, so there is none to fit")
@@ -95,7 +98,7 @@ def probe(scenario: Scenario, sumo: Sumo, episodes: int) -> Measurements:
         is_searching = number % 2 == 1
         scale = onset if is_searching else _HEAVY_SCALES[number // 2 % 2]
         perturbed = task.perturbed({**NOMINAL, "scale": scale, "noise": _NOISE})
-        day = _measure(perturbed, sumo, seed, interval_steps)
+        day = _measure(perturbed, seed, interval_steps)
         day.density[:, unmeasured] = np.nan
         days.append(day._replace(name=f"probe {number + 1}, × {scale:.2f}"))
         if is_searching or number == 0:
@@ -109,11 +112,12 @@ def probe(scenario: Scenario, sumo: Sumo, episodes: int) -> Measurements:
         raise InputError(
             f"no vehicle drives on the mainline of {scenario.name}, so it cannot be fitted"
         )
-    note = f"The readings are from {episodes} episode(s) of {describe_sumo(sumo.record())}."
+    described = describe_simulator(simulator.record())
+    note = f"The readings are from {episodes} episode(s) of {described}."
     return Measurements(days, layout, scenario.start_time or 0, every, [note])
 
 
-def _measure(task: Task, sumo: Sumo, seed: int, interval_steps: int) -> DayReadings:
+def _measure(task: Task, seed: int, interval_steps: int) -> DayReadings:
     """Play one episode, and average its densities and flows over each interval."""
     cells, links = task.cells, task.scenario.links
     no_control = task.actions.encode()[None]
@@ -124,7 +128,7 @@ def _measure(task: Task, sumo: Sumo, seed: int, interval_steps: int) -> DayReadi
         states.append(np.array(batch.history())[:, 0, 0])
         arrivals.append(batch.state().arrivals[0] / cells.time_step)
 
-    played = rollout(task, lambda _: no_control, [seed], record, history=True, sumo=sumo)
+    played = rollout(task, lambda _: no_control, [seed], record, history=True)
     intervals = cells.steps // interval_steps
     by_interval = np.reshape(
         states[: intervals * interval_steps], (intervals, interval_steps, 2, -1)

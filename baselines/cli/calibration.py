@@ -6,6 +6,8 @@ from typing import Annotated
 
 from typer import Option
 
+from ctm_gym.simulators import choose_simulator
+
 from . import options
 from .printing import print_json, print_message, print_table, working
 
@@ -43,12 +45,13 @@ def calibrate(
     drivers: options.Drivers = None,
     sumo_step: options.SumoStep = None,
     episodes: Annotated[
-        int | None, Option(help="Probing episodes; 8 by default.", rich_help_panel="SUMO")
+        int | None,
+        Option(help="Probing episodes; 8 by default.", rich_help_panel=options.SIMULATORS),
     ] = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> None:
-    """Fit a road's capacities, speeds and demands to detector readings, or to SUMO."""
+    """Fit a road's capacities, speeds and demands to detector readings, or to a simulator."""
     with working("Calibrating"):
         from ..calibrating import TableOptions, report_folder, run_calibration, verdict_text
         from ..report.calibration import errors_table
@@ -58,8 +61,10 @@ def calibrate(
             fitted, held_out, start, end, count_unit, speed_unit, sheet, direction, keep_demands
         )
         reading = reading._replace(columns=options.columns(column))
-        sumo = options.sumo(simulator, drivers, sumo_step)
-        _, findings = run_calibration(scenario, detectors, reading, sumo, episodes, out, overwrite)
+        chosen = choose_simulator(options.simulator(simulator, drivers, sumo_step))
+        _, findings = run_calibration(
+            scenario, detectors, reading, chosen, episodes, out, overwrite
+        )
     for note in findings["notes"]:
         print_message(note, "note")
     if as_json:

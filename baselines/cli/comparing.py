@@ -77,7 +77,7 @@ def benchmark(
             hindsight_episodes=hindsight_episodes,
             hindsight_gap=hindsight_gap,
             bracket_episodes=bracket_episodes,
-            simulator=options.sumo(simulator, drivers, sumo_step) or "ctm",
+            simulator=options.simulator(simulator, drivers, sumo_step),
             workers=workers,
             scheduler=scheduler,
             cache=cache,

@@ -57,6 +57,7 @@ def train(
     ] = None,
     steps: Annotated[int | None, Option(help="Environment steps; overrides the config.")] = None,
     seed: Annotated[int, Option(help="The training seed.")] = 0,
+    simulator: Annotated[str, Option(help="What moves the traffic: ctm or metanet.")] = "ctm",
     workers: Annotated[int, Option(help=f"Processes that play the roads of {FREEWAYS}.")] = 1,
     config: Annotated[
         str | None, Option(help="A YAML file of settings to change, or a shipped one's name.")
@@ -82,6 +83,7 @@ def train(
             steps=steps,
             config=config,
             seed=seed,
+            simulator=simulator,
             workers=workers,
             resume=resume,
             tensorboard=tensorboard,
@@ -126,7 +128,7 @@ def tune(
     drivers: options.Drivers = None,
     sumo_step: options.SumoStep = None,
     workers: Annotated[
-        int, Option(help="Processes that play episodes.", rich_help_panel="SUMO")
+        int, Option(help="Processes that play SUMO.", rich_help_panel=options.SIMULATORS)
     ] = 1,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
@@ -143,7 +145,7 @@ def tune(
             trials=trials,
             episodes=episodes,
             seed=seed,
-            simulator=options.sumo(simulator, drivers, sumo_step) or "ctm",
+            simulator=options.simulator(simulator, drivers, sumo_step),
             workers=workers,
             overwrite=overwrite,
             progress=True,

@@ -11,7 +11,8 @@ from typer import Argument, Option
 
 from ctm_gym import InputError
 from ctm_gym.files import check_output
-from ctm_gym.sumo import DRIVERS, Sumo, choose_simulator
+from ctm_gym.simulators import SimulatorLike, choose_simulator
+from ctm_gym.sumo import DRIVERS
 from ctm_gym.task import TEXT_OPTIONS, AsText, PerturbationLike, build_task
 
 POLICY_HELP = (
@@ -51,9 +52,14 @@ PerturbGrid = Annotated[
         help=f"Levels to compare, such as scale=1,1.1. Repeat it for a grid. {_SETTINGS}",
     ),
 ]
-_SUMO = "SUMO"
+SIMULATORS = "Other simulators"
 Simulator = Annotated[
-    str, Option(metavar="NAME", help="What moves the traffic: ctm or sumo.", rich_help_panel=_SUMO)
+    str,
+    Option(
+        metavar="NAME",
+        help="What moves the traffic: ctm, metanet or sumo.",
+        rich_help_panel=SIMULATORS,
+    ),
 ]
 Drivers = Annotated[
     list[str] | None,
@@ -63,26 +69,26 @@ Drivers = Annotated[
             f"{' or '.join(DRIVERS)}; or an attribute of SUMO's vehicle type, as in tau=1.2. May "
             "be repeated."
         ),
-        rich_help_panel=_SUMO,
+        rich_help_panel=SIMULATORS,
     ),
 ]
 SumoStep = Annotated[
     str | None,
-    Option(metavar="TIME", help="SUMO's own step; 1s by default.", rich_help_panel=_SUMO),
+    Option(metavar="TIME", help="SUMO's own step; 1s by default.", rich_help_panel=SIMULATORS),
 ]
 
 
-def sumo(simulator: str, drivers: list[str] | None, step: str | None) -> Sumo | None:
-    """Return SUMO's settings, if it is the simulator."""
+def simulator(name: str, drivers: list[str] | None, step: str | None) -> SimulatorLike:
+    """Return the simulator with its settings."""
     attributes: dict[str, str] = {}
     for option in drivers or ():
         for item in re.split(r",(?=\w+=)", option):
-            name, _, value = item.rpartition("=")
-            name = name.strip() or "base"
-            if name in attributes:
-                raise InputError(f"--drivers gives {name} twice")
-            attributes[name] = value.strip()
-    return choose_simulator(simulator, attributes or None, step)
+            key, _, value = item.rpartition("=")
+            key = key.strip() or "base"
+            if key in attributes:
+                raise InputError(f"--drivers gives {key} twice")
+            attributes[key] = value.strip()
+    return choose_simulator(name, attributes or None, step) or name
 
 
 def takes_task(command: Callable[..., None]) -> Callable[..., None]:

@@ -11,8 +11,9 @@ from typer import Option
 from ctm_gym import InputError
 from ctm_gym.errors import join_names
 from ctm_gym.files import check_output, write_files
+from ctm_gym.simulators import in_simulator, simulator_record
 from ctm_gym.storage import CACHE_VARIABLE, cache_folder
-from ctm_gym.sumo import write_sumo_files
+from ctm_gym.sumo import Sumo, write_sumo_files
 from ctm_gym.task import Task, build_task
 
 from . import options
@@ -41,11 +42,11 @@ def simulate(
     from ..simulating import run_episode
 
     task = task.perturbed_or_default(options.one_perturbation(perturb))
-    sumo = options.sumo(simulator, drivers, sumo_step)
+    task = in_simulator(task, options.simulator(simulator, drivers, sumo_step))
     options.check_picture(plot, ".png", overwrite)
     options.check_picture(gif, ".gif", overwrite)
     with working("Simulating"):
-        run = run_episode(task, policy, seed, sumo, cache, traced=bool(plot or gif))
+        run = run_episode(task, policy, seed, cache, traced=bool(plot or gif))
         if plot or gif:
             from ..evaluation.traces import as_played
             from ..report.episode_figures import save_pictures
@@ -60,7 +61,7 @@ def simulate(
         "vehicles": asdict(run.episode.vehicles),
         "uncontrolled_cost": run.uncontrolled.cost,
         "untuned": run.is_untuned,
-        "simulator": sumo.record() if sumo else {"name": "ctm"},
+        "simulator": simulator_record(task),
     }
     print_json({**task.options(), "policy": policy, "seed": seed, **outcome})
 
@@ -76,8 +77,8 @@ def export_sumo(
 ) -> None:
     """Write one episode, without control, as files for SUMO's own programs."""
     task = build_task(scenario).perturbed_or_default(options.one_perturbation(perturb))
-    sumo = options.sumo("sumo", drivers, sumo_step)
-    assert sumo is not None
+    sumo = options.simulator("sumo", drivers, sumo_step)
+    assert isinstance(sumo, Sumo)
     configuration = write_sumo_files(task, seed, sumo, out, overwrite)
     print(f"To watch it: sumo-gui -c {shlex.quote(str(configuration))}", file=sys.stderr)
 

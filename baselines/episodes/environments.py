@@ -15,7 +15,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorWrapper
 
 from ctm_gym import CTMEnv, InputError
 from ctm_gym.envs import BatchView, FreewaysEnv, batch_of
-from ctm_gym.task import Task, identity_of
+from ctm_gym.task import Simulator, Task, identity_of
 
 # The wrappers of Gymnasium and Stable-Baselines3 that leave observations and actions as they are.
 _HARMLESS = frozenset(
@@ -54,7 +54,6 @@ class Contents:
         natives: the ctm-gym environments that are in this process.
         time_limits: the numbers of actions after which anything truncates an episode.
         recent_tasks: by seed, the tasks of running and last episodes that had reset options.
-        is_in_sumo: whether SUMO moves the traffic of any copy.
     """
 
     tasks: list[Task] = field(default_factory=list)
@@ -63,7 +62,11 @@ class Contents:
     natives: list[Any] = field(default_factory=list)
     time_limits: list[int] = field(default_factory=list)
     recent_tasks: dict[int, Task] = field(default_factory=dict)
-    is_in_sumo: bool = False
+
+    @property
+    def simulator(self) -> Simulator | None:
+        """What moves the traffic of any copy in place of the Cell Transmission Model."""
+        return next((task.simulator for task in self.tasks if task.simulator), None)
 
     def task(self, *parts: str) -> Task:
         """Return the task, on whose `parts` all copies must agree."""
@@ -113,7 +116,6 @@ def _search(env: Any, contents: Contents) -> None:
         contents.natives.append(env)
         contents.tasks.append(batch.task)
         contents.recent_tasks |= batch.recent_tasks()
-        contents.is_in_sumo |= batch.simulator is not None
         if time_limit := getattr(env, "max_episode_steps", None):
             contents.time_limits.append(time_limit)
     elif isinstance(env, SyncVectorEnv) or _is_instance(env, "DummyVecEnv"):
@@ -147,7 +149,6 @@ def _search_workers(
     for task, recent_tasks in map(pickle.loads, call("_pickled_tasks")):
         contents.tasks.append(task)
         contents.recent_tasks |= recent_tasks
-    contents.is_in_sumo |= any(call("_is_in_sumo"))
     if all("TimeLimit" in chain for chain in chains):
         contents.time_limits += get("_max_episode_steps")
 

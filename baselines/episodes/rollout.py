@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from ctm_gym import CTMEnv, InputError
 from ctm_gym.scenario import Floats
-from ctm_gym.sumo import Sumo, SumoSimulator
 from ctm_gym.task import Action, Batch, Observation, Task, as_seeds, new_play
 
 from ..errors import PolicyError
@@ -54,12 +53,8 @@ class _Episodes(Batch):
         recorder: Recorder | None,
         history: bool,
         inflows: Floats | None,
-        sumo: Sumo | None,
     ) -> None:
-        simulator = SumoSimulator(sumo, task) if sumo else None
-        super().__init__(
-            task, size, record=history, track_queues=True, inflows=inflows, simulator=simulator
-        )
+        super().__init__(task, size, record=history, track_queues=True, inflows=inflows)
         self._recorder = recorder
         self._history = history
         self.cost, self.entered, self.exited = np.zeros((3, size))
@@ -93,14 +88,13 @@ def rollout(
     history: bool = False,
     wrappers: Wrappers | None = None,
     inflows: Floats | None = None,
-    sumo: Sumo | None = None,
 ) -> Rollout:
     """Play the episodes of `seeds`. With `history`, the recorder can read every model step.
 
     With `wrappers` there is one seed, and the controller deals in single observations and actions.
-    `inflows` (B, T, S), in vehicles, replace the drawn ones. With `sumo` there is one seed too.
+    `inflows` (B, T, S), in vehicles, replace the drawn ones.
     """
-    batch = _Episodes(task, len(seeds), recorder, history, inflows, sumo)
+    batch = _Episodes(task, len(seeds), recorder, history, inflows)
     try:
         with new_play() as play:
             if wrappers is None:
@@ -112,8 +106,7 @@ def rollout(
                 observations = step(controller(observations))
                 play.has_stepped = True
     finally:
-        if batch.simulator is not None:
-            batch.simulator.close()
+        batch.close()
     final = batch.volumes()
     queues = final[:, task.cells.road.sources]
     longest = batch.gather(lambda block: block.tally.longest_queue)

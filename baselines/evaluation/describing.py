@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ctm_gym.envs import ORIGIN
-from ctm_gym.sumo import Sumo
-from ctm_gym.task import Task, identity_of
+from ctm_gym.task import Simulator, Task, identity_of
 
 from ..policies.built_in import built_in
 from ..policies.folder import general_folder, read_record
@@ -34,7 +33,7 @@ def describe_policy(
     policy: Policy,
     task: Task,
     is_identified: bool,
-    sumo: Sumo | None,
+    simulator: Simulator | None,
 ) -> EntrantRecord:
     """Record what the policy that `factory` made of `source` is, and what it may do on `task`."""
     record = _record_terms(task)
@@ -44,7 +43,7 @@ def describe_policy(
         _record_origin(record, factory, source)
     elif _is_sb3_policy(policy):
         _record_sb3_model(record, policy, is_identified)
-    _record_simulator(record, factory, source, task, sumo)
+    _record_simulator(record, factory, source, task, simulator)
     return record
 
 
@@ -60,8 +59,7 @@ def _record_terms(task: Task) -> EntrantRecord:
     # The standard forms of observation and action all give the same knowledge and authority.
     custom_observation = task.interface.custom_observation
     compared = task.standard().with_interface(observation=custom_observation or "plain")
-    if _is_fitted(task):  # a fitted model adds no authority
-        compared = compared.with_model(tuple(link.as_built() for link in task.scenario.links))
+    compared = compared.as_built()  # a fitted model adds no authority
     detectors = task.scenario.detectors
     observes = f"{len(detectors.links)} detectors" if detectors else "the whole state"
     return EntrantRecord(
@@ -128,23 +126,27 @@ def is_stock_model(policy: Any) -> bool:
 
 
 def _record_simulator(
-    record: EntrantRecord, factory: PolicyFactory, source: Any, task: Task, sumo: Sumo | None
+    record: EntrantRecord,
+    factory: PolicyFactory,
+    source: Any,
+    task: Task,
+    simulator: Simulator | None,
 ) -> None:
-    """Record what a policy owes to SUMO. One that was tuned in another simulator is untuned."""
+    """Record what a policy owes to a simulator. One that was made in another is untuned."""
     origin = factory.origin(source)
-    tuned_in = origin.get("simulator")
-    if tuned_in and tuned_in != (sumo and sumo.record()):
-        record.untuned = True
-    if sumo is None:
+    if made_in := origin.get("simulator"):
+        record.made_in = made_in["name"]
+        record.untuned |= made_in != (simulator and simulator.record())
+    if simulator is None:
         return
     if _is_fitted(task) and record.settings != "uncontrolled":
         record.has_fitted_model = True
+    if not simulator.is_microscopic:
+        return
     # A user's code or settings, or a road that a user fitted, may have seen any number.
     _, typed_settings = built_in(source) or ("", {})
-    may_have_seen_sumo = (
-        not is_our_policy(factory, source) or record.has_fitted_model or typed_settings
-    )
-    if "sumo_episodes" in origin or not may_have_seen_sumo:
+    is_unknown = not is_our_policy(factory, source) or record.has_fitted_model or typed_settings
+    if "sumo_episodes" in origin or not is_unknown:
         record.sumo_episodes = origin.get("sumo_episodes", 0)
 
 

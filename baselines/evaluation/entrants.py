@@ -13,7 +13,6 @@ from ctm_gym import CTMEnv, InputError
 from ctm_gym.errors import check_choice, check_whole
 from ctm_gym.files import PathLike
 from ctm_gym.scenario import Floats
-from ctm_gym.sumo import Sumo
 from ctm_gym.task import OPERATION_KEYS, Perturbation, Task, identity_of
 
 from ..episodes.rollout import Wrappers, wrap
@@ -69,9 +68,9 @@ class Entrant:
     has_common_actuators: bool = True
 
     def task(self, level: Task) -> Task:
-        """Return this entrant's task under the perturbation of `level`."""
+        """Return this entrant's task under the perturbation of `level`, and in its simulator."""
         task = self.nominal_task.with_inflow_factors(level.inflow_factors)
-        return replace(task, perturbation=level.perturbation)
+        return replace(task, perturbation=level.perturbation, simulator=level.simulator)
 
     def policy_under(self, level: Task) -> Policy:
         """Return the policy that plays under the perturbation of `level`."""
@@ -122,7 +121,6 @@ def build_entrants(
     sources: dict[str, dict[str, Any]],
     cache: bool,
     levels: Sequence[Task] = (),
-    sumo: Sumo | None = None,
 ) -> list[Entrant]:
     """Make the policies for `levels`, or else for the perturbation of `task`.
 
@@ -132,9 +130,9 @@ def build_entrants(
     labels = sorted(sources, key=lambda label: built_in(sources[label]["policy"]) is not None)
     entrants = {}
     for label in labels:
-        asked = _task_asked_for(label, sources[label], task, common, levels, sumo)
+        asked = _task_asked_for(label, sources[label], task, common, levels)
         factory = common if asked is task else PolicyFactory(asked, cache)
-        entrants[label] = _entrant(label, sources[label], task, factory, levels, sumo)
+        entrants[label] = _entrant(label, sources[label], task, factory, levels)
     in_order = [entrants[label] for label in sources]
     _pool_seeds(in_order)
     _check_methods(in_order)
@@ -147,14 +145,13 @@ def _task_asked_for(
     task: Task,
     common: PolicyFactory,
     levels: Sequence[Task],
-    sumo: Sumo | None,
 ) -> Task:
-    """Apply to `task` the options that were given with a policy, and in SUMO its fitted model."""
+    """Apply to `task` the options that were given with a policy, and in a simulator its fit."""
     asked = task.with_operation(**{key: keys.get(key) for key in OPERATION_KEYS})
     if forms := {key: keys[key] for key in (*INTERFACE_KEYS, "reward") if key in keys}:
         asked = asked.with_interface(**forms)
     folder = common.folder(keys["policy"])
-    if sumo and folder and not built_in(keys["policy"]):
+    if task.simulator and folder and not built_in(keys["policy"]):
         asked = with_fitted_model(folder, asked)
         for level in levels or [task]:
             _check_same_start(label, asked, level)
@@ -167,7 +164,6 @@ def _entrant(
     common_task: Task,
     factory: PolicyFactory,
     levels: Sequence[Task],
-    sumo: Sumo | None,
 ) -> Entrant:
     source = keys["policy"]
     wrappers = keys.get("wrappers")
@@ -184,7 +180,7 @@ def _entrant(
     is_ours = is_our_policy(factory, source) or is_plan_table(source)
     is_bare_model = is_stock_model(policy) and not wrappers
     is_identified = is_ours or (is_bare_model and not task.interface.custom_observation)
-    record = describe_policy(factory, source, policy, task, is_identified, sumo)
+    record = describe_policy(factory, source, policy, task, is_identified, common_task.simulator)
     if "episodes" in keys:
         record.episodes = check_whole(f"the episodes of {label}", keys["episodes"], 1)
     method = keys.get("method")

@@ -10,7 +10,6 @@ import numpy as np
 
 from ctm_gym import InputError
 from ctm_gym.scenario import Floats
-from ctm_gym.sumo import Sumo
 from ctm_gym.task import Action, Batch, Observation, Task, continuous_rows, episode_of
 
 from ..episodes.rollout import Rollout, Wrappers, rollout
@@ -140,7 +139,6 @@ def play(
     traced: bool = False,
     wrappers: Wrappers | None = None,
     inflows: Floats | None = None,
-    sumo: Sumo | None = None,
 ) -> Episode:
     """Run the episode of `seed` alone. `name` is what errors call the policy."""
     decide = _Decider(policy, 1, task)
@@ -157,7 +155,7 @@ def play(
 
     try:
         played = rollout(
-            task, act, [seed], tracer, history=traced, wrappers=wrappers, inflows=inflows, sumo=sumo
+            task, act, [seed], tracer, history=traced, wrappers=wrappers, inflows=inflows
         )
     except (InputError, PolicyError) as error:
         place = f"policy {name}, seed {seed}, step {tracer.step}"

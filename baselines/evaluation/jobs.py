@@ -12,8 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ctm_gym import InputError
-from ctm_gym.sumo import Sumo, check_free
-from ctm_gym.task import Action, Task
+from ctm_gym.task import Action, Simulator, Task
 
 from ..errors import PolicyError, SolverError
 from ..planning.bracket import best_found_cost
@@ -70,8 +69,16 @@ class Study:
     hindsight_episodes: int
     hindsight_gap: float | None
     bracket_episodes: int
-    sumo: Sumo | None = None
     metrics: MetricTaker | None = None
+
+    @property
+    def simulator(self) -> Simulator | None:
+        """What moves the traffic, if the Cell Transmission Model does not."""
+        return self.levels[0].task.simulator
+
+    @property
+    def _is_microscopic(self) -> bool:
+        return self.simulator is not None and self.simulator.is_microscopic
 
     @property
     def metric_functions(self) -> Mapping[str, Any]:
@@ -103,7 +110,7 @@ class Study:
 
     def _player(self, who: int) -> int:
         """Return who plays for `who`. SUMO is too slow to play without control twice."""
-        if who != NO_CONTROL or self.sumo is None:
+        if who != NO_CONTROL or not self._is_microscopic:
             return who
         return next(
             other
@@ -120,7 +127,7 @@ class Study:
 
     def _all_alike(self, who: int, level: int) -> bool:
         """Whether every seed gives the same result."""
-        if self.sumo is not None or self.levels[level].is_random:
+        if self._is_microscopic or self.levels[level].is_random:
             return False
         if who not in self.entrants:
             return True
@@ -141,7 +148,7 @@ class Study:
         """
         place = job.seed - self.seeds[0]
         takes_batches = job.who in self.entrants and self.entrants[job.who].takes_batches
-        if not takes_batches or place == 0 or self.sumo is not None:
+        if not takes_batches or place == 0 or self._is_microscopic:
             return None
         cells = self.levels[0].task.cells
         size = min(_LARGEST_BATCH, 1 + _BATCH_CELLS // cells.count)
@@ -164,9 +171,8 @@ class Study:
     def run(self, jobs: list[Job]) -> list[Outcome]:
         """Run the jobs, and leave the global random generators as they were."""
         outcomes: list[Outcome] = []
-        if self.sumo is not None:
-            self.sumo.check_version()
-            check_free()
+        if self.simulator:
+            self.simulator.check_ready()
         with random_state_kept():
             for key, group in groupby(jobs, self.batch_key):
                 members = list(group)
@@ -215,11 +221,9 @@ class Study:
         """Play episodes once more without control, for the `uncontrolled_cost` of a trajectory."""
         reference = self.entrants[NO_CONTROL]
         task = reference.task(self.levels[level].task)
-        if self.sumo is None:
+        if not self._is_microscopic:
             return play_batch(task, reference.policy, seeds)
-        return [
-            play(task, reference.policy, seed, reference.label, sumo=self.sumo) for seed in seeds
-        ]
+        return [play(task, reference.policy, seed, reference.label) for seed in seeds]
 
     def _run(self, job: Job) -> Outcome:
         started = time.perf_counter()
@@ -267,9 +271,7 @@ class Study:
         traced = is_drawn or self._takes_metrics(job)
         policy = entrant.policy_under(task)
         try:
-            episode = play(
-                task, policy, job.seed, entrant.label, traced, entrant.wrappers, sumo=self.sumo
-            )
+            episode = play(task, policy, job.seed, entrant.label, traced, entrant.wrappers)
         except PolicyError as error:
             return {"error": str(error)}, None
         (values,) = self._values([job], task, [episode])

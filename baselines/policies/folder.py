@@ -38,7 +38,7 @@ SETTINGS, WEIGHTS = "policy.json", "weights.safetensors"
 # What gives the entries of observations and actions their meaning. Traffic is left out: a
 # policy may meet other inflows, ratios and closures on its road.
 _LINK_VALUES = ("length", "free_flow_speed", "wave_speed", "capacity", "jam_density")
-# A link that was fitted to SUMO also has these, from which its whole model can be made again.
+# A link that was fitted to a simulator also has these, from which its model can be made again.
 _FITTED_VALUES = ("posted_speed", "design_capacity", "capacity_drop")
 
 
@@ -162,7 +162,7 @@ def fits(folder: Path, task: Task) -> bool:
 
 
 def with_fitted_model(folder: Path, task: Task) -> Task:
-    """Return the task with the links that the policy was made on, if SUMO builds both alike."""
+    """Return the task with the links that the policy was made on, if both are built alike."""
     stored = read_record(folder)
     records = stored.links if isinstance(stored, _RoadRecord) else []
     links = task.scenario.links
@@ -211,7 +211,7 @@ def load_policy(folder: Path, task: Task, make_base: Callable[[str], BasePolicy]
     current = _describe(task)
     if mismatch := _mismatch(trained, current):
         if any("posted_speed" in link.values for link in trained.links):
-            mismatch += ". It was made on a road that was fitted to SUMO, so use that road's file."
+            mismatch += ". It was made on a road that was fitted to a simulator, so use that file."
         raise InputError(
             f"the policy in {folder} was trained on {trained.scenario} and does not fit "
             f"{current.scenario} as given: {mismatch}"

@@ -62,7 +62,7 @@ class PolicyFactory:
 
     def __init__(self, task: Task, cache: bool = True) -> None:
         # Policies are made for the nominal task, so that none can look at an episode's draws.
-        self._requested_task = task.nominal()
+        self._requested_task = task.nominal().in_model()
         self.task = self._requested_task.standard()
         self.perturbation = task.perturbation
         self.factory_env: Any = None  # the one that a user's factory was last given

@@ -6,7 +6,6 @@ from dataclasses import fields
 from typing import Any
 
 from ctm_gym import InputError
-from ctm_gym.sumo import Sumo
 from ctm_gym.task import Task
 
 from ..evaluation.entrants import Entrant
@@ -21,7 +20,7 @@ Metrics = Mapping[str, Callable[[Trajectory], float]]
 class CustomMetrics:
     """Checks a user's metrics, and takes them of a benchmark's episodes."""
 
-    def __init__(self, functions: Metrics, sumo: Sumo | None) -> None:
+    def __init__(self, functions: Metrics) -> None:
         if not isinstance(functions, Mapping):
             raise InputError(f"metrics map names to functions of a Trajectory, not {functions!r}")
         taken = {column.name for record in (Row, Summary, Comparison) for column in fields(record)}
@@ -35,13 +34,12 @@ class CustomMetrics:
             if not callable(function):
                 raise InputError(f"the metric {name} must be a function, not {function!r}")
         self.functions: Mapping[str, Any] = dict(functions)
-        self._sumo = sumo
 
     def __call__(
         self, entrant: Entrant, task: Task, seed: int, episode: Episode, uncontrolled: Episode
     ) -> dict[str, float]:
         untuned = entrant.record.untuned
-        run = Run(entrant.label, seed, task, self._sumo, episode, uncontrolled, untuned)
+        run = Run(entrant.label, seed, task, episode, uncontrolled, untuned)
         for array in run.trace:
             array.flags.writeable = False  # The other metrics and the figures read them too.
         trajectory = run.trajectory()

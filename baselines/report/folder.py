@@ -84,7 +84,7 @@ def _episode_figures(results: Results, study: Study, store: Store) -> dict[str, 
 
 def _training_figures(results: Results, study: Study) -> dict[str, bytes]:
     """Draw the validation curves, if there are any that fit the benchmark's costs."""
-    if study.sumo:  # a curve from the model says nothing of costs in SUMO
+    if study.simulator:  # a curve from the model says nothing of costs in another
         return {}
     cost = results.setup["task"]["cost"]  # a curve of another cost does not fit the axis
     records = {entrant.label: entrant.training for entrant in study.contestants.values()}
@@ -93,6 +93,7 @@ def _training_figures(results: Results, study: Study) -> dict[str, bytes]:
         for label, record in records.items()
         if record.get("validation_curve")
         and record.get("task", {}).get("cost", cost) == cost
+        and not record.get("simulator")
         and record.get("perturbation", {}) is not None  # a curve on generated roads is a ratio
     }
     return {"training": training_figure(results, trained)} if trained else {}
@@ -102,7 +103,7 @@ def _bounds(study: Study) -> Bounds:
     """Find the paper's upper bounds on the cost of policies whose controls are fixed in advance."""
     fixed = [level for level in study.levels if not level.is_random]
     levels = [level for level in fixed if not level.task.variation.is_active]
-    if study.sumo or len(levels) < 2:
+    if study.simulator or len(levels) < 2:
         return {}
     bounds = {}
     for entrant in study.contestants.values():

@@ -4,12 +4,15 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from ctm_gym.errors import join_names
-from ctm_gym.sumo import describe_sumo
+from ctm_gym.simulators import (
+    describe_simulator,
+)
 
 from ..evaluation.entrant_record import UNTUNED_ADVICE
 from ..evaluation.episodes import clipping_doubts
 from ..evaluation.results import Results
 from ..policies.built_in import doubtful_settings, is_robust
+from ..program.solvers import has_stalled
 from .tables import CostFormatter, join_labels
 
 _FEW_EPISODES = 20  # fewer than this, and than a tenth of all, are too few to carry a mean
@@ -24,12 +27,13 @@ def notes(results: Results) -> list[str]:
 
 def _simulator(results: Results) -> Iterator[str]:
     simulator, entrants = results.setup["simulator"], results.entrants
-    if simulator["name"] != "sumo":
+    if simulator["name"] == "ctm":
         return
     yield (
-        f"The simulator is {describe_sumo(simulator)}. The optimum of the Cell Transmission Model "
-        "is no bound there, so there is no regret."
+        f"The simulator is {describe_simulator(simulator)}. The optimum of the Cell Transmission "
+        "Model is no bound there, so there is no regret."
     )
+    title = simulator["name"].upper()
     used = (
         f"{name} {record.sumo_episodes}"
         for name, record in entrants.items()
@@ -37,8 +41,10 @@ def _simulator(results: Results) -> Iterator[str]:
     )
     if listed := join_labels(used):
         yield f"SUMO episodes that went into making each policy: {listed}."
+    elif made := [name for name, record in entrants.items() if record.made_in == simulator["name"]]:
+        yield f"Tuned or trained in {title}: {join_labels(made)}."
     if fitted := [name for name, record in entrants.items() if record.has_fitted_model]:
-        yield f"Made on a model that was fitted to SUMO: {join_labels(fitted)}."
+        yield f"Made on a model that was fitted to {title}: {join_labels(fitted)}."
 
 
 def _terms(results: Results) -> Iterator[str]:
@@ -128,8 +134,10 @@ def _hindsight(results: Results) -> Iterator[str]:
     if setup["hindsight"] and setup["hindsight_is_a_bound_because"]:
         reasons = join_names(setup["hindsight_is_a_bound_because"])
         yield f"Hindsight is a lower bound here: it does not fully model {reasons}."
-    if setup["hindsight"] and setup["hindsight_target_gap"]:
-        gap = setup["hindsight_target_gap"]
+    gap = setup["hindsight_target_gap"]
+    if has_stalled(widest := setup["hindsight_gap"] or 0.0, gap):
+        yield f"The solver stalled, at gaps of up to {widest:.0e}. Hindsight is its proven bound."
+    elif setup["hindsight"] and gap:
         yield f"Hindsight is the solver's proven bound at a gap of {gap:g}, which regret includes."
     for level in setup["perturbations"]:
         solved = results.hindsight(level)

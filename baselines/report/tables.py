@@ -32,7 +32,8 @@ def join_labels(labels: Iterable[str]) -> str:
 def caption(results: Results) -> str:
     """Say what a table's numbers measure."""
     setup = results.setup
-    where = " in SUMO" if setup["simulator"]["name"] == "sumo" else ""
+    simulator = setup["simulator"]["name"]
+    where = "" if simulator == "ctm" else f" in {simulator.upper()}"
     return (
         f"{setup['scenario']}{where}, {setup['routing']} routing: {setup['cost_label']} in "
         f"{setup['cost_unit']}, over {setup['episodes']:,} episode(s)"

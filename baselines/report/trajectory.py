@@ -8,7 +8,9 @@ import numpy as np
 
 from ctm_gym.errors import check_choice
 from ctm_gym.scenario import Floats
-from ctm_gym.sumo import Sumo, describe_sumo
+from ctm_gym.simulators import (
+    describe_simulator,
+)
 from ctm_gym.task import UNITS, Action, Task
 
 from ..evaluation.entrant_record import UNTUNED_ADVICE
@@ -115,7 +117,6 @@ class Run:
     policy: str
     seed: int
     task: Task  # as the policy meets it
-    sumo: Sumo | None
     episode: Episode
     uncontrolled: Episode
     is_untuned: bool
@@ -188,7 +189,8 @@ class Run:
                 "'ctm-gym tune' finds a rule's settings for a road, and 'ctm-gym train' a "
                 f"network's. {UNTUNED_ADVICE}"
             )
-        where = f", in {describe_sumo(self.sumo.record())}" if self.sumo else ""
+        simulator = self.task.simulator
+        where = f", in {describe_simulator(simulator.record())}" if simulator else ""
         return f"{self.task.scenario.name}, seed {self.seed}{where}", self._totals(), notes
 
     def __str__(self) -> str:

@@ -14,8 +14,9 @@ from threadpoolctl import threadpool_limits
 from ctm_gym import InputError
 from ctm_gym.errors import check_whole
 from ctm_gym.files import PathLike, check_output
+from ctm_gym.simulators import SimulatorLike, in_simulator
 from ctm_gym.storage import FREEWAYS, ScenarioLike, is_freeways
-from ctm_gym.task import Task, TaskOptions, build_task, check_differentiable
+from ctm_gym.task import Simulator, Task, TaskOptions, build_task, check_differentiable
 
 from ..episodes.seeds import check_training_days, training_seeds
 from ..policies.adapters import adapt
@@ -61,6 +62,7 @@ def train(
     steps: int | None = None,
     config: SettingsLike | None = None,
     seed: int = 0,
+    simulator: SimulatorLike = "ctm",
     workers: int = 1,
     resume: bool = False,
     tensorboard: PathLike | None = None,
@@ -84,6 +86,7 @@ def train(
         config: a shipped name, a YAML file or a mapping that replaces default settings. The four
             arguments above replace its keys in turn.
         seed: decides the initial weights, the exploration and the training episodes.
+        simulator: ``"ctm"``; or ``"metanet"``, for all but gradients and imitation.
         workers: the local processes that play generated roads. The result is the same for any.
         resume: whether to go on from the checkpoint in `out`, if there is one.
         tensorboard: a folder for TensorBoard's logs.
@@ -92,8 +95,9 @@ def train(
         command: a note for the policy folder of how it was made.
     """
     task = None if is_freeways(scenario) else build_task(scenario, **options)
-    if task is None and options:
-        raise InputError(f"{scenario} takes no {min(options)}, as each of its roads has its own")
+    if task is None and (given := [*options, *["simulator"] * (simulator != "ctm")]):
+        raise InputError(f"{scenario} takes no {min(given)}, as each of its roads has its own")
+    task = task and in_simulator(task, simulator)
     if check_whole("the number of workers", workers, 1) > 1 and task is not None:
         raise InputError(f"only training on {FREEWAYS} uses workers")
     if task and not (task.interface.has_flat_observation and task.interface.has_standard_action):
@@ -113,6 +117,11 @@ def train(
         observation=observation if isinstance(observation, str) else None,
         reward=reward if isinstance(reward, str) else None,
     )
+    if task and task.simulator and not can_train_in(task.simulator, settings):
+        raise InputError(
+            f"this cannot be trained in {task.simulator.title}. METANET takes PPO, SAC and es, "
+            "without imitation. Otherwise train on the road that 'ctm-gym calibrate' fits to it."
+        )
     if task and settings.algorithm == "gradient":
         check_differentiable(task)
         if task.interface.custom_reward:
@@ -145,6 +154,12 @@ def train(
         run = TrainingRun(task, settings, seed, folder, command, earlier, logger)
         run.imitate_plans(progress)
         return run.complete(log, progress)
+
+
+def can_train_in(simulator: Simulator, settings: Settings) -> bool:
+    """Whether a simulator is fast enough, and the method needs nothing of the model."""
+    imitates = getattr(settings, "imitation_episodes", 0)
+    return not (settings.algorithm == "gradient" or imitates or simulator.is_microscopic)
 
 
 def with_resolved_base(task: Task, settings: Settings) -> Settings:

@@ -10,7 +10,6 @@ import numpy as np
 
 from ctm_gym import InputError
 from ctm_gym.errors import check_whole
-from ctm_gym.sumo import Sumo, check_task
 from ctm_gym.task import Observation, Task
 
 from ..episodes.rollout import Controller, mean_cost, rollout
@@ -42,28 +41,28 @@ def _controller(policy: BasePolicy, episodes: int, errors: Observation | None = 
 
 @contextmanager
 def rule_scorer(
-    task: Task, factory: PolicyFactory, seeds: Sequence[int], sumo: Sumo | None, workers: int
+    task: Task, factory: PolicyFactory, seeds: Sequence[int], workers: int
 ) -> Iterator[Callable[[str], float]]:
     """Yield a function from the text of a built-in policy to its mean cost over `seeds`."""
-    if check_whole("the number of workers", workers, 1) > 1 and sumo is None:
+    in_sumo = task.simulator is not None and task.simulator.is_microscopic
+    if check_whole("the number of workers", workers, 1) > 1 and not in_sumo:
         raise InputError("only tuning in SUMO uses workers")
-    if sumo is None:
+    if not in_sumo:
         yield lambda text: policy_cost(task, factory.rule(text), seeds)
         return
-    check_task(task, sumo)
     with ExitStack() as stack:
         map_seeds = stack.enter_context(process_pool(workers)).map if workers > 1 else map
 
         def score(text: str) -> float:
-            packed = cloudpickle.dumps((task, factory.rule(text), sumo))
+            packed = cloudpickle.dumps((task, factory.rule(text)))
             return float(np.mean(list(map_seeds(partial(_cost_in_sumo, packed), seeds))))
 
         yield score
 
 
 def _cost_in_sumo(packed: bytes, seed: int) -> float:
-    task, policy, sumo = pickle.loads(packed)
-    return float(rollout(task, _controller(policy, 1), [seed], sumo=sumo).cost[0])
+    task, policy = pickle.loads(packed)
+    return float(rollout(task, _controller(policy, 1), [seed]).cost[0])
 
 
 def mean_cost_and_return(

@@ -30,6 +30,7 @@ def stock_ppo(
     task = task.with_interface(observation="centred", reward="refund")
     record = {
         "task": identity_of(task).digests(),
+        "simulator": task.simulator and task.simulator.record(),
         "steps": steps,
         "num_envs": num_envs,
         "seed": seed,

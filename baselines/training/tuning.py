@@ -13,8 +13,12 @@ from ctm_gym import InputError
 from ctm_gym.errors import check_choice, check_whole
 from ctm_gym.files import PathLike, check_output
 from ctm_gym.scenario import Floats
+from ctm_gym.simulators import (
+    Drivers,
+    SimulatorLike,
+    in_simulator,
+)
 from ctm_gym.storage import ScenarioLike
-from ctm_gym.sumo import Drivers, Sumo, choose_simulator
 from ctm_gym.task import Task, TaskOptions, build_task
 
 from ..episodes.seeds import check_training_days, tuning_seeds
@@ -25,7 +29,7 @@ from ..runtime.progress import progress_bar
 from .scoring import rule_scorer
 
 _SOLVING = ("mpc", "open-loop", "open-loop-released")  # a trial of these takes solves
-# What a search in SUMO tries first: factors on these settings, one after the other.
+# What a search in another simulator tries first: factors on these settings, one after the other.
 _SCANS = {"set_point": (1, 1.15, 1.3, 1.5, 1.8, 0.85), "relief": (1, 1.15, 1.35, 0.85)}
 _SPREAD, _SPREAD_IN_SUMO = 0.2, 0.12  # of the first generation, as a share of each range
 _SETTLED = 1e-5  # the relative range of a generation's costs at which the search starts again
@@ -67,7 +71,7 @@ def tune(
     trials: int | None = None,
     episodes: int | None = None,
     seed: int = 0,
-    simulator: str | Sumo = "ctm",
+    simulator: SimulatorLike = "ctm",
     drivers: Drivers | None = None,
     sumo_step: str | None = None,
     workers: int = 1,
@@ -101,8 +105,9 @@ def tune(
     free = {key: setting for key, setting in BUILT_IN[name].settings.items() if key not in fixed}
     if not free:
         raise InputError(f"{policy} fixes every setting, which leaves none to tune")
-    sumo = choose_simulator(simulator, drivers, sumo_step)
-    trials, episodes = search_size(policy, trials, episodes, sumo)
+    task = in_simulator(task, simulator, drivers, sumo_step)
+    in_sumo = _is_slow(task)
+    trials, episodes = search_size(policy, trials, episodes, task)
     seed = check_whole("the seed", seed, 0)
     if out is not None:
         check_output(Path(out), folder=True, overwrite=overwrite)
@@ -111,7 +116,7 @@ def tune(
     default = factory.resolved(policy)
     tried: list[_Trial] = []
     with (
-        rule_scorer(task, factory, tuning_seeds(episodes), sumo, workers) as score,
+        rule_scorer(task, factory, tuning_seeds(episodes), workers) as score,
         progress_bar("Tuning", trials, progress) as advance,
     ):
         default_cost = score(default)
@@ -126,10 +131,10 @@ def tune(
             advance(1)
             return costs[resolved]
 
-        if sumo:
+        if task.simulator:
             _, defaults = built_in(default) or (name, {})
             free = _scan_set_points(attempt, free, defaults, len(task.actuator_map.low), trials)
-        spread = _SPREAD_IN_SUMO if sumo else _SPREAD
+        spread = _SPREAD_IN_SUMO if in_sumo else _SPREAD
         _search(attempt, free, trials - len(tried), seed % 2**32, spread)
     best = min([*tried, _Trial(default, default_cost)], key=lambda trial: trial.cost)
     seconds = time.perf_counter() - started
@@ -141,21 +146,27 @@ def tune(
             "seed": seed,
             "perturbation": task.perturbation.ranges(),
         }
-        if sumo:
-            record |= {"simulator": sumo.record(), "sumo_episodes": len(costs) * episodes}
+        if task.simulator:
+            record["simulator"] = task.simulator.record()
+        if in_sumo:
+            record["sumo_episodes"] = len(costs) * episodes
         save_policy(Path(out), task, best.policy, [], record | asdict(result))
     return result
 
 
+def _is_slow(task: Task) -> bool:
+    return task.simulator is not None and task.simulator.is_microscopic
+
+
 def search_size(
-    policy: str, trials: int | None, episodes: int | None, sumo: Sumo | None
+    policy: str, trials: int | None, episodes: int | None, task: Task
 ) -> tuple[int, int]:
     """Return the numbers of trials and of episodes in each, with the defaults for `policy`."""
     solves = policy.partition("@")[0] in _SOLVING
     if trials is None:
-        trials = 20 if solves else 40 if sumo else 600
+        trials = 20 if solves else 40 if _is_slow(task) else 600
     if episodes is None:
-        episodes = 4 if solves or sumo else 64
+        episodes = 4 if solves or _is_slow(task) else 64
     trials = check_whole("the number of trials", trials, 5)
     return trials, check_whole("the number of episodes", episodes, 1)
 
@@ -170,7 +181,7 @@ def _scan_set_points(
 ) -> dict[str, Setting]:
     """Start a short search from the `model`'s settings, with the best of a few other set points.
 
-    SUMO's critical density is not the model's, and no other setting matters as much.
+    A simulator's critical density is not the model's, and no other setting matters as much.
     """
     start = {key: _rounded(np.clip(model[key], free[key].low, free[key].high)) for key in free}
     scanned = [key for key in _SCANS if key in free and (key != "relief" or meters > 1)]

@@ -70,6 +70,10 @@ class ValidatedRun(ABC):
         digests = identity_of(task).digests() if task else {"road": "generated"}
         parts = {f"task ({part})": digest for part, digest in digests.items()}
         self._identity = settings.model_dump() | {"seed": seed} | parts
+        simulator = task and task.simulator and task.simulator.record()
+        self._identity["simulator"] = simulator
+        if simulator:
+            self._origin["simulator"] = simulator
         if earlier:
             self._check_resumable(earlier.identity)
         self._curve = earlier.curve if earlier else []

@@ -14,6 +14,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from ctm_gym import CTMEnv, InputError
 from ctm_gym.envs import VectorView, check_render_mode, frames, make_spaces, per_copy
 from ctm_gym.errors import check_whole
+from ctm_gym.simulators import SimulatorLike, in_simulator
 from ctm_gym.storage import ScenarioLike
 from ctm_gym.task import (
     DERIVED_SEEDS,
@@ -55,6 +56,7 @@ class CTMVecEnv(VectorView, VecEnv):
         threads: int = 1,
         render_mode: str | None = None,
         max_episode_steps: int | None = None,
+        simulator: SimulatorLike = "ctm",
         **options: Unpack[TaskOptions],
     ) -> None:
         if refused := sorted(options.keys() & {"autoreset_mode", "disable_env_checker"}):
@@ -62,7 +64,7 @@ class CTMVecEnv(VectorView, VecEnv):
                 f"{refused[0]} is for Gymnasium's vector environments, such as "
                 "ctm_gym.CTMVectorEnv. Stable-Baselines3's always reset in the same step."
             )
-        task = build_task(scenario, **options)
+        task = in_simulator(build_task(scenario, **options), simulator)
         size = check_whole("num_envs", num_envs, 1)
         self._episodes = Batch(task, size, threads=check_whole("threads", threads, 1))
         VectorView.__init__(self, self._episodes, max_episode_steps)

@@ -1,24 +1,21 @@
 """The Gymnasium environment."""
 
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Unpack
 
 import gymnasium
 from numpy.typing import ArrayLike
 
 from ..errors import check_whole
 from ..scenario.series import Floats
+from ..simulators import Drivers, SimulatorLike, in_simulator
 from ..storage.loading import ScenarioLike
 from ..task.batch import Batch
 from ..task.custom import episode_of
-from ..task.external import Simulator
 from ..task.options import TaskOptions
 from ..task.reset_options import episode_task
 from ..task.sensors import Observation
 from ..task.task import Task, build_task
 from .base import BatchView, check_render_mode, make_spaces
-
-if TYPE_CHECKING:
-    from ..sumo.settings import Drivers, Sumo
 
 
 class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
@@ -70,8 +67,8 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         action: ``"absolute"``, the default; or ``"relative"``, where a meter's entry changes its
             rate from the ramp's last flow by up to a tenth of the ramp's capacity.
         action_levels: makes each entry a choice among this many evenly spaced values.
-        simulator: ``"ctm"``, the default; or ``"sumo"``, which needs the extra of that name. A
-            process can run one SUMO episode at a time.
+        simulator: ``"ctm"``, the default; ``"metanet"``; or ``"sumo"``, which needs the extra of
+            that name. A process can run one SUMO episode at a time.
         drivers: SUMO's drivers: ``"capacity-drop"``, the default; ``"sumo-default"``; or a mapping
             of attributes of SUMO's vehicle type, such as ``{"tau": 1.2}``. These change the
             default drivers, or those that the key ``base`` names.
@@ -89,15 +86,15 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
         scenario: ScenarioLike | Task | Batch = "como",
         *,
         render_mode: str | None = None,
-        simulator: "str | Sumo" = "ctm",
-        drivers: "Drivers | None" = None,
+        simulator: SimulatorLike = "ctm",
+        drivers: Drivers | None = None,
         sumo_step: str | None = None,
         **options: Unpack[TaskOptions],
     ) -> None:
         self.render_mode = check_render_mode(render_mode, self.metadata)
         if not isinstance(scenario, Batch):
             task = build_task(scenario, **options)
-            scenario = Batch(task, 1, simulator=_simulator(task, simulator, drivers, sumo_step))
+            scenario = Batch(in_simulator(task, simulator, drivers, sumo_step), 1)
         BatchView.__init__(self, scenario)
         self.observation_space, self.action_space = make_spaces(self._batch)
         self._has_custom_reward = self._batch.task.interface.custom_reward is not None
@@ -157,14 +154,10 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
 
     def close(self) -> None:
         """Close any window, and end any episode in SUMO."""
-        if self._batch.simulator is not None:
-            self._batch.simulator.close()
+        self._batch.close()
         if self._renderer is not None:
             self._renderer.close()
         self._renderer = None
-
-    def _is_in_sumo(self) -> bool:
-        return self._batch.simulator is not None
 
     def _pickled_tasks(self) -> bytes:
         """Pack the tasks for the parent of a worker process, even if they hold a user's lambda."""
@@ -181,16 +174,3 @@ class CTMEnv(BatchView, gymnasium.Env[Observation, ArrayLike]):
             "congestion_factor": totals.congestion_factor.item(),
             "seed": self._batch.seeds.item(),
         }
-
-
-def _simulator(
-    task: Task, name: "str | Sumo", drivers: "Drivers | None", sumo_step: str | None
-) -> Simulator | None:
-    """Make the simulator that takes the model's place, if any. Its code is loaded only then."""
-    if name == "ctm" and drivers is None and sumo_step is None:
-        return None
-    from ..sumo.settings import choose_simulator
-    from ..sumo.simulator import SumoSimulator
-
-    sumo = choose_simulator(name, drivers, sumo_step)
-    return SumoSimulator(sumo, task) if sumo else None

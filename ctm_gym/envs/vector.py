@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError, check_choice, check_whole
 from ..scenario.series import Floats
+from ..simulators import SimulatorLike, in_simulator
 from ..storage.loading import ScenarioLike
 from ..task.action_forms import continuous_rows
 from ..task.batch import Batch
@@ -54,6 +55,7 @@ class CTMVectorEnv(VectorView, VectorEnv[Observation, ArrayLike, NDArray[Any]]):
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         disable_env_checker: bool | None = None,
+        simulator: SimulatorLike = "ctm",
         **options: Unpack[TaskOptions],
     ) -> None:
         self.render_mode = check_render_mode(render_mode, self.metadata)
@@ -62,7 +64,7 @@ class CTMVectorEnv(VectorView, VectorEnv[Observation, ArrayLike, NDArray[Any]]):
             check_choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        task = build_task(scenario, **options)
+        task = in_simulator(build_task(scenario, **options), simulator)
         threads = check_whole("threads", threads, 1)
         VectorView.__init__(self, Batch(task, self.num_envs, threads=threads), max_episode_steps)
         self.single_observation_space, self.single_action_space = make_spaces(self._batch)

@@ -57,9 +57,10 @@ class Link:
     overflow_weight: float = 1.0
     capacity_drop: float = 0.0
     inflow_factor: Series | None = None  # multiplies the inflow, unknown to plans and policies
-    # What SUMO builds the link with, where the diagram above is a model that was fitted to SUMO.
+    # What a simulator builds the link with, where the diagram above was fitted to that simulator.
     posted_speed: float | None = None
     design_capacity: float | None = None
+    metanet: tuple[tuple[str, float], ...] = ()  # the parameters of METANET that a file gives
 
     def scaled(self, capacity: float, speed: float) -> "Link":
         """The link with these factors on its capacities and on its free-flow speed."""

@@ -13,6 +13,7 @@ UNITS: dict[str, dict[str, float]] = {
     "speed": {"km/h": 1000.0 / _HOUR, "mph": _MILE / _HOUR, "m/s": 1.0, "ft/s": _FOOT},
     "flow": {"veh/h": 1 / _HOUR, "veh/min": 1 / 60.0, "veh/s": 1.0},
     "density": {"veh/km": 1e-3, "veh/mi": 1 / _MILE, "veh/m": 1.0, "veh/ft": 1 / _FOOT},
+    "diffusivity": {"km2/h": 1e6 / _HOUR, "km²/h": 1e6 / _HOUR, "m2/s": 1.0},
 }
 
 _CAR_UNITS = "pc pcs pcu pcus pce pkw-e uvp pae"  # passenger car units, which count as vehicles

@@ -5,7 +5,7 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema
 
 from ..scenario.diagrams import SHAPES
-from .schema import FORMAT, ScenarioFile
+from .schema import FORMAT, METANET_QUANTITIES, ScenarioFile
 
 _QUANTITY = {
     "type": "string",
@@ -17,6 +17,7 @@ _QUANTITIES = (
     *("time_step", "duration", "control_interval", "every", "start", "end", "capacity"),
     *("length", "free_flow_speed", "wave_speed", "lane_capacity", "lane_jam_density"),
     *("min_rate", "max_rate", "min_speed", "posted_speed", "design_lane_capacity"),
+    *METANET_QUANTITIES,
 )
 
 

@@ -202,6 +202,7 @@ def _links(file: schema.ScenarioFile, series: SeriesReader) -> Iterator[Link]:
         lanes = values["lanes"]
         inflow = file.inflows.get(entry.id)
         factor = file.inflow_factors.get(entry.id)
+        metanet = file.link_defaults.metanet.given() | entry.metanet.given()
         yield Link(
             id=entry.id,
             from_node=entry.from_node,
@@ -225,6 +226,7 @@ def _links(file: schema.ScenarioFile, series: SeriesReader) -> Iterator[Link]:
             capacity_drop=entry.capacity_drop,
             overflow_weight=values.get("overflow_weight", 1.0),
             inflow_factor=series.factor(entry.id, factor) if factor else None,
+            metanet=tuple(sorted(metanet.items())),
         )
 
 

@@ -14,7 +14,7 @@ from ..scenario.network import Scenario
 from ..scenario.operation import Actuator, Junction, SpeedLimit
 from ..scenario.series import Series
 from ..scenario.units import UNITS
-from .schema import FORMAT
+from .schema import FORMAT, METANET_QUANTITIES
 from .writing import write_scenario
 
 # A link's keys that have no unit. They are written only if they differ from their defaults.
@@ -126,6 +126,10 @@ def _link(link: Link) -> dict[str, Any]:
         entry["posted_speed"] = _format_quantity(link.posted_speed, "speed")
     if link.design_capacity:
         entry["design_lane_capacity"] = _format_quantity(link.design_capacity, "flow", link.lanes)
+    for key, value in link.metanet:
+        dimension = METANET_QUANTITIES.get(key)
+        text = _format_quantity(value, dimension) if dimension else value
+        entry.setdefault("metanet", {})[key] = text
     if not isinstance(link.diagram, str):
         entry["diagram"] = [
             [_format_quantity(density, "density"), _format_quantity(flow, "flow")]

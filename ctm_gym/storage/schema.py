@@ -41,6 +41,10 @@ def _positive(dimension: str | None) -> BeforeValidator:
     return BeforeValidator(lambda value: amount(value, dimension, zero=False))
 
 
+def _not_negative(dimension: str) -> BeforeValidator:
+    return BeforeValidator(lambda value: amount(value, dimension))
+
+
 def _flow(value: object) -> float:
     return amount(value, "flow")
 
@@ -70,7 +74,38 @@ Ratio = Annotated[float, BeforeValidator(ratio)]
 Share = Annotated[float, BeforeValidator(_share)]
 Period = Annotated[float, _positive("time")]
 Flow = Annotated[float, BeforeValidator(_flow)]
-ElapsedTime = Annotated[float, BeforeValidator(lambda value: amount(value, "time"))]
+ElapsedTime = Annotated[float, _not_negative("time")]
+
+
+METANET_QUANTITIES = {
+    "segment_length": "length",
+    "critical_density": "density",
+    "jam_density": "density",
+    "relaxation_time": "time",
+    "anticipation": "diffusivity",
+    "density_offset": "density",
+    "initial_speed": "speed",
+}
+
+
+class MetanetEntry(Section):
+    """A link's parameters in METANET. Densities are for one lane."""
+
+    segment_length: Annotated[float | None, _positive("length")] = None
+    critical_density: Annotated[float | None, _positive("density")] = None
+    jam_density: Annotated[float | None, _positive("density")] = None
+    exponent: Annotated[Number, Field(ge=0.5, le=20)] | None = None
+    relaxation_time: Period | None = None
+    anticipation: Annotated[float | None, _not_negative("diffusivity")] = None
+    density_offset: Annotated[float | None, _positive("density")] = None
+    merging: Count | None = None
+    lane_drop: Count | None = None
+    noncompliance: Share | None = None
+    initial_speed: Annotated[float | None, _not_negative("speed")] = None
+
+    def given(self) -> dict[str, float]:
+        """The parameters that the entry has."""
+        return {key: value for key, value in self if value is not None}
 
 
 class LinkValues(Section):
@@ -86,6 +121,7 @@ class LinkValues(Section):
     merge_priority: Annotated[float | None, _positive(None)] = None
     cost_weight: Count | None = None
     overflow_weight: Count | None = None
+    metanet: MetanetEntry = MetanetEntry()
 
 
 class LinkEntry(LinkValues):
@@ -189,7 +225,7 @@ class ActuatorEntry(Section):
     junction: Name | None = None
     min_rate: Flow = 0.0
     max_rate: Annotated[float | None, _positive("flow")] = None
-    min_speed: Annotated[float, BeforeValidator(lambda value: amount(value, "speed"))] = 0.0
+    min_speed: Annotated[float, _not_negative("speed")] = 0.0
     compliance: Annotated[Share, Field(gt=0)] = 1.0
 
     @model_validator(mode="after")

@@ -32,20 +32,20 @@ class SumoEpisode:
     Attributes:
         restricted: the links whose capacity changes at some time.
         edge_ids: SUMO's name for each edge. A signal has the name of the edge that ends at it.
-        full_capacity: (L,) each link's capacity in the model, in vehicles per step.
+        full_capacity: (L,) each link's capacity as built, in vehicles per step.
     """
 
     def __init__(self, task: Task, seed: int, sumo: Sumo) -> None:
         check_task(task, sumo)
         self.task, self.sumo = task, sumo
         realised = task.realised(seed)
-        conditions = task.conditions(seed)
+        conditions = task.as_built().conditions(seed)
         count = conditions.inflow.sum() + conditions.initial.sum()
         if count > _MOST_VEHICLES:
             raise InputError(
                 f"{count:,.0f} vehicles are too many for SUMO; the limit is {_MOST_VEHICLES:,}"
             )
-        self.full_capacity = realised.cells.capacity.base
+        self.full_capacity = realised.as_built().cells.capacity.base
         is_changed = ~np.isclose(conditions.capacity, self.full_capacity, rtol=1e-9, atol=0)
         self.restricted = np.flatnonzero(is_changed.any(axis=0)).tolist()
         self.road = build_road(task, realised, sumo, self.restricted)

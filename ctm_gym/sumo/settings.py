@@ -1,17 +1,16 @@
-"""The choice of simulator, and SUMO's drivers and step."""
+"""SUMO's drivers and step."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 from defusedxml import ElementTree
 
 from ..errors import InputError, check_choice, error_context
 from ..scenario.units import amount, number
-from .process import library, sumo_home
+from .process import check_free, library, sumo_home
 
-SIMULATORS = ("ctm", "sumo")
 DRIVERS: dict[str, dict[str, str]] = {
     # These fit no field data. They were chosen because a queue of them discharges below capacity.
     "capacity-drop": {
@@ -28,7 +27,7 @@ DRIVERS: dict[str, dict[str, str]] = {
 }
 _SUMO_DEFAULTS = {"tau": 1.0, "length": 5.0, "minGap": 2.5}  # of a passenger car
 
-Drivers = str | Mapping[str, str | float]
+_Drivers = str | Mapping[str, str | float]
 
 
 @dataclass(frozen=True)
@@ -45,6 +44,17 @@ class Sumo:
     step: float
     version: str
 
+    @classmethod
+    def choose(cls, drivers: _Drivers | None, sumo_step: str | None) -> Self:
+        """Check a user's settings."""
+        version = _version()
+        with error_context("the SUMO step"):
+            step = amount("1 s" if sumo_step is None else sumo_step, "time", zero=False)
+            if not 0.05 <= step <= 1 or abs(step * 1000 - round(step * 1000)) > 1e-6:
+                raise InputError(f"must be whole milliseconds from 0.05 s to 1 s, not {sumo_step}")
+        attributes = _attributes({} if drivers is None else drivers)
+        return cls(tuple(sorted(attributes.items())), step, version)
+
     def driver_value(self, name: str) -> float:
         """The drivers' `tau`, `length` or `minGap`."""
         return float(dict(self.drivers).get(name, _SUMO_DEFAULTS[name]))
@@ -58,11 +68,12 @@ class Sumo:
             "drivers": dict(self.drivers),
         }
 
-    def check_version(self) -> None:
-        """Refuse to run with another SUMO, as a worker on another machine may have."""
+    def check_ready(self) -> None:
+        """Refuse a SUMO that is busy, or of another version, as a worker's may be."""
         installed = _version()
         if installed != self.version:
             raise InputError(f"a worker has SUMO {installed}, and the study is for {self.version}")
+        check_free()
 
 
 def describe_sumo(record: Mapping[str, Any]) -> str:
@@ -77,27 +88,7 @@ def _version() -> str:
     return str(library().getVersion()[1]).removeprefix("SUMO ")
 
 
-def choose_simulator(
-    simulator: str | Sumo, drivers: Drivers | None = None, sumo_step: str | None = None
-) -> Sumo | None:
-    """Check a user's choice. Return SUMO's settings, or None for the Cell Transmission Model."""
-    if isinstance(simulator, Sumo):
-        return simulator
-    check_choice("simulator", simulator, SIMULATORS)
-    if simulator == "ctm":
-        if drivers is not None or sumo_step is not None:
-            raise InputError("the drivers and the SUMO step are settings of the simulator 'sumo'")
-        return None
-    version = _version()
-    with error_context("the SUMO step"):
-        step = amount("1 s" if sumo_step is None else sumo_step, "time", zero=False)
-        if not 0.05 <= step <= 1 or abs(step * 1000 - round(step * 1000)) > 1e-6:
-            raise InputError(f"must be whole milliseconds from 0.05 s to 1 s, not {sumo_step}")
-    attributes = _attributes({} if drivers is None else drivers)
-    return Sumo(tuple(sorted(attributes.items())), step, version)
-
-
-def _attributes(drivers: Drivers) -> dict[str, str]:
+def _attributes(drivers: _Drivers) -> dict[str, str]:
     """The attributes of the named base drivers, with the user's changes applied."""
     if not isinstance(drivers, str | Mapping):
         raise InputError(f"drivers are a name or a mapping such as {{'tau': 1.2}}, not {drivers!r}")

@@ -7,16 +7,18 @@ import warnings
 import weakref
 from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from ..errors import join_names
+from ..errors import InputError, join_names
 from ..model.cells import Indices
 from ..scenario.operation import SpeedLimit
 from ..scenario.series import Floats
-from ..task.external import StepControls, StepCounts
+from ..task import engine
+from ..task.actions import Action, level_of
+from ..task.disturbances import Seeds
 from ..task.task import Task
 from . import process
 from .files import CONFIGURATION, DECIMALS, SumoEpisode
@@ -29,26 +31,80 @@ _SIGN_DISTANCE = 600.0  # m before a junction, where drivers get its advice
 _DEADLOCK = 300.0  # s of standing before a free road
 
 
-class SumoSimulator:
-    """The `Simulator` of an environment. It holds libsumo from a reset to that episode's end."""
+class StepControls(NamedTuple):
+    """What holds during one model step."""
 
-    def __init__(self, settings: Sumo, task: Task) -> None:
-        check_task(task, settings)
-        self.settings = settings
+    levels: Floats  # (A,) each actuator's place in its range, from 0 to 1
+    alpha: Floats  # (N,)
+    ratios: Floats  # (E,) with any advice
+    capacity: Floats  # (L,) vehicles per step
+
+
+class StepCounts(NamedTuple):
+    """The vehicles that were counted at the end of a model step."""
+
+    volume: Floats  # (N,)
+    outflow: Floats  # (N,)
+    inflow: Floats  # (S,)
+
+
+class SumoSimulator(Sumo):
+    """The `Simulator`."""
+
+    title: ClassVar[str] = "SUMO"
+    is_microscopic: ClassVar[bool] = True
+
+    def check(self, task: Task) -> None:
+        """Refuse a task that SUMO cannot run, and name the cause."""
+        check_task(task, self)
+
+    def mover(self, task: Task, block: engine.Block) -> "SumoMover":
+        """Make what moves the traffic of a block of one episode."""
+        return SumoMover(self, task, block)
+
+
+class SumoMover:
+    """The `Mover` of an environment. It holds libsumo from a reset to that episode's end."""
+
+    def __init__(self, settings: Sumo, task: Task, block: engine.Block) -> None:
+        self._settings, self._task, self._block = settings, task, block
         self._run: _RunningEpisode | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"settings": self.settings, "_run": None}
+        return vars(self) | {"_run": None}
 
-    def start(self, task: Task, seed: int) -> Floats:
-        """Begin an episode, and return its volumes (N,)."""
+    def state_arrays(self) -> tuple[np.ndarray, ...]:
+        """Refuse, as the state is inside SUMO."""
+        raise InputError(
+            "get_state and set_state do not work in SUMO. The same seed and actions give the same "
+            "episode again."
+        )
+
+    def start(self, seeds: Seeds) -> None:
+        """Begin an episode."""
         self.close()
         process.check_free()
-        self._run = _RunningEpisode(SumoEpisode(task, seed, self.settings))
-        return self._run.episode.vehicles.initial.astype(np.float64)
+        self._run = _RunningEpisode(SumoEpisode(self._task, seeds.item(), self._settings))
+        self._block.traffic.volume[:, 0] = self._run.episode.vehicles.initial
 
-    def advance(self, controls: StepControls) -> StepCounts:
-        """Go on for one model step."""
+    def advance(self, handle: Any, actions: Action, number: int, held: int) -> None:
+        """Make one step, first in the model, which gives the volumes' cost and congestion factor.
+
+        SUMO's counts then replace all that the model moved.
+        """
+        block, traffic, weight = self._block, self._block.traffic, self._block.cost.outflow
+        if len(block.episode_roads.extra_weight):
+            weight = weight + block.episode_roads.extra_weight[:, 0]
+        levels = level_of(actions[0, : len(block.actuator_map.low)].astype(np.float64))
+        engine.move_traffic(handle, actions, number, held)
+        counts = self._advance(
+            StepControls(levels, block.alpha[:, 0], block.ratios[:, 0], block.draws.capacity[:, 0])
+        )
+        traffic.cost[0] += weight @ (counts.outflow - traffic.outflow[:, 0])
+        traffic.volume[:, 0], traffic.outflow[:, 0], block.draws.inflow[:, 0] = counts
+        traffic.exited[0] = counts.outflow[self._task.cells.sinks].sum()
+
+    def _advance(self, controls: StepControls) -> StepCounts:
         if self._run is None or not process.is_running(self._run):
             raise ResetNeeded(
                 "The episode is no longer in SUMO, as the environment was closed or copied. Call "

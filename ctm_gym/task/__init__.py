@@ -25,6 +25,7 @@ from .pooling import Pooled
 from .reset_options import ResetOptions, episode_task
 from .road_view import describe_road
 from .sensors import Observation
+from .simulator import Simulator
 from .task import Conditions, Task, as_seeds, build_task
 
 __all__ = [
@@ -51,6 +52,7 @@ __all__ = [
     "PerturbationLike",
     "Pooled",
     "ResetOptions",
+    "Simulator",
     "Snapshot",
     "Task",
     "TaskOptions",

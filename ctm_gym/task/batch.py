@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from functools import cached_property
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..model.costs import custom_costs
 from ..scenario.series import Floats
-from . import engine, external
+from . import engine
 from .action_forms import absolute_rows, continuous_rows
 from .actions import Action
 from .custom import CustomObserver, custom_rewards
 from .disturbances import DERIVED_SEEDS, Seeds, successors
+from .external import ExternalBlock
 from .faults import DetectorFaults
 from .identity import identity_of
 from .interface import State
@@ -68,14 +69,15 @@ class Batch:
         track_queues: bool = False,
         inflows: Floats | None = None,
         initial: Floats | None = None,
-        simulator: external.Simulator | None = None,
     ) -> None:
-        """`inflows` (B, T, S) and `initial` (B, N), in vehicles, replace what the seeds draw.
-
-        A `simulator` moves the traffic of a single episode in place of the model.
-        """
-        assert simulator is None or (size == 1 and inflows is None and initial is None)
-        self.simulator = simulator
+        """`inflows` (B, T, S) and `initial` (B, N), in vehicles, replace what the seeds draw."""
+        if task.simulator and task.simulator.is_microscopic and size > 1:
+            raise InputError(
+                f"a process can run one episode of {task.simulator.title} at a time. For several "
+                "environments, give each a process, as with make_vec(..., "
+                "vectorization_mode='async')."
+            )
+        self._external: list[ExternalBlock] = []  # one for each block, in another simulator
         self._replaced_draws = {"given_inflow": inflows, "given_initial": initial}
         self.task, self.size, self._threads = task, size, threads
         self.seeds = np.zeros(size, dtype=np.int64)
@@ -102,6 +104,7 @@ class Batch:
 
     def _build_blocks(self, tasks: tuple[Task, ...] | None) -> None:
         """Cut the batch into blocks that fit a core's cache, each with episodes of one task."""
+        self.close()
         width = self._block_width()
         self.tasks = tasks
         self._blocks: list[engine.Block] = []
@@ -112,6 +115,14 @@ class Batch:
                 self._blocks.append(self._new_block(task, range(first, min(first + width, end))))
             start = end
         self._handles = [engine.make_handle(block) for block in self._blocks]
+        if self.task.simulator:
+            by_episode = self._episode_tasks()
+            self._external = [ExternalBlock(by_episode[each.first], each) for each in self._blocks]
+
+    def close(self) -> None:
+        """End any episodes that are running in another simulator."""
+        for block in self._external:
+            block.mover.close()
 
     def _block_width(self) -> int:
         return max(_BLOCK_CELLS // self.task.cells.count // _LEAST_BLOCK, 1) * _LEAST_BLOCK
@@ -150,17 +161,16 @@ class Batch:
         if changed_tasks != self.tasks:
             self._build_blocks(changed_tasks)
         self.seeds = new_seeds
-        self.step_count, self.ended, self.has_begun = 0, False, True
+        # A simulator may refuse the episodes, which then have not begun.
+        self.step_count, self.ended, self.has_begun = 0, False, False
         self.last_play = current_play.get()
         rows = np.empty(self._observation_shape, dtype=np.float32)
         self._draw_hidden_parts()
         for handle in self._handles:
             engine.start(handle, new_seeds, rows)
-        if self.simulator is not None:
-            self.has_begun = False  # in case the simulator refuses the episode
-            task, block, handle = self._episode_tasks()[0], self._blocks[0], self._handles[0]
-            external.start(self.simulator, task, new_seeds.item(), block, handle, rows)
-            self.has_begun = True
+        for block, handle in zip(self._external, self._handles, strict=False):
+            block.start(handle, new_seeds, rows)
+        self.has_begun = True
         if self._custom_cost is not None:
             self._shape_custom_cost(0.0)
         return self._observed(rows)
@@ -229,7 +239,7 @@ class Batch:
             single = False
         # For speed, a well-formed action is checked only for NaN, and by the compiled loop.
         has_run, handles = False, self._handles
-        if self.simulator is None and len(handles) == 1 and type(actions) is np.ndarray:
+        if not self._external and len(handles) == 1 and type(actions) is np.ndarray:
             array = actions[None] if single else actions
             if array.dtype == np.float32 and array.shape == self._action_shape:
                 has_run = array.flags.carray and engine.run(handles[0], array, step, end, rows)
@@ -249,11 +259,10 @@ class Batch:
     def _run(self, actions: Action, end: int, rows: Observation) -> None:
         """Hold checked actions up to the step `end`, and write the observations into `rows`."""
         step, handles, threads = self.step_count, self._handles, self._threads
-        if self.simulator is None:
+        if not self._external:
             for_each(lambda handle: engine.run(handle, actions, step, end, rows), handles, threads)
-        else:
-            block, steps = self._blocks[0], range(step, end)
-            external.run(self.simulator, self.task, block, handles[0], actions, steps, rows)
+        for block, handle in zip(self._external, handles, strict=False):
+            block.run(handle, actions, range(step, end), rows)
 
     @property
     def actions_taken(self) -> int:
@@ -291,7 +300,7 @@ class Batch:
         if self._observer is None:
             return (self._local or self.task.observations).space()
         if not self._observer.shapes:  # only a call to the user's function shows them
-            probe = Batch(self.task, self.size)
+            probe = Batch(self.task.in_model(), self.size)
             probe._observer = self._observer
             probe.reset([0] * self.size)
         return self._observer.space()
@@ -305,16 +314,15 @@ class Batch:
 
     def snapshot(self) -> Snapshot:
         """Copy all that the rest of the episodes depends on."""
-        self._check_state_is_whole()
+        arrays = [array.copy() for array in self._state_arrays()]
         if not self.has_begun:
             raise ResetNeeded("The episode has not begun: call reset() before get_state().")
         progress = self.seeds, self.step_count, self._last_held
-        arrays = [array.copy() for array in self._state_arrays()]
         return Snapshot(self._digest, self.tasks, *progress, arrays, faults=deepcopy(self._faults))
 
     def restore(self, snapshot: Snapshot) -> None:
         """Go on from a snapshot of this batch, or of another with the same task and size."""
-        self._check_state_is_whole()
+        self._state_arrays()  # which a simulator may refuse
         if not isinstance(snapshot, Snapshot):
             raise InputError(
                 f"set_state takes what get_state returns, not {type(snapshot).__name__}"
@@ -333,19 +341,14 @@ class Batch:
         self._faults = deepcopy(snapshot.faults)
         self.last_play = current_play.get()
 
-    def _check_state_is_whole(self) -> None:
-        if self.simulator is not None:
-            raise InputError(
-                "get_state and set_state do not work in SUMO. The same seed and actions give the "
-                "same episode again."
-            )
-
     @cached_property
     def _digest(self) -> str:
-        return identity_of(self.task).digest()
+        return f"{identity_of(self.task).digest()} {self.task.simulator}"
 
     def _state_arrays(self) -> list[np.ndarray]:
-        return [*self.totals, *(array for block in self._blocks for array in block.state_arrays())]
+        arrays = [block.state_arrays() for block in self._blocks]
+        arrays += [block.mover.state_arrays() for block in self._external]
+        return list(chain(self.totals, *arrays))
 
     def infos(self) -> dict[str, np.ndarray]:
         """New arrays, shape (B,), of what the last action cost and moved."""

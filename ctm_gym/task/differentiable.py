@@ -219,6 +219,10 @@ def _road_arrays(task: Task, links: Sequence[Link]) -> _RoadArrays:
 
 def check_differentiable(task: Task) -> None:
     """Refuse a task that has a part without a compiled derivative."""
+    if task.simulator:
+        raise InputError(
+            f"only the Cell Transmission Model has gradients, and not {task.simulator.title}"
+        )
     if task.objective.custom is not None:
         raise InputError("gradients need a named cost, and not a function of your own")
     if task.interface.custom_observation or not task.interface.has_standard_action:

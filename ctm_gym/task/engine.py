@@ -83,6 +83,10 @@ class Block(NamedTuple):
         cells, sensors = task.cells, task.sensors
         size, sources = len(indices), len(cells.road.sources)
         disturbances = task.disturbances()
+        if task.simulator:  # there a capacity is that of the road as built, and not of a fit to it
+            built = task.as_built()
+            disturbances = built.disturbances()
+            sensors = sensors._replace(base_capacity=built.cells.capacity.base)
         roads = task.variation.draw(np.zeros(size, np.int64))  # A reset overwrites the values.
         return cls(
             road=cells.road,
@@ -206,8 +210,14 @@ def begin_action(handle: Any, actions: Action) -> None:
 
 
 @compiled
+def prepare_step(handle: Any, actions: Action, step: int, held: int) -> None:
+    """Set the ratios and inflows of a step, after `held` steps under these actions."""
+    _prepare_step(handle.block, actions, step, held)
+
+
+@compiled
 def move_traffic(handle: Any, actions: Action, step: int, held: int) -> None:
-    """Make one model step, after `held` steps under these actions."""
+    """Prepare that step, and let the model make it."""
     _move_traffic(handle.block, actions, step, held)
 
 
@@ -232,7 +242,7 @@ def _begin_action(block: Block, actions: Action) -> None:
 
 
 @inlined
-def _move_traffic(block: Block, actions: Action, step: int, held: int) -> None:
+def _prepare_step(block: Block, actions: Action, step: int, held: int) -> None:
     traffic, draws, roads = block.traffic, block.draws, block.episode_roads
     set_episode_ratios(
         block.actuator_map, block.forks, roads.tilt, draws.day, actions, step, block.ratios
@@ -241,9 +251,14 @@ def _move_traffic(block: Block, actions: Action, step: int, held: int) -> None:
     if len(block.history):
         _copy(traffic.volume, block.history[held, VOLUME])
     tally_queues(block.tally, block.road, block.cost, traffic.volume)
-    inputs = block.alpha, block.ratios, draws.capacity, draws.inflow
-    advance(block.road, block.rule, block.cost, traffic, *inputs)
-    _correct_delay(roads.extra_weight, traffic)
+
+
+@inlined
+def _move_traffic(block: Block, actions: Action, step: int, held: int) -> None:
+    _prepare_step(block, actions, step, held)
+    inputs = block.alpha, block.ratios, block.draws.capacity, block.draws.inflow
+    advance(block.road, block.rule, block.cost, block.traffic, *inputs)
+    _correct_delay(block.episode_roads.extra_weight, block.traffic)
 
 
 @inlined

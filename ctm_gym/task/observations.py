@@ -161,10 +161,6 @@ class ObservationLayout:
             return Box(offset - gain, offset + gain, dtype=np.float32)
         return Box(np.zeros_like(self._high), self._high.copy(), dtype=np.float32)
 
-    @cached_property
-    def _highest(self) -> Observation:
-        return self.space().high
-
     def step_of(self, observation: Observation) -> Indices:
         """The number of model steps that preceded an observation, or each of a batch."""
         remaining = np.asarray(observation)[..., -1].astype(np.float64)

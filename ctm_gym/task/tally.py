@@ -16,7 +16,8 @@ from .task import Task
 class Tally(NamedTuple):
     """Sums over the steps of B episodes so far. If they are not wanted, S and the entries are 0."""
 
-    storage: Floats  # (S,) infinite if there is no limit; it alone never changes
+    storage: Floats  # (S,) infinite if there is no limit
+    is_driven: Floats  # (S,) 1 if vehicles take time to drive along a source, and 0 for a queue
     longest_queue: Floats  # (S, B) at the start of any step
     waiting: Floats  # (S, B) vehicle-steps beyond the free-flow time of those that have left
     released: Floats  # (S, B) vehicles
@@ -32,7 +33,8 @@ class Tally(NamedTuple):
         by_source = (aligned(len(storage), batch) for _ in range(4))
         levels = aligned(len(task.actions.names) if is_wanted else 0, batch)
         limits = np.where(storage > 0, storage, np.inf)
-        return cls._make([limits, *by_source, np.zeros(batch), levels, np.zeros(batch)])
+        is_driven = np.ones(len(storage))
+        return cls._make([limits, is_driven, *by_source, np.zeros(batch), levels, np.zeros(batch)])
 
 
 @kernel
@@ -69,7 +71,7 @@ def tally_releases(tally: Tally, road: Road, traffic: Traffic) -> None:
         for b in range(len(tally.penalty)):
             rate = traffic.free_rate[cell, b] if len(traffic.free_rate) else road.free_rate[cell]
             tally.released[source, b] += traffic.outflow[cell, b]
-            tally.waiting[source, b] -= traffic.outflow[cell, b] / rate
+            tally.waiting[source, b] -= tally.is_driven[source] * traffic.outflow[cell, b] / rate
 
 
 @inlined

@@ -27,6 +27,7 @@ from .observations import ObservationLayout
 from .options import DEFAULTS, OPERATION_KEYS, ROUTINGS
 from .rewards import refund_scale
 from .sensors import Sensors
+from .simulator import Simulator
 from .variation import Variation
 
 
@@ -49,7 +50,8 @@ class Conditions(NamedTuple):
 class Task:
     """All that environments, optimiser and policies share. It holds no episode.
 
-    If it was named by an environment's id, `id_options` holds what that id stands for.
+    If it was named by an environment's id, `id_options` holds what that id stands for. With a
+    `simulator`, its episodes run in that, and not in the Cell Transmission Model.
     """
 
     scenario: Scenario
@@ -61,6 +63,7 @@ class Task:
     actions: ActionLayout
     interface: AgentInterface
     id_options: Mapping[str, Any] = field(default_factory=dict)
+    simulator: Simulator | None = None
 
     @cached_property
     def observations(self) -> ObservationLayout:
@@ -262,6 +265,15 @@ class Task:
         """The same task with fitted values on its links. The cells and the perturbation stay."""
         return self._with_scenario(replace(self.scenario, links=links))
 
+    def as_built(self) -> "Task":
+        """The same task without any values that were fitted to a simulator."""
+        links = tuple(link.as_built() for link in self.scenario.links)
+        return self if links == self.scenario.links else self.with_model(links)
+
+    def in_model(self) -> "Task":
+        """The same task in the Cell Transmission Model, which is all that plans and rules know."""
+        return replace(self, simulator=None) if self.simulator else self
+
     def _with_scenario(self, scenario: Scenario) -> "Task":
         cells = build_cells(scenario, like=self.cells)
         actions = ActionLayout(scenario, cells, self.routing == "controlled")
@@ -294,9 +306,8 @@ def build_task(scenario: ScenarioLike | Task, **options: Any) -> Task:
     """
     if "simulator" in options:
         raise InputError(
-            "only the single environment, simulate, benchmark, tune and calibrate take a "
-            "simulator. For several SUMO environments, give each a process, as with "
-            "make_vec(..., vectorization_mode='async')."
+            "this works in the Cell Transmission Model alone. The environments, simulate, "
+            "benchmark, tune, train and calibrate take a simulator."
         )
     for name in options:
         check_choice("argument", name, DEFAULTS)

@@ -79,6 +79,30 @@ TASKS = {
         "../analysis.md#robustness-bounds",
     ),
 }
+# Roads from the literature, which have no id: a line, the description, and any further arguments.
+PUBLISHED = {
+    "hegyi": (
+        "a meter and two signs, in METANET",
+        "A burst of ramp traffic sets off a jam that lasts for two hours. This is the benchmark of "
+        "Hegyi's thesis (2004), with the values of the examples in "
+        "[sym-metanet](https://github.com/FilippoAiraldi/sym-metanet) by Filippo Airaldi. No "
+        "control costs 1,438.9 veh·h here, and 1,433.8 in that package's test data. We could not "
+        "read the totals of the thesis itself. See [the results](../metanet.md#hegyis-benchmark).",
+        {"simulator": "metanet"},
+    ),
+    "zhou": (
+        "a meter that can gain nothing",
+        "A metered ramp joins 4 km before a lane drop, as in the study of Zhou, Ozbay, Kachroo and "
+        "Zuo (2020). The values are those of [Kevin Riehl's replication](https://github.com/"
+        "DerKevinRiehl/replication_ramp_metering_rl_2020_zhou), where no control costs 309.79 "
+        "veh·h. It costs 329.94 here, or 309.22 without the step that each vehicle takes to cross "
+        "its source.\n\n`ctm-gym solve zhou` gives the same 329.94 as the optimum, so no "
+        "controller can lower the total time. The road has no exit to block and no capacity drop, "
+        "and a meter only moves the queue onto the ramp. The replication's forms of ALINEA cost "
+        "351 to 419 veh·h once the ramp's queue counts.",
+        {},
+    ),
+}
 ENTRIES = {
     "queue": "the vehicles at a source",
     "volume": "a cell's density",
@@ -152,10 +176,29 @@ def perturbation_text(env: Any) -> str:
     )
 
 
+def make(name: str) -> tuple[Any, str]:
+    """A task's environment, and the call that makes it."""
+    env_id, arguments = f"ctm_gym:CTM-{name}-v1", {}
+    if name in PUBLISHED:
+        env_id, arguments = "ctm_gym:CTM-v1", {"scenario": name} | PUBLISHED[name][2]
+    typed = "".join(f', {key}="{value}"' for key, value in arguments.items())
+    return gymnasium.make(env_id, **arguments), f'gymnasium.make("{env_id}"{typed})'
+
+
+def description(name: str) -> str:
+    """What the road is, and where it is from."""
+    if name in PUBLISHED:
+        return PUBLISHED[name][1]
+    _, text, results = TASKS[name]
+    is_rebuilt = "Como" in name
+    origin = "network is rebuilt from the paper's parameters" if is_rebuilt else "road is made up"
+    return f"{text} The {origin}. See [the results]({results})."
+
+
 def page(name: str) -> str:
     """The page of one task, with the sections that Gymnasium's own have."""
-    env: Any = gymnasium.make(f"CTM-{name}-v1")
-    task, (_, description, results) = task_of(env), TASKS[name]
+    env, call = make(name)
+    task = task_of(env)
     scenario, names = task.scenario, task.observations.names
     kinds, observed = [each.partition(":")[0] for each in names], []
     for kind in dict.fromkeys(kinds):
@@ -170,11 +213,6 @@ def page(name: str) -> str:
         else f"{scenario.duration:g} s"
     )
     initial = task.cells.initial.sum()
-    origin = (
-        "The network is rebuilt from the paper's parameters."
-        if "Como" in name
-        else "The road is made up."
-    )
     versions = [
         "- `-v1` has the centred observation, the refund reward and the perturbation above."
     ]
@@ -185,15 +223,15 @@ def page(name: str) -> str:
         )
     return "\n".join(
         [
-            f"# CTM-{name}\n",
+            f"# {name}\n" if name in PUBLISHED else f"# CTM-{name}\n",
             f"![The road, coloured by its peak demand over its capacity]({scenario.name}.png)\n",
             "| | |\n| --- | --- |",
-            f'| import | `gymnasium.make("ctm_gym:CTM-{name}-v1")` |',
+            f"| import | `{call}` |",
             f"| action space | `Box(-1, 1, {env.action_space.shape}, float32)` |",
             f"| observation space | a float32 `Box` of shape `{env.observation_space.shape}` |",
             f"| scenario | [`{scenario.name}`](../../configs/scenarios/{scenario.name}.yaml), "
             f"with {task.cells.count} cells |",
-            f"\n## Description\n\n{description} {origin} See [the results]({results}).",
+            f"\n## Description\n\n{description(name)}",
             "\n## Action space\n\nAn action holds for "
             f"{task.steps_per_action * scenario.time_step:g} s.\n",
             "| entry | sets | at −1 | at 1 |\n| --- | --- | --- | --- |",
@@ -235,17 +273,18 @@ def pages() -> dict[str, str]:
         "# Tasks\n\n| id | what it is |\n| --- | --- |\n"
         + "".join(rows)
         + "| [`CTM-Freeways-v1`](../general.md#ctm-freeways-v1) | a new road in every episode |\n"
+        + "".join(f"| [`{name}`]({name}.md) | {line} |\n" for name, (line, *_) in PUBLISHED.items())
         + "\nFor a road of your own, use "
         '`gymnasium.make("ctm_gym:CTM-v1", scenario="road.yaml")`.\n'
         "`python docs/scripts/task_pages.py` writes these pages and their pictures.\n"
     )
-    return {"index.md": index} | {f"{page_name(name)}.md": page(name) for name in TASKS}
+    return {"index.md": index} | {f"{page_name(name)}.md": page(name) for name in TASKS | PUBLISHED}
 
 
 if __name__ == "__main__":
     for file, text in pages().items():
         (FOLDER / file).write_text(text, encoding="utf-8")
-    for each in (task_of(gymnasium.make(f"CTM-{name}-v1")) for name in TASKS):
+    for each in (task_of(make(name)[0]) for name in TASKS | PUBLISHED):
         ratios = link_loads(each.scenario).peak_demand / [
             reachable_capacity(each.scenario, link) for link in each.scenario.links
         ]

@@ -17,7 +17,7 @@ from ctm_baselines.episodes.seeds import training_seeds, tuning_seeds
 from ctm_baselines.evaluation import jobs
 from ctm_baselines.training import scoring
 from ctm_gym import CTMEnv, InputError, load_scenario
-from ctm_gym.sumo import choose_simulator
+from ctm_gym.simulators import choose_simulator
 
 MERGE = freeway(
     link("in", "a", "b", length="300 m", lanes=1),
@@ -131,7 +131,7 @@ def test_the_fitted_road_is_the_same_road_in_sumo_and_closer_to_it_in_the_model(
     )
     network = folder / "out/policies/network"
     assert results.rows[-1].cost == pytest.approx(cost(fitted, network, 1), rel=1e-12)
-    with pytest.raises(InputError, match="fitted to SUMO"):
+    with pytest.raises(InputError, match="fitted to a simulator"):
         make_policy(network, CTMEnv(MERGE, simulator="sumo"))
     days = json.loads((folder / "out/fitted-report/summary.json").read_text())["days"]
     after, before = (

@@ -9,7 +9,8 @@ from defusedxml import ElementTree
 from roads import freeway, link
 
 from ctm_gym import CTMEnv, load_scenario
-from ctm_gym.sumo import choose_simulator, write_sumo_files
+from ctm_gym.simulators import choose_simulator
+from ctm_gym.sumo import write_sumo_files
 from ctm_gym.sumo.files import SumoEpisode
 from ctm_gym.sumo.process import sumo_home
 from ctm_gym.task import build_task
