@@ -1,1 +1,1 @@
-"""An interior-point solver whose iterations take time linear in the horizon."""
+"""An interior-point solver with a sparse factorisation on the grid of cells and steps."""
