@@ -3,6 +3,7 @@
 import argparse
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -118,7 +119,9 @@ def _cities(folder: Path) -> None:
     for name, unit, step in (("SiouxFalls", "mi", "30 s"), ("Anaheim", "ft", "30 s")):
         units = {"length_unit": unit, "time_unit": "min", "period": "1 h", "time_step": step}
         if (folder / name).exists():
-            _time(name, import_scenario(folder / name, **units))
+            with warnings.catch_warnings(action="ignore"):  # of links that the step lengthens
+                city = import_scenario(folder / name, **units)
+            _time(name, city)
         else:
             print(f"{name} is left out, as {folder / name} is missing.")
 

@@ -25,6 +25,9 @@ _ACCEPTABLE_STEP = 0.7  # a longer step needs no further correction
 _CENTRALITY_BAND = 2.0  # slack × dual is not corrected within this factor of its target
 _FRACTION_TO_BOUNDARY = 0.95
 _MIN_STEP = 1e-6  # a shorter step means that rounding errors have stopped progress
+# How far a row's weight in the Newton system may exceed the first ones. Beyond this, rounding
+# errors spoil the duals and with them the bound. The limit changes the path, but not the optimum.
+_MAX_GROWTH = 1e10
 _MAX_CENTRING, _MIN_CENTRING = 0.3, 0.03  # the target of slack × dual, as a share of its mean
 
 
@@ -69,8 +72,9 @@ def iterates(program: Program, inputs: Floats, initial_slack: float) -> Iterator
     point = program.dynamics.roll_out(inputs)
     slack = np.maximum(program.limit - program.matrix.times(point), 0.0) + initial_slack
     slope = np.abs(program.linear[:states] + program.curvature * point[:states])
-    dual = max(float(slope.mean()), 1.0) * initial_slack / slack
-    system = _System(program)
+    initial_dual = max(float(slope.mean()), 1.0)
+    dual = initial_dual * initial_slack / slack
+    system = _System(program, max_weight=_MAX_GROWTH * initial_dual / initial_slack)
     coupled = program.curvature.any() or program.softness.any()
     centring = _MAX_CENTRING
     for _ in range(_MAX_ITERATIONS):
@@ -93,8 +97,9 @@ def iterates(program: Program, inputs: Floats, initial_slack: float) -> Iterator
 class _System:
     """The Newton system at the iterate that was last evaluated."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, max_weight: float) -> None:
         self._program, self._newton = program, program.newton
+        self._softness = program.softness + 1 / max_weight
         self._soft = np.flatnonzero(program.softness)
 
     def evaluate(self, point: Floats, slack: Floats, dual: Floats) -> Iterate:
@@ -122,7 +127,7 @@ class _System:
 
     def factorise(self) -> bool:
         """Factorise the system, and say whether rounding errors allowed that."""
-        self._weights = self._dual / (self._slack + self._program.softness * self._dual)
+        self._weights = self._dual / (self._slack + self._softness * self._dual)
         return self._newton.factorise(self._weights)
 
     def direction(self, target: float) -> tuple[_Direction, int]:

@@ -29,10 +29,9 @@ def unsupported_feature(task: Task) -> str | None:
 class StallError(SolverError):
     """The solver has stopped short of its target. The cost of `solution` is its proven bound."""
 
-    def __init__(self, solution: Solution, gap: float) -> None:
-        super().__init__(f"stalled at a gap of {gap:.1g}")
-        is_proven = math.isfinite(solution.bound)
-        self.solution = solution._replace(cost=solution.bound) if is_proven else None
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
+        super().__init__(message)
+        self.solution = solution
 
 
 class Riccati:
@@ -89,7 +88,9 @@ class Riccati:
         assert best is not None
         solution, gap = self._answer(best, bound, progress_reward)
         if not gap <= max(target_gap, ACCURACY):
-            raise StallError(solution, gap)
+            is_proven = math.isfinite(solution.bound)
+            proven = solution._replace(cost=solution.bound) if is_proven else None
+            raise StallError(f"stalled at a gap of {gap:.1g}", proven)
         return solution
 
     def _answer(
