@@ -25,6 +25,13 @@ def test_any_groups_give_the_solution(seed, groups, monkeypatch):
     assert not factors.factorise(-weights, damping=0.0)
 
 
+def test_a_system_without_variables_reads_nothing_out_of_bounds(monkeypatch):
+    """An empty road has none. Compiled code would not notice a bad index, but Python does."""
+    monkeypatch.setattr(cholesky, "_find_borders", cholesky._find_borders.py_func)
+    factors = Cholesky(sparse.csr_array((0, 0)), np.zeros(0, int), np.zeros(0, bool))
+    assert factors.size == 0
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_the_newton_step_is_that_of_the_dense_system(seed, monkeypatch):
     """Here B changes at times, some inputs are held at zero, and some states have no constraint."""

@@ -49,7 +49,8 @@ class Cholesky:
         self._row_order = filled[order]
         self._rows = CsrMatrix.of(matrix[self._row_order])
 
-        first = np.flatnonzero(np.diff(group[self._order], prepend=-1, append=-1))
+        # The two ends differ, so that `first` has an entry even if there are no variables.
+        first = np.flatnonzero(np.diff(group[self._order], prepend=-1, append=-2))
         self._fronts = fronts = Fronts(
             first_variable=first,
             first_row=np.searchsorted(leading[order], first),
