@@ -47,7 +47,8 @@ def test_the_newton_step_is_that_of_the_dense_system(seed, monkeypatch):
     width = steps * states + is_free.sum()
     matrix = sparse.eye_array(width, format="csr")[2 * states * (seed % 3) :]
     curvature = rng.random(steps * states) * (seed % 2)
-    weights, gradient = rng.uniform(0.1, 10, matrix.shape[0]), rng.normal(size=width)
+    size = 1 if seed % 3 else 1e6  # of the prices, under which the ties must still hold
+    weights, gradient = size * rng.uniform(0.1, 10, matrix.shape[0]), size * rng.normal(size=width)
 
     newton = Newton(dynamics, matrix, curvature)
     assert newton.factorise(weights)

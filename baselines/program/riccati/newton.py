@@ -21,7 +21,9 @@ from .cholesky import Cholesky
 from .csr import CsrMatrix
 from .dissection import dissect
 
-_TIE_WEIGHT = 1e-6  # any positive weight gives the same solution; a small one rounds least
+# Any positive weight gives the same solution, and a small one rounds least. With a power of two,
+# the squares of a multiplier cancel exactly. Any remainder would let high prices stretch a tie.
+_TIE_WEIGHT = 2.0**-20
 _SMALL = 1500  # inputs in all steps, up to which it is fastest to eliminate step after step
 _DAMPINGS = (1e-15, 1e-14, 1e-13, 1e-11, 1e-9)
 
