@@ -12,6 +12,7 @@ import numpy as np
 from ctm_gym.scenario import Floats
 from ctm_gym.task import Perturbation
 
+from ..program.solvers import has_stalled
 from .entrant_record import EntrantRecord
 from .measures import MEASURES
 from .statistics import (
@@ -310,6 +311,7 @@ class Results:
     def hindsight_label(self) -> str:
         """What tables and figures call the hindsight optimum."""
         is_exact = self.setup["hindsight_is_reachable"] and not self.setup["hindsight_target_gap"]
+        is_exact = is_exact and not has_stalled(self.setup["hindsight_gap"] or 0.0)
         return f"hindsight {'optimum' if is_exact else 'lower bound'}"
 
     def as_dict(self) -> dict[str, Any]:

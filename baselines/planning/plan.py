@@ -18,7 +18,7 @@ from ctm_gym.task import Action, ResetOptions, Task, TaskOptions, build_task, ep
 from ..episodes.environments import contents_of
 from ..episodes.rollout import replay
 from ..program.solution import ACCURACY, Problem, Solution
-from ..program.solvers import SolverChain, choose, warn_if_stalled
+from ..program.solvers import SolverChain, choose, has_stalled, warn_if_stalled
 from .cache import Entry, cached
 from .correction import corrected_plan
 from .operating_limits import (
@@ -321,7 +321,8 @@ def _tie_broken(solvers: SolverChain, optimum: Solution) -> Iterator[Solution]:
     Optima are not unique, and a solver left to itself holds vehicles back at no gain, which
     makes its plan needlessly poor under perturbation.
     """
-    for progress_reward in _PROGRESS_REWARDS:
+    # After a stall the cost is only a bound, which no further solve would come down to.
+    for progress_reward in () if has_stalled(optimum.gap) else _PROGRESS_REWARDS:
         moving = next(solvers.answers(progress_reward, ACCURACY / 1000), None)
         if moving is not None and moving.cost <= optimum.cost + optimum.tolerance / 2:
             yield moving

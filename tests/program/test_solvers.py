@@ -56,6 +56,11 @@ def test_after_a_stall_on_a_huge_program_no_general_solver_runs_for_hours(monkey
         assert 0 < hindsight_optimum(CTMEnv("spillback"), 0, cache=False) < SPILLBACK
     results = benchmark("spillback", ["uncontrolled"], episodes=1, cache=False)
     assert any("solver stalled, at gaps of up to" in note for note in notes(results))
+    assert results.hindsight_label == "hindsight lower bound"
+    heard = []
+    with listening(heard.append), pytest.warns(UserWarning, match="stalled"):
+        solve("spillback", cache=False)
+    assert len(heard) == 8  # nor is it solved again to break ties
     with pytest.raises(SolverError, match="riccati stalled at a gap of"):
         marginal_costs("spillback")
 
