@@ -51,6 +51,15 @@ def test_a_sink_that_never_binds_is_left_out_and_still_counted():
     assert ours.price[5, 2] == pytest.approx(reference.price[5, 2], abs=1e-9)
 
 
+def test_the_factors_of_a_road_grow_about_as_its_length():
+    def size(km):
+        links = link("in", "a", "b"), link("main", "b", "c", length=f"{km} km")
+        scenario = road(*links, initial_vehicles={"main": 10 * km})
+        return Staging(problem_of(scenario=scenario)).newton.size
+
+    assert size(80) < 5 * size(20)
+
+
 def test_what_it_cannot_take_is_named():
     with pytest.raises(InputError, match="cannot take Greenshields"):
         solve(curved_road(0), solver="riccati")

@@ -4,9 +4,11 @@ from roads import link, road
 from ctm_baselines import SolverError, benchmark, hindsight_optimum, marginal_costs, solve
 from ctm_baselines.program import general, memory, solvers
 from ctm_baselines.program.riccati import interior
+from ctm_baselines.program.solution import Problem
 from ctm_baselines.report.notes import notes
 from ctm_gym import CTMEnv
 from ctm_gym.progress import listening
+from ctm_gym.task.task import build_task
 
 SPILLBACK = 107.80179  # its optimum
 
@@ -47,6 +49,16 @@ def test_a_solver_that_stalls_gives_the_bound_that_it_proved_and_says_so(tmp_pat
         assert plan.optimum == plan.lower_bound < SPILLBACK < plan.replay_cost
         assert plan.gap > 1e-3
         assert not plan.tight
+
+
+@pytest.mark.usefixtures("_three_solvers_give_up")
+def test_a_stalled_answer_counts_only_with_a_bound_and_as_the_last_resort():
+    task = build_task("como", routing="controlled", cost="volume")
+    chain = solvers.SolverChain(Problem(task, task.conditions(0)))
+    for progress_reward in (0.0, 1e-5):
+        assert [answer.solver for answer in chain.answers(progress_reward)] == ["piqp"]
+    with pytest.raises(SolverError, match="stalled"):
+        solvers.SolverChain(chain.problem, "riccati").first(progress_reward=1e-5)
 
 
 def test_after_a_stall_on_a_huge_program_no_general_solver_runs_for_hours(monkeypatch):
