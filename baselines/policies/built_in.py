@@ -11,6 +11,7 @@ from ctm_gym.task import Action, Task
 
 from .adapters import LastReadingHeld
 from .interface import BasePolicy
+from .joint import Joint
 from .open_loop import OpenLoop, Uncontrolled
 
 if TYPE_CHECKING:
@@ -76,6 +77,18 @@ def _rule(module: str, class_name: str, **settings: Setting) -> BuiltIn:
         return LastReadingHeld(rule) if holds_readings else rule
 
     return BuiltIn(make, settings)
+
+
+def _with_hero(other: str, prefix: str) -> BuiltIn:
+    """Declare `hero` together with another rule, whose settings get a prefix."""
+    hero, second = BUILT_IN["hero"], BUILT_IN[other]
+
+    def make(factory: PolicyContext, **values: float) -> BasePolicy:
+        others = {key: values.pop(prefix + key) for key in second.settings}
+        return Joint(hero.make(factory, **values), second.make(factory, **others))
+
+    prefixed = {prefix + key: setting for key, setting in second.settings.items()}
+    return BuiltIn(make, hero.settings | prefixed)
 
 
 _ALINEA = {
@@ -151,6 +164,8 @@ BUILT_IN = {
         latency=Setting(0.0, 0.0, 90.0, optional=True),
     ),
 }
+_JOINT = {"hero-mtfc": ("mtfc", "speed_"), "hero-back-pressure": ("back-pressure", "route_")}
+BUILT_IN |= {name: _with_hero(*parts) for name, parts in _JOINT.items()}
 
 DESCRIPTIONS = {
     "uncontrolled": "No control: every meter open, and no limit or advice.",
@@ -163,6 +178,8 @@ DESCRIPTIONS = {
     "hero": "PI-ALINEA with ramps that share their queues.",
     "mtfc": "Feedback speed limits upstream of a bottleneck.",
     "back-pressure": "Routing advice toward the less loaded way.",
+    "hero-mtfc": "Meters by hero, and speed limits by mtfc.",
+    "hero-back-pressure": "Meters by hero, and advice by back-pressure.",
     "mpc": "Model predictive control, which plans at each decision.",
 }
 
@@ -193,6 +210,10 @@ _UNITS = dict.fromkeys((*_TIMES, "latency"), "seconds") | {
 
 def defaults(name: str, task: Task) -> dict[str, float]:
     """Return a policy's settings on a road for which it was not tuned."""
+    if name in _JOINT:
+        other, prefix = _JOINT[name]
+        prefixed = {prefix + key: value for key, value in defaults(other, task).items()}
+        return defaults("hero", task) | prefixed
     meters = _WITH_CAPACITY_DROP if task.cells.road.drop.any() else _WITHOUT_CAPACITY_DROP
     overrides = {"back-pressure": _ROUTING, "mtfc": {}}.get(name, meters)
     overrides = overrides | {"relief": 1.0, "queue_time": 0.0, "arrival_time": 0.0}

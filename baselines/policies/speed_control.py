@@ -1,5 +1,6 @@
 """Mainstream traffic flow control (MTFC) by speed limits."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,15 @@ class Mtfc(BasePolicy):
     ) -> None:
         cells = task.cells
         self._reader = TrafficReader(task)
-        limits = _speed_limits(task, self._reader.seen)
+        seen = self._reader.seen
+        limits = _speed_limits(task, seen, bottleneck_after)
+        limits = limits or _speed_limits(task, seen, _merge_after)
+        if not limits:
+            raise InputError(
+                f"{task.scenario.name} has no speed limit for this policy to control. It needs one "
+                "upstream of a bottleneck, with a link between them, and any detectors must cover "
+                "both links."
+            )
         self._entries = np.array([limit.entry for limit in limits])
         self._last_cells = np.array([limit.last_cell for limit in limits])
         self._measured = np.array([limit.measured_cell for limit in limits])
@@ -88,10 +97,20 @@ def bottleneck_after(cells: Cells, cell: int) -> list[int]:
     return path[: end + 1]
 
 
-def _speed_limits(task: Task, seen: np.ndarray) -> list[_SpeedLimit]:
+def _merge_after(cells: Cells, cell: int) -> list[int]:
+    """Return the path from `cell` to the next merge, which is the bottleneck of an even road."""
+    path = downstream(cells, cell, np.inf)
+    is_merge = np.diff(cells.road.first_entry) > 1
+    end = next((index for index in range(1, len(path)) if is_merge[path[index]]), 0)
+    return path[: end + 1]
+
+
+def _speed_limits(
+    task: Task, seen: np.ndarray, path_from: Callable[[Cells, int], list[int]]
+) -> list[_SpeedLimit]:
     """Choose for each bottleneck the nearest speed limit that can control it."""
     paths = {
-        entry: bottleneck_after(task.cells, cell)
+        entry: path_from(task.cells, cell)
         for entry, cell in enumerate(task.actuator_map.last_cells.tolist())
         if not task.cells.road.is_source[cell]
     }
@@ -103,10 +122,4 @@ def _speed_limits(task: Task, seen: np.ndarray) -> list[_SpeedLimit]:
         between = [cell for cell in path[1:-1] if seen[cell]]
         if between and seen[last_cell]:
             by_bottleneck[bottleneck] = _SpeedLimit(entry, last_cell, between[-1], bottleneck)
-    if not by_bottleneck:
-        raise InputError(
-            f"{task.scenario.name} has no speed limit for this policy to control. It needs one "
-            "upstream of a bottleneck, with a link between them, and any detectors must cover "
-            "both links."
-        )
     return list(by_bottleneck.values())

@@ -38,7 +38,7 @@ def tuned(folder: Path, road: str, rule: str, **options: Any) -> Path:
 def print_hegyi(out: Path) -> None:
     """Compare controllers on the benchmark as it was published, which has no noise."""
     policies: dict[str, Any] = {"no control": "uncontrolled"}
-    for rule in ("alinea", "pi-alinea", "mtfc"):
+    for rule in ("alinea", "pi-alinea", "mtfc", "hero-mtfc"):
         policies[rule] = tuned(out / "hegyi" / rule, "hegyi", rule)
     for name, actuators in (("meter", "ramp"), ("meter and signs", None)):
         for seed in PPO_SEEDS:
