@@ -126,6 +126,9 @@ def _stable_steps(scenario: Scenario, links: Links) -> int:
     length a file gives never shorten the step, so that a published set-up runs as it was published.
     """
     rate = links.free_speed / links.segment_length + 0.5 / links.relaxation_time
+    for index, link in enumerate(scenario.links):
+        if dict(link.metanet).keys() & {"anticipation", "density_offset"}:
+            rate[index] = _rate_of_waves(Links._make(values[index] for values in links))
     needed = scenario.time_step * rate * (links.segments > 0)
     is_derived = ["segment_length" not in dict(link.metanet) for link in scenario.links]
     steps = math.ceil(float(needed.max(where=is_derived, initial=1.0)))
@@ -138,6 +141,24 @@ def _stable_steps(scenario: Scenario, links: Links) -> int:
             "Shorten the time_step, lengthen the segments, or leave segment_length out."
         )
     return steps
+
+
+def _rate_of_waves(link: Links) -> float:
+    """Return one over the longest step in which no short wave grows that ought to fade.
+
+    Strong anticipation needs a shorter step than the zigzag does. This takes the eigenvalues of the
+    linearised model, for densities up to the critical one and waves of two to four segments.
+    """
+    share, a = np.linspace(0, 1, 11)[:, None], link.exponent
+    density, speed = share * link.critical_density, link.free_speed * np.exp(-(share**a) / a)
+    shift = np.exp(1j * np.linspace(np.pi / 2, np.pi, 9))
+    behind, ahead = (1 - 1 / shift) / link.segment_length, (shift - 1) / link.segment_length
+    pull = speed * share**a + link.anticipation * ahead * density / (density + link.density_offset)
+    damping = 0.5 / link.relaxation_time
+    root = np.sqrt(damping**2 + 2 * damping * behind * pull)
+    growth = np.array([root, -root]) - speed * behind - damping
+    fading = growth[growth.real < 0]
+    return float(np.max(np.abs(fading) ** 2 / (-2 * fading.real)))
 
 
 def _curves(exponents: Floats) -> Curves:

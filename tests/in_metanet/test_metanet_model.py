@@ -269,6 +269,17 @@ def test_an_unstable_step_is_refused_by_name():
     assert steady_flow(road | {"time_step": "5 s"}) == pytest.approx(4000, rel=0.01)
 
 
+def test_strong_anticipation_needs_a_shorter_step():
+    road = straight() | {"inflows": {"in": "3600 veh/h"}}
+    strong = {"anticipation": "65 km2/h", "density_offset": "13 veh/km"}
+    road["links"][1] |= {"length": "6 km", "metanet": strong}
+    costs = [simulate(road | {"time_step": f"{T} s"}, simulator="metanet").cost for T in (10, 2)]
+    assert costs[0] == pytest.approx(costs[1], rel=0.005)
+    strong["segment_length"] = "500 m"
+    with pytest.raises(InputError, match=r"unstable on link 'main'.* at most 8.8 s"):
+        CTMEnv(road, simulator="metanet")
+
+
 @pytest.mark.parametrize(
     ("metanet", "message"),
     [
