@@ -141,12 +141,13 @@ def _record_simulator(
         return
     if _is_fitted(task) and record.settings != "uncontrolled":
         record.has_fitted_model = True
-    if not simulator.is_microscopic:
-        return
-    # A user's code or settings, or a road that a user fitted, may have seen any number.
+    # A user's code or settings, or a road that a user fitted, may owe anything to the simulator.
     _, typed_settings = built_in(source) or ("", {})
     is_unknown = not is_our_policy(factory, source) or record.has_fitted_model or typed_settings
-    if "sumo_episodes" in origin or not is_unknown:
+    if not simulator.is_microscopic:
+        if not (made_in or is_unknown or record.settings == "uncontrolled"):
+            record.made_in = "ctm"
+    elif "sumo_episodes" in origin or not is_unknown:
         record.sumo_episodes = origin.get("sumo_episodes", 0)
 
 

@@ -30,7 +30,7 @@ class EntrantRecord(BaseModel):
     task_is_recorded: bool = True
     untuned: bool = False
     tuned_under: dict[str, list[float]] | None = None
-    made_in: str | None = None  # the simulator in which it was tuned or trained, if not the model
+    made_in: str | None = None  # the simulator it was made in; "ctm" only when it plays in METANET
     sumo_episodes: int | None = None  # that went into making it
     has_fitted_model: bool = False
 

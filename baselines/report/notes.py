@@ -43,8 +43,13 @@ def _simulator(results: Results) -> Iterator[str]:
         yield f"SUMO episodes that went into making each policy: {listed}."
     elif made := [name for name, record in entrants.items() if record.made_in == simulator["name"]]:
         yield f"Tuned or trained in {title}: {join_labels(made)}."
+    if foreign := [name for name, record in entrants.items() if record.made_in == "ctm"]:
+        yield (
+            f"Made for the Cell Transmission Model, so they may do badly in {title}: "
+            f"{join_labels(foreign)}."
+        )
     if fitted := [name for name, record in entrants.items() if record.has_fitted_model]:
-        yield f"Made on a model that was fitted to {title}: {join_labels(fitted)}."
+        yield f"Made on a model that was fitted to a simulator: {join_labels(fitted)}."
 
 
 def _terms(results: Results) -> Iterator[str]:

@@ -76,6 +76,7 @@ def test_a_benchmark_has_the_environments_costs_and_no_bound():
     assert results.setup["simulator"] == {"name": "metanet"}
     assert "The simulator is METANET" in results.setup["notes"][0]
     assert "no bound there" in results.setup["notes"][0]
+    assert results.setup["notes"][1].endswith("may do badly in METANET: pi-alinea.")
 
 
 def test_what_needs_the_model_refuses(tmp_path):
@@ -145,4 +146,4 @@ def test_an_experiment_trains_in_metanet_what_can_be_trained_there(tmp_path):
     (tmp_path / "e.yaml").write_text(json.dumps(experiment | {"policies": policies}))
     for _resumed in (False, True):
         results = run_experiment(tmp_path / "e.yaml", tmp_path / "out")
-        assert [results.entrants[name].made_in for name in policies] == ["metanet", None]
+        assert [results.entrants[name].made_in for name in policies] == ["metanet", "ctm"]
