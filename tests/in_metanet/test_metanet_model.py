@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import sym_metanet as peer
-from roads import freeway, link, random_action, random_road
+from roads import drive, freeway, link, random_action, random_road
 
 from ctm_baselines import simulate, solve
 from ctm_gym import CTMEnv, CTMVectorEnv, InputError, load_scenario, save_scenario
+from ctm_gym.storage import scenario_keys
 
 HOUR = 3600
+CLOSURE = {"link": "main", "start": "5 min", "end": "20 min", "capacity": "0 veh/h"}
 HEGYI = {"tau": 18 / HOUR, "eta": 60, "kappa": 40, "delta": 0.0122}
 
 
@@ -259,6 +261,50 @@ def test_an_episode_is_the_same_in_a_batch_of_any_size():
         env.reset(seed=index)
         alone = [env.step(action[index])[0] for action in actions]
         np.testing.assert_allclose(alone, np.array(together)[:, index], atol=1e-5)
+
+
+def test_the_default_anticipation_goes_with_a_segments_length():
+    road = straight(capacity_changes=[CLOSURE])
+    derived = simulate(road, simulator="metanet").cost
+    road["links"][1]["metanet"] = {"anticipation": "30 km2/h"}
+    assert simulate(road, simulator="metanet").cost == pytest.approx(derived)
+
+
+def test_a_hidden_capacity_is_that_of_a_file_in_every_episode():
+    keys = scenario_keys(load_scenario("merge"))
+    for each in keys["links"]:
+        if each["id"] not in keys["inflows"]:
+            each["lane_capacity"] = f"{0.9 * float(each['lane_capacity'].split()[0])} veh/h"
+    hidden = simulate("merge", simulator="metanet", perturbation={"mainline_capacity": 0.9})
+    assert hidden.cost == pytest.approx(simulate(keys, simulator="metanet").cost)
+    env = CTMEnv("merge", simulator="metanet", perturbation={"speed": (0.7, 1)})
+    fresh = CTMEnv("merge", simulator="metanet", perturbation={"speed": (0.7, 1)})
+    drive(env, seed=0)
+    assert drive(env, seed=1) == drive(fresh, seed=1)
+
+
+def test_a_jam_that_is_denser_than_the_models_stays_in_the_space():
+    road = straight(capacity_changes=[CLOSURE | {"link": "works"}])
+    road["links"][1]["lane_jam_density"] = "100 veh/km"
+    road["links"].append(link("works", "c", "d"))
+    env = CTMEnv(road, simulator="metanet")
+    env.reset(seed=0)
+    for _ in range(110):
+        assert env.step(env.actions.encode())[0] in env.observation_space
+    assert stream_of(env)[0].max() > 110
+
+
+def test_a_queue_can_leave_in_the_first_of_several_steps():
+    links = link("in", "a", "b"), link("main", "b", "c", length="300 m")
+    run = simulate(freeway(*links, initial_vehicles={"in": 3}), simulator="metanet")
+    assert run.outflows[0, run.cell_names.index("in")] == pytest.approx(3)
+
+
+def test_all_the_time_in_a_queue_is_a_wait():
+    run = simulate("hegyi", "pi-alinea", simulator="metanet")
+    ramp = run.cell_names.index("ramp")
+    wait = 10 * run.volumes[:, ramp].sum() / run.outflows[:, ramp].sum()
+    assert run.to_dataframe("ramps")["wait"].item() == pytest.approx(wait, rel=1e-3)
 
 
 def test_an_unstable_step_is_refused_by_name():

@@ -66,6 +66,16 @@ def test_copies_and_snapshots_keep_the_speeds():
         assert [other.step(slow)[4]["cost"] for _ in range(5)] == expected
 
 
+def test_a_snapshot_from_before_a_closure_meets_it_again():
+    env = CTMEnv("como", simulator="metanet")
+    env.reset(seed=0)
+    for _ in range(25):
+        state = env.get_state()
+        expected = env.step(env.actions.encode())[0]
+        env.set_state(state)
+        np.testing.assert_array_equal(env.step(env.actions.encode())[0], expected)
+
+
 def test_a_benchmark_has_the_environments_costs_and_no_bound():
     policies = ["uncontrolled", "pi-alinea"]
     results = benchmark("merge", policies, episodes=3, simulator="metanet", **NOISY)
@@ -120,6 +130,18 @@ def test_ppo_trains_and_is_validated_in_metanet(tmp_path):
     record = training_record(tmp_path / "ppo")
     assert record["simulator"] == {"name": "metanet"}
     assert record["uncontrolled_cost"] == pytest.approx(1438.3, rel=1e-3)
+
+
+def test_a_run_is_not_resumed_in_another_simulator(tmp_path, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("ctm_baselines.training.run.save_policy", stop)
+    with pytest.raises(KeyboardInterrupt):
+        train("merge", tmp_path, config=TINY_PPO, simulator="metanet")
+    monkeypatch.undo()
+    with pytest.raises(InputError, match="another simulator"):
+        train("merge", tmp_path, config=TINY_PPO, resume=True)
 
 
 def test_a_fit_follows_metanet_and_runs_there_as_the_same_road():
