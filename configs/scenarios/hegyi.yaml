@@ -31,7 +31,8 @@ links:
   - {id: s2, from: n1, to: n2, metanet: {initial_speed: 80 km/h}}
   - {id: s3, from: n2, to: n3, metanet: {initial_speed: 78 km/h}}
   - {id: s4, from: n3, to: n4, metanet: {initial_speed: 72.5 km/h}}
-  - {id: ramp, from: town, to: n4, length: 250 m, lanes: 1, storage: 100}
+  # The published limit of 100 queued vehicles is hard, so its penalty here is steep.
+  - {id: ramp, from: town, to: n4, length: 250 m, lanes: 1, storage: 100, overflow_weight: 100}
   - {id: s5, from: n4, to: n5, metanet: {initial_speed: 66 km/h}}
   - {id: s6, from: n5, to: destination, metanet: {initial_speed: 62 km/h}}
 # The entry has 3,500 veh/h until 2 h, and 1,000 from 2.25 h. The ramp has 500, and 1,500 from 0.15 h

@@ -36,7 +36,7 @@ def tuned(folder: Path, road: str, rule: str, **options: Any) -> Path:
 
 
 def print_hegyi(out: Path) -> None:
-    """Compare controllers on the benchmark as it was published, which has no noise."""
+    """Compare controllers on the benchmark's one episode, which has no noise."""
     policies: dict[str, Any] = {"no control": "uncontrolled"}
     for rule in ("alinea", "pi-alinea", "mtfc", "hero-mtfc"):
         policies[rule] = tuned(out / "hegyi" / rule, "hegyi", rule)
@@ -47,8 +47,9 @@ def print_hegyi(out: Path) -> None:
                 options = {"actuators": actuators, "simulator": "metanet"}
                 train("hegyi", folder, seed=seed, resume=True, **options)
             policies[folder.name] = {"policy": folder, "actuators": actuators}
-    for name, cost in costs("hegyi", policies, episodes=1, simulator="metanet").items():
-        print(f"| {name} | {cost.item():,.1f} |")
+    print("| policy | cost | of which penalty | longest ramp queue |")
+    for row in benchmark("hegyi", policies, episodes=1, simulator="metanet").rows:
+        print(f"| {row.policy} | {row.cost:,.1f} | {row.penalty:,.1f} | {row.longest_queue:.0f} |")
 
 
 def print_transfer(out: Path, simulator: str, episodes: int, workers: int) -> None:

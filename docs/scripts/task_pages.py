@@ -86,7 +86,9 @@ PUBLISHED = {
         "A burst of ramp traffic sets off a jam that lasts for two hours. This is the benchmark of "
         "Hegyi's thesis (2004), with the values of the examples in "
         "[sym-metanet](https://github.com/FilippoAiraldi/sym-metanet) by Filippo Airaldi. No "
-        "control costs 1,438.9 veh·h here, and 1,433.8 in that package's test data. We could not "
+        "control costs 1,438.9 veh·h here. That package's test data has 1,433.8, which we match if "
+        "the entry is a ramp of 4,000 veh/h and vehicles are summed after each step. Its limit of "
+        "100 vehicles on the ramp is hard, and ours is a steep penalty. We could not "
         "read the totals of the thesis itself. See [the results](../metanet.md#hegyis-benchmark).",
         {"simulator": "metanet"},
     ),
