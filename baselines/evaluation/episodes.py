@@ -88,7 +88,9 @@ class _Decider:
         if not isinstance(answer, tuple) or len(answer) != 2:
             raise PolicyError("predict must return a pair, (action, state)")
         actions, self._state = answer
-        self.seconds += time.perf_counter() - started
+        taken = time.perf_counter() - started
+        # The first decision may load or compile code, so it counts only if there is no other.
+        self.seconds = taken + (self.seconds if self.decisions > 1 else 0.0)
         self.decisions += 1
         return actions
 
@@ -161,7 +163,7 @@ def play(
         place = f"policy {name}, seed {seed}, step {tracer.step}"
         raise PolicyError(f"{place}: {error}") from error.__cause__
     (episode,) = _episodes(task, played, tracer)
-    return replace(episode, seconds_per_decision=decide.seconds / decide.decisions)
+    return replace(episode, seconds_per_decision=decide.seconds / max(decide.decisions - 1, 1))
 
 
 def play_batch(
