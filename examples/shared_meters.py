@@ -24,7 +24,7 @@ class SharedLayers(nn.Module):
 
     def forward_actor(self, flat):
         rows = flat.view(self.shape)
-        return 0.2 * self.actor(rows)[..., 0] * rows[..., 0]
+        return (0.6 + 0.2 * self.actor(rows)[..., 0]) * rows[..., 0]  # starts nearly open
 
     def forward_critic(self, flat):
         rows = flat.view(self.shape)
@@ -47,8 +47,9 @@ class SharedPolicy(ActorCriticPolicy):
 
 
 torch.set_num_threads(1)
-envs = make_vec_env("ctm_gym:CTM-Freeways-v1", n_envs=8, env_kwargs={"action": "relative"})
-model = PPO(SharedPolicy, envs, batch_size=256, seed=0).learn(200_000)
+envs = make_vec_env("ctm_gym:CTM-Freeways-v1", n_envs=8)
+settings = {"batch_size": 256, "policy_kwargs": {"log_std_init": -1.0}}
+model = PPO(SharedPolicy, envs, seed=0, **settings).learn(200_000)
 
 policies = {"no control": "uncontrolled", "general": "general", "shared ppo": model}
 for each in benchmark("freeway:0", policies, episodes=100, hindsight=False).summaries:

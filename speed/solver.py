@@ -133,7 +133,9 @@ def _agreement(count: int) -> None:
     worst, fallbacks = 0.0, 0
     for seed in range(1000, 1000 + count):
         options = random_problem(seed)
-        margin, task = options.pop("supply_margin"), build_task(**options)
+        margin = options.pop("supply_margin")
+        with warnings.catch_warnings(action="ignore"):  # of capacities that no diagram reaches
+            task = build_task(**options)
         problem = Problem(task, task.conditions(0), margin)
         try:
             ours = SolverChain(problem, "riccati").first()

@@ -168,6 +168,11 @@ def main() -> None:
             "0.33",
         )
 
+    if installed("casadi"):
+        options = {"simulator": "metanet", "control_interval": "10 s"}
+        ours = stepping(gymnasium.make_vec("CTM-v1", BATCH, scenario="corridor", **options), 500)
+        title = "a step of corridor in METANET, for each of 256, beside sym-metanet's 63 segments"
+        row(title, lambda: ours() / BATCH, peers.metanet_step(), None)
     if installed("uxsim"):
         road, uxsim = corridor(peers.KILOMETRES, 1), peers.uxsim_hour()
         row("an hour of 25 km beside UXsim (another model)", uncontrolled_hour(road), uxsim, "100")
@@ -182,7 +187,7 @@ def on_i80(road: Scenario, row: Callable[[str, Measure, Measure, str | None], No
     plain, vector = peers.numpy_step(road), per_model_step(road)
     row("I-80's compiled step beside NumPy", compiled_step(road), plain, "60")
     row("I-80's vector environment beside NumPy", vector, plain, "30")
-    if installed("sym_metanet"):
+    if installed("casadi"):
         row("the same beside sym-metanet (another model)", vector, peers.metanet_step(), "50")
     both, one = (per_model_step(road, 1024, threads) for threads in (2, 1))
     row("1,024 of I-80 on two threads beside one", both, one, "1.6")

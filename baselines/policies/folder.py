@@ -206,7 +206,7 @@ def load_policy(folder: Path, task: Task, make_base: Callable[[str], BasePolicy]
         meters = Meters(task)
         meters.warn_of_other_actuators()
         if "task" not in trained.training:
-            meters.warn_if_unlike_training()
+            meters.warn_of_weaknesses()
         return General(meters, layers)
     current = _describe(task)
     if mismatch := _mismatch(trained, current):

@@ -154,8 +154,16 @@ class Meters:
                 stacklevel=2,
             )
 
-    def warn_if_unlike_training(self) -> None:
-        """Say so if the task has a cost or an interval that no generated road has."""
+    def warn_of_weaknesses(self) -> None:
+        """Say so if the task has a cost, an interval or a blind spot that general is poor with."""
+        unseen = self.ramps[self.task.observations.entry_of["flow"][self.ramps] < 0]
+        if self.task.scenario.detectors and len(unseen):
+            names = join_names([self.task.cells.names[ramp] for ramp in unseen], 4)
+            warnings.warn(
+                f"general sees no queue on {names}, for want of a detector, and may do worse than "
+                "no control.",
+                stacklevel=2,
+            )
         if self.task.objective.name not in ("travel_time", "delay", "volume"):
             name = self.task.objective.name
             warnings.warn(f"general was trained for travel time, and not for {name}.", stacklevel=2)

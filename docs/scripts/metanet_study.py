@@ -2,7 +2,7 @@
 
 python docs/scripts/metanet_study.py hegyi
 python docs/scripts/metanet_study.py transfer
-python docs/scripts/metanet_study.py transfer --simulator sumo --episodes 30
+python docs/scripts/metanet_study.py transfer --simulator sumo
 """
 
 import argparse
@@ -18,6 +18,7 @@ from ctm_baselines.evaluation.statistics import estimate
 NOISY = {"perturbation": {"noise": 0.1}}
 RULES = {"merge": "pi-alinea", "corridor": "hero", "hegyi": "pi-alinea"}
 PPO_SEEDS = range(3)
+EPISODES, SUMO_EPISODES = 200, {"merge": 30, "corridor": 8, "hegyi": 8}
 
 
 def costs(road: Any, policies: dict[str, Any], **options: Any) -> dict[str, np.ndarray]:
@@ -52,14 +53,16 @@ def print_hegyi(out: Path) -> None:
         print(f"| {row.policy} | {row.cost:,.1f} | {row.penalty:,.1f} | {row.longest_queue:.0f} |")
 
 
-def print_transfer(out: Path, simulator: str, episodes: int, workers: int) -> None:
+def print_transfer(out: Path, simulator: str, workers: int) -> None:
     """Print no control's cost on each road, and how far the other policies are from it."""
     for road, rule in RULES.items():
         fitted = out / f"{road}-{simulator}.yaml"
         if not fitted.exists():
             calibrate(road, simulator=simulator, out=fitted)
-        policies: dict[str, Any] = {"none": "uncontrolled", "general": "general"}
+        policies: dict[str, Any] = {"none": "uncontrolled"}
+        episodes = SUMO_EPISODES[road] if simulator == "sumo" else EPISODES
         if simulator == "metanet":
+            policies["general"] = "general"
             policies["rule"] = tuned(out / f"{road}-{rule}", road, rule, **NOISY)
         options = NOISY | {"simulator": simulator, "episodes": episodes, "workers": workers}
         played = costs(road, policies, **options) | costs(
@@ -78,10 +81,9 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=["hegyi", "transfer"])
     parser.add_argument("--out", type=Path, default=Path("runs/metanet-study"))
     parser.add_argument("--simulator", choices=["metanet", "sumo"], default="metanet")
-    parser.add_argument("--episodes", type=int, default=200)
     parser.add_argument("--workers", type=int, default=1)
     arguments = parser.parse_args()
     if arguments.part == "hegyi":
         print_hegyi(arguments.out)
     else:
-        print_transfer(arguments.out, arguments.simulator, arguments.episodes, arguments.workers)
+        print_transfer(arguments.out, arguments.simulator, arguments.workers)

@@ -51,6 +51,7 @@ def test_a_ramps_placeholder_capacity_changes_little():
     assert simulate(keys, "general").cost == pytest.approx(simulate("merge", "general").cost, 0.01)
 
 
+@pytest.mark.filterwarnings("ignore:general sees no queue")
 def test_the_shipped_weights_keep_their_meaning():
     # This road decides every 30 s, and has a ramp with no detector and one with no storage.
     # Its meters stay open, so that no rounding error can grow.
@@ -127,3 +128,9 @@ def test_damaged_weights_are_refused(tmp_path):
 def test_it_warns_of_a_task_unlike_any_that_it_was_trained_on(options, doubt):
     with pytest.warns(UserWarning, match=doubt):
         make_policy("general", CTMEnv("merge", **options))
+
+
+def test_a_ramp_without_a_detector_is_named():
+    with pytest.warns(UserWarning, match="sees no queue on on1"):
+        make_policy("general", CTMEnv("freeway:6"))
+    make_policy("general", CTMEnv("freeway:6", detectors={"links": ["on1", "merge1"]}))
