@@ -322,7 +322,8 @@ def _tie_broken(solvers: SolverChain, optimum: Solution) -> Iterator[Solution]:
     makes its plan needlessly poor under perturbation.
     """
     # After a stall the cost is only a bound, which no further solve would come down to.
-    for progress_reward in () if has_stalled(optimum.gap) else _PROGRESS_REWARDS:
+    progress_rewards = () if has_stalled(optimum.gap) else _PROGRESS_REWARDS
+    for progress_reward in progress_rewards:
         moving = next(solvers.answers(progress_reward, ACCURACY / 1000), None)
         if moving is not None and moving.cost <= optimum.cost + optimum.tolerance / 2:
             yield moving

@@ -25,7 +25,7 @@ from ctm_gym import CTMEnv
 RULES = ("hero", "pi-alinea", "adaptive-alinea")
 TEST_ROADS, EPISODES = range(30), 100
 TIE = 0.001  # the share of the rule's cost within which two policies count as equal
-ROAD_COUNTS, TRAINING_SEEDS = (1, 4, 16, 64, 1024), range(3)
+ROAD_COUNTS, TRAINING_SEEDS = (1, 8, 64, 1024), range(3)
 SMALL_RUN = {"steps": 1_500_000, "num_envs": 4, "validations": 1, "validation_roads": 8}
 
 

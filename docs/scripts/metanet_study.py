@@ -18,7 +18,7 @@ from ctm_baselines.evaluation.statistics import estimate
 NOISY = {"perturbation": {"noise": 0.1}}
 RULES = {"merge": "pi-alinea", "corridor": "hero", "hegyi": "pi-alinea"}
 PPO_SEEDS = range(3)
-EPISODES, SUMO_EPISODES = 200, {"merge": 30, "corridor": 8, "hegyi": 8}
+EPISODES, SUMO_EPISODES = 200, {"merge": 30, "corridor": 8}
 
 
 def costs(road: Any, policies: dict[str, Any], **options: Any) -> dict[str, np.ndarray]:
@@ -55,7 +55,7 @@ def print_hegyi(out: Path) -> None:
 
 def print_transfer(out: Path, simulator: str, workers: int) -> None:
     """Print no control's cost on each road, and how far the other policies are from it."""
-    for road, rule in RULES.items():
+    for road in SUMO_EPISODES if simulator == "sumo" else RULES:
         fitted = out / f"{road}-{simulator}.yaml"
         if not fitted.exists():
             calibrate(road, simulator=simulator, out=fitted)
@@ -63,7 +63,7 @@ def print_transfer(out: Path, simulator: str, workers: int) -> None:
         episodes = SUMO_EPISODES[road] if simulator == "sumo" else EPISODES
         if simulator == "metanet":
             policies["general"] = "general"
-            policies["rule"] = tuned(out / f"{road}-{rule}", road, rule, **NOISY)
+            policies["rule"] = tuned(out / f"{road}-{RULES[road]}", road, RULES[road], **NOISY)
         options = NOISY | {"simulator": simulator, "episodes": episodes, "workers": workers}
         played = costs(road, policies, **options) | costs(
             fitted, {"on the fit": "general"}, **options
