@@ -9,12 +9,7 @@ from typing import Any, Unpack
 from ctm_gym import InputError
 from ctm_gym.errors import check_whole
 from ctm_gym.files import PathLike
-from ctm_gym.simulators import (
-    Drivers,
-    SimulatorLike,
-    in_simulator,
-    simulator_record,
-)
+from ctm_gym.simulators import Drivers, SimulatorLike, in_simulator, simulator_record
 from ctm_gym.storage import ScenarioLike
 from ctm_gym.task import (
     PerturbationLike,

@@ -11,11 +11,7 @@ from ctm_gym.errors import check_whole, error_context
 from ctm_gym.files import PathLike, as_paths, check_output, write_files
 from ctm_gym.reading.detectors import DetectorTable, Window
 from ctm_gym.reading.tables import ColumnsLike
-from ctm_gym.simulators import (
-    Drivers,
-    SimulatorLike,
-    choose_simulator,
-)
+from ctm_gym.simulators import Drivers, SimulatorLike, choose_simulator
 from ctm_gym.storage import ScenarioLike, check_scenario_output, scenario_keys, write_scenario
 from ctm_gym.task import Simulator
 

@@ -13,10 +13,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt, create_model, model_val
 from ctm_gym import InputError, load_scenario, shipped_scenarios
 from ctm_gym.errors import LocatedError, join_names
 from ctm_gym.files import PathLike, json_text, read_text, write_files
-from ctm_gym.simulators import (
-    in_simulator,
-    simulator_record,
-)
+from ctm_gym.simulators import in_simulator, simulator_record
 from ctm_gym.storage import REAL_ROADS, Section, config_folder, read_yaml
 from ctm_gym.task import TEXT_OPTIONS, Task, build_task, identity_of
 
@@ -166,7 +163,7 @@ def run_experiment(
 
     probes = experiment.calibrate.episodes if experiment.calibrate else 0
     model = (_fitted(task, probes, folder, overwrite) if probes else task).in_model()
-    if task.simulator and task.simulator.is_microscopic:
+    if task.is_microscopic:
         conditions = _Conditions(task, model, probes, workers, progress)
     else:
         conditions = _Conditions(task, model, 0, 1, progress)
@@ -279,7 +276,7 @@ def _stock(task: Task, wanted: _Stock, seed: int, home: Path) -> str:
     from .training.stock import stock_ppo
 
     task = task.perturbed_or_default(wanted.perturbation)
-    if task.simulator and task.simulator.is_microscopic:
+    if task.is_microscopic:
         task = task.in_model()
     arguments = _typed(wanted.arguments)
     return f"{SB3}{stock_ppo(task, home, wanted.steps, wanted.num_envs, seed, arguments)}"

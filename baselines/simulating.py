@@ -5,11 +5,7 @@ from collections.abc import Mapping
 from typing import Unpack
 
 from ctm_gym.errors import check_whole
-from ctm_gym.simulators import (
-    Drivers,
-    SimulatorLike,
-    in_simulator,
-)
+from ctm_gym.simulators import Drivers, SimulatorLike, in_simulator
 from ctm_gym.storage import ScenarioLike
 from ctm_gym.task import Task, TaskOptions, build_task
 

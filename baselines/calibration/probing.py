@@ -9,10 +9,7 @@ from numpy.typing import ArrayLike
 from ctm_gym import InputError, Scenario
 from ctm_gym.progress import report
 from ctm_gym.scenario import Day, Floats, Link, Series
-from ctm_gym.simulators import (
-    describe_simulator,
-    in_simulator,
-)
+from ctm_gym.simulators import describe_simulator, in_simulator
 from ctm_gym.task import NOMINAL, Batch, Simulator, Task, build_task
 
 from ..episodes.rollout import rollout

@@ -78,7 +78,7 @@ class Study:
 
     @property
     def _is_microscopic(self) -> bool:
-        return self.simulator is not None and self.simulator.is_microscopic
+        return self.levels[0].task.is_microscopic
 
     @property
     def metric_functions(self) -> Mapping[str, Any]:

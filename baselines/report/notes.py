@@ -4,9 +4,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from ctm_gym.errors import join_names
-from ctm_gym.simulators import (
-    describe_simulator,
-)
+from ctm_gym.simulators import describe_simulator
 
 from ..evaluation.entrant_record import UNTUNED_ADVICE
 from ..evaluation.episodes import clipping_doubts

@@ -8,9 +8,7 @@ import numpy as np
 
 from ctm_gym.errors import check_choice
 from ctm_gym.scenario import Floats
-from ctm_gym.simulators import (
-    describe_simulator,
-)
+from ctm_gym.simulators import describe_simulator
 from ctm_gym.task import UNITS, Action, Task
 
 from ..evaluation.entrant_record import UNTUNED_ADVICE

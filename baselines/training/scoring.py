@@ -44,10 +44,9 @@ def rule_scorer(
     task: Task, factory: PolicyFactory, seeds: Sequence[int], workers: int
 ) -> Iterator[Callable[[str], float]]:
     """Yield a function from the text of a built-in policy to its mean cost over `seeds`."""
-    in_sumo = task.simulator is not None and task.simulator.is_microscopic
-    if check_whole("the number of workers", workers, 1) > 1 and not in_sumo:
+    if check_whole("the number of workers", workers, 1) > 1 and not task.is_microscopic:
         raise InputError("only tuning in SUMO uses workers")
-    if not in_sumo:
+    if not task.is_microscopic:
         yield lambda text: policy_cost(task, factory.rule(text), seeds)
         return
     with ExitStack() as stack:

@@ -13,11 +13,7 @@ from ctm_gym import InputError
 from ctm_gym.errors import check_choice, check_whole
 from ctm_gym.files import PathLike, check_output
 from ctm_gym.scenario import Floats
-from ctm_gym.simulators import (
-    Drivers,
-    SimulatorLike,
-    in_simulator,
-)
+from ctm_gym.simulators import Drivers, SimulatorLike, in_simulator
 from ctm_gym.storage import ScenarioLike
 from ctm_gym.task import Task, TaskOptions, build_task
 
@@ -106,7 +102,7 @@ def tune(
     if not free:
         raise InputError(f"{policy} fixes every setting, which leaves none to tune")
     task = in_simulator(task, simulator, drivers, sumo_step)
-    in_sumo = _is_slow(task)
+    in_sumo = task.is_microscopic
     trials, episodes = search_size(policy, trials, episodes, task)
     seed = check_whole("the seed", seed, 0)
     if out is not None:
@@ -154,19 +150,15 @@ def tune(
     return result
 
 
-def _is_slow(task: Task) -> bool:
-    return task.simulator is not None and task.simulator.is_microscopic
-
-
 def search_size(
     policy: str, trials: int | None, episodes: int | None, task: Task
 ) -> tuple[int, int]:
     """Return the numbers of trials and of episodes in each, with the defaults for `policy`."""
     solves = policy.partition("@")[0] in _SOLVING
     if trials is None:
-        trials = 20 if solves else 40 if _is_slow(task) else 600
+        trials = 20 if solves else 40 if task.is_microscopic else 600
     if episodes is None:
-        episodes = 4 if solves or _is_slow(task) else 64
+        episodes = 4 if solves or task.is_microscopic else 64
     trials = check_whole("the number of trials", trials, 5)
     return trials, check_whole("the number of episodes", episodes, 1)
 

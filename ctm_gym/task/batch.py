@@ -71,7 +71,7 @@ class Batch:
         initial: Floats | None = None,
     ) -> None:
         """`inflows` (B, T, S) and `initial` (B, N), in vehicles, replace what the seeds draw."""
-        if task.simulator and task.simulator.is_microscopic and size > 1:
+        if task.is_microscopic and size > 1:
             raise InputError(
                 f"a process can run one episode of {task.simulator.title} at a time. For several "
                 "environments, give each a process, as with make_vec(..., "

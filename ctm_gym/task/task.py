@@ -99,6 +99,11 @@ class Task:
         return self.objective.scale * self.steps_per_action
 
     @property
+    def is_microscopic(self) -> bool:
+        """Whether it runs in a simulator of single vehicles, which is slow and random."""
+        return self.simulator is not None and self.simulator.is_microscopic
+
+    @property
     def has_independent_turns(self) -> bool:
         """Whether a diverge can send along its turns in other ratios than any action sets."""
         road = self.cells.road
