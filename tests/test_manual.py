@@ -32,7 +32,9 @@ def test_every_link_leads_to_a_file_and_its_heading():
 
 def test_every_task_has_a_page_that_is_up_to_date():
     pages = runpy.run_path(str(ROOT / "docs/scripts/task_pages.py"))["pages"]()
-    assert pages == {path.name: path.read_text() for path in ROOT.glob("docs/tasks/*.md")}
+    written = {path.name: path.read_text() for path in ROOT.glob("docs/tasks/*.md")}
+    assert written.pop("freeways.md")  # which has no one road to be made from
+    assert pages == written
     assert all(name in pages["index.md"] for name in TASKS if name.endswith("v1"))
 
 

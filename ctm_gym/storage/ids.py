@@ -18,6 +18,9 @@ _V1_ONLY: dict[str, dict[str, Any]] = {
     "CTM-MergeUncertain": {"scenario": "merge-uncertain"},
     "CTM-CorridorUncertain": {"scenario": "corridor-uncertain"},
     "CTM-WorkZone": {"scenario": "work-zone"},
+    "CTM-Commuter": {"scenario": "commuter"},
+    "CTM-Tunnel": {"scenario": "tunnel"},
+    "CTM-Region": {"scenario": "region"},
 }
 # The inflow noise of each scenario's published results, which is the default of -v1.
 _NOISE = {"como": 0.2, "merge": 0.1, "corridor": 0.1, "detour": 0.1}

@@ -54,6 +54,26 @@ TASKS = {
         "Speed limits upstream can hold the flow just below it.",
         "../uncertainty.md#work-zone",
     ),
+    "Commuter": (
+        "six meters, and imperfect detectors",
+        "A morning peak fills 12 km of freeway, whose two bottlenecks have a hidden capacity. The "
+        "policy sees it through detectors that are noisy, late and sometimes dark.",
+        "../suite.md",
+    ),
+    "Tunnel": (
+        "meters and speed limits together",
+        "A freeway and two ramps feed a tunnel, and a queue before it costs 15% of a hidden "
+        "capacity. Neither the meters nor the speed limits can hold back enough on their own.",
+        "../suite.md",
+    ),
+    "Region": (
+        "a network with routing, meters and incidents",
+        "Two freeways join on their way to a city. Each of four bottlenecks has a meter before it "
+        "and a slower way around it, and every episode has an incident. No exit lies between a "
+        "fork and the place where its ways meet again, so advice cannot change where traffic "
+        "leaves.",
+        "../suite.md",
+    ),
     "Spillback": (
         "a control on every cell",
         "The queue from a merge spills back over an off-ramp, and blocks traffic that never "
@@ -274,7 +294,7 @@ def pages() -> dict[str, str]:
     index = (
         "# Tasks\n\n| id | what it is |\n| --- | --- |\n"
         + "".join(rows)
-        + "| [`CTM-Freeways-v1`](../general.md#ctm-freeways-v1) | a new road in every episode |\n"
+        + "| [`CTM-Freeways-v1`](freeways.md) | a new road in every episode |\n"
         + "".join(f"| [`{name}`]({name}.md) | {line} |\n" for name, (line, *_) in PUBLISHED.items())
         + "\nFor a road of your own, use "
         '`gymnasium.make("ctm_gym:CTM-v1", scenario="road.yaml")`.\n'
