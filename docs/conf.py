@@ -31,7 +31,7 @@ _CONTENTS = {
     "Other simulators": "metanet sumo",
     "Your own road": "scenarios importing calibration networks real-roads",
     "Measurements": "results uncertainty learning speed",
-    "Reference": "api glossary model optimum analysis ../CONTRIBUTING",
+    "Reference": "api glossary model optimum analysis suite-1 ../CONTRIBUTING",
 }
 
 

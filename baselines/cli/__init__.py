@@ -19,7 +19,7 @@ from .interruption import InterruptibleCommand
 from .printing import print_message
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
-    "Run and compare": [roads.simulate, comparing.benchmark, comparing.experiment],
+    "Run and compare": [roads.simulate, comparing.benchmark, comparing.suite, comparing.experiment],
     "Policies": [learning.policies, learning.train, learning.tune, roads.solve],
     "Roads": [
         *(scenario_files.scenarios, fetching.fetch, scenario_files.check, scenario_files.template),

@@ -17,7 +17,10 @@ if TYPE_CHECKING:
     from ..evaluation.results import Results
     from ..suite import SuiteResults
 
-_SUITE = "The suite"
+_SUITE = "Version 1 of the suite"
+_POLICY = "A policy to score; {task} in a path is each task's name. May be repeated."
+_TRAIN = "A function from an environment and a seed to a policy."
+_RUNS = "How often to train on each task."
 Workers = Annotated[int, Option(help="Local processes that play episodes and solve optima.")]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="A Dask scheduler, in place of local processes.")
@@ -88,28 +91,58 @@ def benchmark(
     _show(results, out, as_json)
 
 
+def suite(
+    results: Annotated[
+        list[Path] | None, Argument(help="Result files to show in the same table.")
+    ] = None,
+    policy: Annotated[list[str] | None, Option(help=_POLICY)] = None,
+    train: Annotated[str | None, Option(metavar="MODULE:NAME", help=_TRAIN)] = None,
+    runs: Annotated[int, Option(help=_RUNS)] = 1,
+    track: Annotated[
+        str, Option(help="model-based; or model-free, with only a budget of steps for --train.")
+    ] = "model-based",
+    name: Annotated[
+        str | None, Option(help="The method's name. It pools several policies as its runs.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(help="A folder for result.json and the report; a run resumes in it.")
+    ] = None,
+    version: Annotated[int, Option(help="The suite's version.")] = 2,
+    workers: Workers = 1,
+    scheduler: Scheduler = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> None:
+    """Score a policy or a learning method on the standard suite, beside its references."""
+    with working():
+        from ..suite import run_suite
+
+        scored = run_suite(
+            policy or (),
+            train=train,
+            runs=runs,
+            version=version,
+            track=track,
+            name=name,
+            results=results,
+            out=out,
+            workers=workers,
+            scheduler=scheduler,
+            overwrite=overwrite,
+            progress=True,
+        )
+    _show(scored, out, as_json)
+
+
 def experiment(
     file: Annotated[str, Argument(help="An experiment file, a shipped one's name, or 'suite'.")],
     out: Annotated[Path, Option(help="A folder for the policies and the benchmark.")],
     scenario: Annotated[str | None, Option(help="A scenario in place of the file's.")] = None,
-    policy: Annotated[
-        list[str] | None,
-        Option(
-            help="A policy to score; {task} in a path is each task's name. May be repeated.",
-            rich_help_panel=_SUITE,
-        ),
-    ] = None,
+    policy: Annotated[list[str] | None, Option(help=_POLICY, rich_help_panel=_SUITE)] = None,
     train: Annotated[
-        str | None,
-        Option(
-            metavar="MODULE:NAME",
-            help="A function from an environment and a seed to a policy.",
-            rich_help_panel=_SUITE,
-        ),
+        str | None, Option(metavar="MODULE:NAME", help=_TRAIN, rich_help_panel=_SUITE)
     ] = None,
-    runs: Annotated[
-        int, Option(help="How often to train on each task.", rich_help_panel=_SUITE)
-    ] = 1,
+    runs: Annotated[int, Option(help=_RUNS, rich_help_panel=_SUITE)] = 1,
     workers: Workers = 1,
     scheduler: Scheduler = None,
     cache: options.Cache = True,

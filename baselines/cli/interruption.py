@@ -11,6 +11,7 @@ from .printing import print_message
 _KEPT = {
     "benchmark": "progress.sqlite",
     "experiment": "**/progress.sqlite",
+    "suite": "**/progress.*",
     "train": "checkpoint.safetensors",
 }
 
@@ -33,7 +34,7 @@ def _way_on(command: str, given: Mapping[str, Any]) -> str:
         return "Nothing is kept. With --out FOLDER, the same command would go on from here."
     if not any(Path(given["out"]).glob(_KEPT[command])):
         return "Nothing was stored yet, so run the same command again."
-    if given.get("train"):
+    if given.get("train") and given.get("version", 1) == 1:
         return "The suite calls a training function anew, so run it again with --overwrite."
     changes = ["with --resume"] if command == "train" and not given["resume"] else []
     if given["overwrite"]:

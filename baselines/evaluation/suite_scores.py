@@ -13,8 +13,30 @@ THRESHOLDS = np.round(np.linspace(-0.5, 1, 61), 3)
 
 
 @dataclass(frozen=True)
+class Beside:
+    """What stands beside a score, and is no part of it. None stands for a figure that is unknown.
+
+    Attributes:
+        steps, training_seconds, playing_seconds: what one run on one task took, on average.
+        worst_ramp_wait: the highest of the on-ramps' mean waits in an episode, in seconds.
+        overflow_time: the minutes that an episode's ramps spend over their storage, summed.
+        metanet_saving, i80_saving: the share of no control's cost that is saved there.
+    """
+
+    steps: float | None
+    training_seconds: float | None
+    playing_seconds: float
+    worst_ramp_wait: float
+    overflow_time: float
+    metanet_saving: float | None
+    i80_saving: float | None
+
+
+@dataclass(frozen=True)
 class SuiteScore:
-    """One policy or method over the whole suite. No control scores 0, and the hindsight bound 1.
+    """One policy or method over the whole suite. No control scores 0, and hindsight 1.
+
+    Hindsight is the lower bound in version 1, and the best plan that was found in version 2.
 
     Attributes:
         score: the mean over all tasks and levels, with a 95% interval.
@@ -23,6 +45,7 @@ class SuiteScore:
         runs: the training runs behind it.
         is_reference: whether it is one of the suite's stored results.
         remarks: sentences on any way in which its terms were not those of the references.
+        track, beside: from version 2, its track and its further figures.
     """
 
     policy: str
@@ -33,6 +56,8 @@ class SuiteScore:
     runs: int
     is_reference: bool
     remarks: tuple[str, ...] = ()
+    track: str | None = None
+    beside: Beside | None = None
 
 
 def episode_scores(cost: Floats, uncontrolled: Floats, hindsight: Floats) -> Floats:

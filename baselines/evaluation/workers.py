@@ -1,4 +1,4 @@
-"""Run a study's jobs in this process, in local ones, or on a Dask cluster."""
+"""Run a study's jobs, or any calls, in this process, in local ones, or on a Dask cluster."""
 
 import hashlib
 import pickle
@@ -14,7 +14,7 @@ from functools import partial
 from itertools import groupby
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 
@@ -22,18 +22,20 @@ from ctm_gym import InputError
 
 from ..runtime.processes import process_pool
 from ..runtime.provenance import versions
+from .entrants import Entrant
 from .jobs import BEST_FOUND, HINDSIGHT, Job, Outcome, Study
 
 _CHUNK_SECONDS = 0.2  # the target duration of the jobs that are sent and stored together
 _NOT_USER_PACKAGES = ("ctm_gym", "ctm_baselines", "__main__", "__mp_main__")
-_studies: dict[str, Study] = {}  # the unpickled study, cached in each worker
+_Result = TypeVar("_Result")
+_runners: dict[str, Callable[[Any], Any]] = {}  # what does the work, cached in each worker
 _policy_lock = threading.Lock()  # policies have state, so a worker's threads take turns
 
 
 class _Pool(NamedTuple):
     """Local processes or a Dask cluster."""
 
-    submit: Callable[[list[Job]], Any]
+    submit: Callable[[Any], Any]
     wait: Callable[..., Any]
     size: Callable[[], int]
 
@@ -47,11 +49,48 @@ def run_jobs(
     if workers == 1 and scheduler is None:
         results = (study.run(chunk) for chunk in chunks)
     else:
-        results = _run_on_workers(study, chunks, workers, scheduler)
+        packed, sent = _pickle_study(study)
+        work = (each if each[0].who in sent else partial(study.run, each) for each in chunks)
+        results = _run_on_workers(packed, work, workers, scheduler)
     with closing(results):
         for outcomes in results:
             seconds_per_job[outcomes[-1].job.who] = outcomes[-1].seconds
             yield outcomes
+
+
+def run_calls(
+    calls: Iterable[Callable[[], _Result]],
+    user_objects: Iterable[object],
+    workers: int,
+    scheduler: str | None,
+) -> Generator[_Result, None, None]:
+    """Yield the calls' results as they come.
+
+    Each works on a copy of all that it holds, even in this process, so that its result does not
+    depend on where it runs. `user_objects` are those of them whose code workers may not have.
+    """
+    modules = user_modules(user_objects)
+
+    def packed(call: Callable[[], _Result]) -> Any:
+        try:
+            with _sent_by_value(modules):
+                copy = bytes(cloudpickle.dumps(call))
+            pickle.loads(copy)  # which fails for some objects that pickle
+            return copy
+        except Exception as error:
+            message = f"A policy cannot be copied ({error}), so it runs in the main process."
+            warnings.warn(message, stacklevel=1)
+            return call
+
+    work = map(packed, calls)
+    if workers == 1 and scheduler is None:
+        yield from (each() if callable(each) else _unpack_and_call(each) for each in work)
+    else:
+        yield from _run_on_workers(pickle.dumps(_unpack_and_call), work, workers, scheduler)
+
+
+def _unpack_and_call(packed: bytes) -> Any:
+    return pickle.loads(packed)()
 
 
 def _chunks(
@@ -68,15 +107,15 @@ def _chunks(
 
 
 def _run_on_workers(
-    study: Study, chunks: Iterator[list[Job]], workers: int, scheduler: str | None
-) -> Generator[list[Outcome], None, None]:
-    packed, sent = _pickle_study(study)
+    packed: bytes, chunks: Iterable[Any], workers: int, scheduler: str | None
+) -> Generator[Any, None, None]:
+    """Give each chunk to the `packed` function on a worker. One that is callable runs here."""
     opened = _local_pool(packed, workers) if scheduler is None else _dask_pool(packed, scheduler)
     with opened as pool:
         running: set[Any] = set()
         for chunk in chunks:
-            if chunk[0].who not in sent:
-                yield study.run(chunk)
+            if callable(chunk):
+                yield chunk()
                 continue
             running.add(pool.submit(chunk))
             while len(running) >= 2 * pool.size():
@@ -87,12 +126,21 @@ def _run_on_workers(
             yield from (future.result() for future in done)
 
 
-def _pickle_study(study: Study) -> tuple[bytes, set[int]]:
-    """Pickle the study without its unpicklable policies, and list whose jobs workers can run."""
+@contextmanager
+def _sent_by_value(modules: Iterable[ModuleType]) -> Iterator[None]:
     with ExitStack() as stack:
-        for module in _user_modules(study):
+        for module in modules:
             cloudpickle.register_pickle_by_value(module)
             stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        yield
+
+
+def _pickle_study(study: Study) -> tuple[bytes, set[int]]:
+    """Pickle the study without its unpicklable policies, and list whose jobs workers can run."""
+    user_objects = [study.levels[0].task.objective.custom, *study.metric_functions.values()]
+    for entrant in study.entrants.values():
+        user_objects += user_objects_of(entrant)
+    with _sent_by_value(user_modules(user_objects)):
         try:
             cloudpickle.dumps(study.levels)
         except Exception as error:
@@ -110,18 +158,18 @@ def _pickle_study(study: Study) -> tuple[bytes, set[int]]:
                     "so it runs in the main process."
                 )
                 warnings.warn(message, stacklevel=1)
-        packed = cloudpickle.dumps(replace(study, entrants=entrants))
+        packed = cloudpickle.dumps(replace(study, entrants=entrants).run)
     return packed, {*entrants, HINDSIGHT, BEST_FOUND}
 
 
-def _user_modules(study: Study) -> list[ModuleType]:
+def user_objects_of(entrant: Entrant) -> list[Any]:
+    """List the parts of an entrant that may be a user's code."""
+    wrappers = entrant.wrappers if isinstance(entrant.wrappers, Sequence) else [entrant.wrappers]
+    return [type(entrant.policy), entrant.nominal_task.interface.custom_observation, *wrappers]
+
+
+def user_modules(user_objects: Iterable[object]) -> list[ModuleType]:
     """List the loaded modules in the same folders as a user's code, which workers may not have."""
-    user_objects: list[object] = [study.levels[0].task.objective.custom]
-    user_objects += study.metric_functions.values()
-    for entrant in study.entrants.values():
-        wrappers = entrant.wrappers
-        user_objects += [type(entrant.policy), entrant.nominal_task.interface.custom_observation]
-        user_objects += wrappers if isinstance(wrappers, Sequence) else [wrappers]
     installed = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
 
     def user_folder(module: object) -> Path | None:
@@ -140,13 +188,13 @@ def _user_modules(study: Study) -> list[ModuleType]:
 
 @contextmanager
 def _local_pool(packed: bytes, workers: int) -> Iterator[_Pool]:
-    with process_pool(workers, partial(_load_study, packed)) as pool:
+    with process_pool(workers, partial(_load_runner, packed)) as pool:
         work = partial(_work, "local", b"")
-        yield _Pool(lambda jobs: pool.submit(work, jobs), futures.wait, lambda: workers)
+        yield _Pool(lambda chunk: pool.submit(work, chunk), futures.wait, lambda: workers)
 
 
-def _load_study(packed: bytes) -> None:
-    _studies["local"] = pickle.loads(packed)
+def _load_runner(packed: bytes) -> None:
+    _runners["local"] = pickle.loads(packed)
 
 
 @contextmanager
@@ -173,9 +221,9 @@ def _check_version(packed: bytes, version: str) -> bytes:
     return packed
 
 
-def _work(key: str, packed: bytes, jobs: list[Job]) -> list[Outcome]:
+def _work(key: str, packed: bytes, chunk: Any) -> Any:
     with _policy_lock:
-        if key not in _studies:
-            _studies.clear()
-            _studies[key] = pickle.loads(packed)
-        return _studies[key].run(jobs)
+        if key not in _runners:
+            _runners.clear()
+            _runners[key] = pickle.loads(packed)
+        return _runners[key](chunk)

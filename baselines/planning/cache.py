@@ -16,7 +16,7 @@ import ctm_gym
 from ctm_gym import InputError
 from ctm_gym.files import write_files
 from ctm_gym.storage import CACHE_VARIABLE, cache_folder
-from ctm_gym.task import identity_of
+from ctm_gym.task import identity_of, referee
 
 from ..program.solution import Problem
 from ..runtime.provenance import versions
@@ -42,6 +42,7 @@ def cached(problem: Problem, what: str, compute: Callable[[], Entry], use: bool)
 
     Workers that miss together both solve, and the last whole file to arrive stays.
     """
+    referee().on_model("the optimum")
     home = cache_folder()
     if not use or home is None or problem.task.objective.custom is not None:  # code has no hash
         return compute()

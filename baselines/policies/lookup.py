@@ -23,6 +23,7 @@ from ctm_gym.task import (
     build_task,
     check_differentiable,
     identity_of,
+    referee,
 )
 
 from ..episodes.environments import OBSERVATION_WRAPPERS, contents_of
@@ -162,6 +163,8 @@ class PolicyFactory:
         """Return the policy folder that `source` names, if it names one."""
         if not isinstance(source, str | os.PathLike):
             return None
+        if source in (PRETRAINED, GENERAL):
+            referee().on_model(f"the weights of {source}")
         if source == PRETRAINED:
             return self._shipped_folder(PRETRAINED)
         if source == GENERAL and (general := general_folder(source)):

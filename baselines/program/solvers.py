@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from ctm_gym import InputError
 from ctm_gym.errors import check_choice
 from ctm_gym.progress import report
-from ctm_gym.task import Task
+from ctm_gym.task import Task, referee
 
 from ..errors import SolverError
 from . import memory
@@ -89,6 +89,7 @@ class SolverChain:
     """The solvers to try on one problem, and why each that was tried has failed."""
 
     def __init__(self, problem: Problem, solver: str = "auto") -> None:
+        referee().on_model("the optimum")
         self.problem = problem
         self._order = choose(problem.task, solver)
         self._named = str(solver).lower() != "auto"

@@ -1,5 +1,6 @@
 """Score a built-in or learned policy on many episodes at once."""
 
+import itertools
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -8,14 +9,17 @@ from functools import partial
 import cloudpickle
 import numpy as np
 
-from ctm_gym import InputError
+from ctm_gym import InputError, generate_freeway
 from ctm_gym.errors import check_whole
-from ctm_gym.task import Observation, Task
+from ctm_gym.scenario import Floats
+from ctm_gym.task import Observation, Task, build_task
 
 from ..episodes.rollout import Controller, mean_cost, rollout
 from ..policies.interface import BasePolicy
 from ..policies.lookup import PolicyFactory
 from ..runtime.processes import process_pool
+
+_EPISODES_ON_A_ROAD = 4
 
 
 def policy_cost(
@@ -57,6 +61,30 @@ def rule_scorer(
             return float(np.mean(list(map_seeds(partial(_cost_in_sumo, packed), seeds))))
 
         yield score
+
+
+def scorer_on_freeways(seeds: Sequence[int]) -> Callable[[str], float]:
+    """Return a function from the text of a built-in policy to its mean cost on generated roads.
+
+    Every few seeds share a road, and a road's cost counts as a share of its cost without control.
+    Roads with a meter that has no detector are left out, as no setting keeps that queue in bounds.
+    """
+    shares = [seeds[k : k + _EPISODES_ON_A_ROAD] for k in range(0, len(seeds), _EPISODES_ON_A_ROAD)]
+    roads = (build_task(generate_freeway(seed)) for seed in itertools.count(seeds[0]))
+    tasks = list(itertools.islice(filter(_sees_every_meter, roads), len(shares)))
+    factories = [PolicyFactory(task, cache=False) for task in tasks]
+
+    def costs(text: str) -> Floats:
+        roads = zip(tasks, factories, shares, strict=True)
+        return np.array([policy_cost(task, maker.rule(text), some) for task, maker, some in roads])
+
+    uncontrolled = costs("uncontrolled")
+    return lambda text: float(np.mean(costs(text) / uncontrolled))
+
+
+def _sees_every_meter(task: Task) -> bool:
+    """Whether the observation has the queue at each meter."""
+    return bool((task.observations.entry_of["vehicles"][task.actuator_map.cells] >= 0).all())
 
 
 def _cost_in_sumo(packed: bytes, seed: int) -> float:

@@ -9,12 +9,12 @@ from typing import NamedTuple, Unpack
 import numpy as np
 from cmaes import CMA
 
-from ctm_gym import InputError
+from ctm_gym import InputError, generate_freeway
 from ctm_gym.errors import check_choice, check_whole
 from ctm_gym.files import PathLike, check_output
 from ctm_gym.scenario import Floats
 from ctm_gym.simulators import Drivers, SimulatorLike, in_simulator
-from ctm_gym.storage import ScenarioLike
+from ctm_gym.storage import ScenarioLike, is_freeways
 from ctm_gym.task import Task, TaskOptions, build_task
 
 from ..episodes.seeds import check_training_days, tuning_seeds
@@ -22,7 +22,7 @@ from ..policies.built_in import BUILT_IN, ROBUST, Setting, built_in, policy_text
 from ..policies.folder import save_policy
 from ..policies.lookup import PolicyFactory
 from ..runtime.progress import progress_bar
-from .scoring import rule_scorer
+from .scoring import rule_scorer, scorer_on_freeways
 
 _SOLVING = ("mpc", "open-loop", "open-loop-released")  # a trial of these takes solves
 # What a search in another simulator tries first: factors on these settings, one after the other.
@@ -79,7 +79,9 @@ def tune(
     """Find good settings for a built-in policy, on episodes that no evaluation uses.
 
     Args:
-        scenario, options: as for the environment.
+        scenario, options: as for the environment. ``"CTM-Freeways-v1"`` looks for one setting for
+            all generated roads. It takes no options and no `out`, and its costs are shares of no
+            control's.
         policy: its name. Settings given with it, as in ``"alinea@reach=500"``, stay fixed.
         out: a policy folder to write.
         trials: how many settings to try: by default 600; 20 for a policy that solves programs;
@@ -92,9 +94,15 @@ def tune(
         progress: whether to show a progress bar.
         command: a note for the policy folder of how it was made.
     """
-    task = build_task(scenario, **options).forecast().standard()
+    on_freeways = is_freeways(scenario)
+    if on_freeways and (options or simulator != "ctm" or out is not None):
+        raise InputError(
+            f"{scenario} takes no options, as each of its roads has its own, and writes no folder, "
+            "as that would fit one road. The tuned policy is the name with its settings."
+        )
+    road = generate_freeway(0) if on_freeways else scenario  # which only shows the kind of task
+    task = check_training_days(build_task(road, **options).forecast().standard())
     started = time.perf_counter()
-    check_training_days(task)
     name, fixed = built_in(policy) or (policy, {})
     tunable = [key for key, rule in BUILT_IN.items() if rule.settings and key != ROBUST]
     check_choice("policy to tune", name, tunable)
@@ -109,18 +117,21 @@ def tune(
         check_output(Path(out), folder=True, overwrite=overwrite)
 
     factory = PolicyFactory(task, cache=False)
-    default = factory.resolved(policy)
+    seeds = tuning_seeds(episodes)
+    resolve = str if on_freeways else factory.resolved  # the defaults depend on the road
+    default = resolve(policy)
     tried: list[_Trial] = []
     with (
-        rule_scorer(task, factory, tuning_seeds(episodes), workers) as score,
+        rule_scorer(task, factory, seeds, workers) as on_one_road,
         progress_bar("Tuning", trials, progress) as advance,
     ):
+        score = scorer_on_freeways(seeds) if on_freeways else on_one_road
         default_cost = score(default)
         costs = {default: default_cost}  # by the text with all settings, so none is played twice
 
         def attempt(settings: dict[str, float]) -> float:
             text = policy_text(name, fixed | settings)
-            resolved = factory.resolved(text)
+            resolved = resolve(text)
             if resolved not in costs:
                 costs[resolved] = score(resolved)
             tried.append(_Trial(text, costs[resolved]))

@@ -22,6 +22,7 @@ from .local import COLUMNS, LocalLayout
 from .options import OPERATION_KEYS, TEXT_OPTIONS, AsText, TaskOptions
 from .playing import NEVER, new_play
 from .pooling import Pooled
+from .refereeing import Referee, no_episodes_elsewhere, referee, watched_by
 from .reset_options import ResetOptions, episode_task
 from .road_view import describe_road
 from .sensors import Observation
@@ -51,6 +52,7 @@ __all__ = [
     "Perturbation",
     "PerturbationLike",
     "Pooled",
+    "Referee",
     "ResetOptions",
     "Simulator",
     "Snapshot",
@@ -71,7 +73,10 @@ __all__ = [
     "intervals_late",
     "level_of",
     "new_play",
+    "no_episodes_elsewhere",
     "plain_values",
+    "referee",
     "successors",
     "uncentre",
+    "watched_by",
 ]

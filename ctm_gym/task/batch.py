@@ -25,6 +25,7 @@ from .identity import identity_of
 from .interface import State
 from .local import LocalLayout
 from .playing import Play, current_play
+from .refereeing import referee
 from .sensors import OUTFLOW, VOLUME, Observation
 from .task import Task, as_seeds
 from .threads import for_each
@@ -71,7 +72,7 @@ class Batch:
         initial: Floats | None = None,
     ) -> None:
         """`inflows` (B, T, S) and `initial` (B, N), in vehicles, replace what the seeds draw."""
-        if task.is_microscopic and size > 1:
+        if task.simulator and task.is_microscopic and size > 1:
             raise InputError(
                 f"a process can run one episode of {task.simulator.title} at a time. For several "
                 "environments, give each a process, as with make_vec(..., "
@@ -154,6 +155,8 @@ class Batch:
         `tasks` may give each episode other inflows or another perturbation; see `episode_task`.
         """
         new_seeds = self._next_seeds(seeds, entropy)
+        for task in {id(task): task for task in tasks or [self.task]}.values():
+            referee().on_episodes(task, new_seeds)
         changed_tasks = None
         if tasks is not None and any(task is not self.task for task in tasks):
             changed_tasks = tuple(tasks)
@@ -230,6 +233,7 @@ class Batch:
         if self.ended or not self.has_begun:
             state = "has ended" if self.has_begun else "has not begun"
             raise ResetNeeded(f"The episode {state}: call reset() before step().")
+        referee().on_steps(self.size)
         step = self.step_count
         end = min(step + self._steps_per_action, self._steps)
         rows = np.empty(self._observation_shape, dtype=np.float32)

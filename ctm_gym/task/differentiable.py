@@ -19,6 +19,7 @@ from . import engine
 from .actions import Action, ActionLayout
 from .backward import Tape, action_back
 from .batch import Batch
+from .refereeing import referee
 from .sensors import VOLUME, Observation
 from .task import Task
 
@@ -48,6 +49,7 @@ class DifferentiableBatch(Batch):
         initial: Floats | None = None,
         parameters: bool = False,
     ) -> None:
+        referee().on_model("the model's gradients")
         check_differentiable(task)
         super().__init__(task, size, record=True, inflows=inflows, initial=initial)
         cells, block = task.cells, self._blocks[0]

@@ -25,6 +25,7 @@ from .disturbances import DERIVED_SEEDS, Disturbances, Draws, Seeds, begin, unro
 from .interface import AgentInterface
 from .observations import ObservationLayout
 from .options import DEFAULTS, OPERATION_KEYS, ROUTINGS
+from .refereeing import referee
 from .rewards import refund_scale
 from .sensors import Sensors
 from .simulator import Simulator
@@ -287,6 +288,7 @@ class Task:
     def conditions(self, seed: int) -> Conditions:
         """Draw the whole episode of `seed`. This shows the future, so no policy may use it."""
         seeds = as_seeds([seed])
+        referee().on_episodes(self, seeds)
         disturbances = self.disturbances()
         hidden = self.variation.draw(seeds).capacity_factor
         draws = Draws.empty(disturbances, 1)._replace(capacity_factor=hidden)

@@ -8,9 +8,11 @@ from gymnasium.wrappers import FrameStackObservation, TransformReward
 from scipy import stats
 from stable_baselines3 import PPO
 
-from ctm_baselines import PolicyError, benchmark, hindsight_optimum, run_suite, suite, tune
+from ctm_baselines import PolicyError, benchmark, hindsight_optimum, run_suite, tune
 from ctm_baselines.cli import main
 from ctm_baselines.evaluation.suite_scores import suite_score
+from ctm_baselines.suite import first as suite
+from ctm_baselines.suite.entries import Entries, for_task
 from ctm_gym import CTMEnv, InputError
 
 
@@ -104,19 +106,19 @@ def test_shipped_policies_score_what_the_suite_has_stored(tmp_path, capsys):
 
 
 def test_the_stored_bound_is_the_solvers():
-    version = suite.definition(1)
-    stored = suite._stored(1, version)[1]["hindsight"]["work-zone"]
+    version = suite.definition()
+    stored = suite._stored(version)[1]["hindsight"]["work-zone"]
     env = CTMEnv("work-zone", perturbation=version.tasks["work-zone"][1])
     assert hindsight_optimum(env, version.seed + 7) == pytest.approx(stored[0, 1, 7], rel=1e-5)
 
 
 @pytest.fixture
 def one_task(monkeypatch):
-    version = suite.definition(1)
+    version = suite.definition()
     monkeypatch.setattr(
         suite,
         "definition",
-        lambda _: version._replace(tasks={"merge-uncertain": version.tasks["merge-uncertain"]}),
+        lambda: version._replace(tasks={"merge-uncertain": version.tasks["merge-uncertain"]}),
     )
     return version
 
@@ -140,7 +142,7 @@ def test_a_method_scores_the_mean_of_its_runs_each_with_its_tasks_name(one_task,
     scores = {each.policy: each.score.mean for each in run_suite(runs | pooled).scores}
     assert scores["both"] == pytest.approx((scores["a"] + scores["b"]) / 2)
     assert scores["b"] != pytest.approx(scores["a"])
-    assert suite._for_task({"policy": "runs/{task}"}, "work-zone") == {"policy": "runs/work-zone"}
+    assert for_task({"policy": "runs/{task}"}, "work-zone") == {"policy": "runs/work-zone"}
 
 
 def test_a_trained_model_may_have_wrappers_but_no_view_of_the_true_state(one_task):
@@ -153,7 +155,7 @@ def test_a_trained_model_may_have_wrappers_but_no_view_of_the_true_state(one_tas
     def peeking(env, seed):
         return PPO("MlpPolicy", CTMEnv(env.scenario, observation=lambda state: state.volumes))
 
-    made = suite._trained(stacked, "work-zone", 1)
+    made = suite._trained(Entries.of((), stacked, 1, None), "work-zone")
     assert benchmark("work-zone", made, episodes=1, hindsight=False).rows[0].error is None
     with pytest.raises(InputError, match="sees the true state"):
         run_suite(train=peeking)
@@ -171,7 +173,7 @@ def test_the_wrappers_of_a_trained_agent_are_scored_under_the_reward_of_its_trai
         wrapped.step(env.actions.encode())
         return {"policy": Open(env), "wrappers": noting}
 
-    made = suite._trained(mine, "merge-uncertain", 1)
+    made = suite._trained(Entries.of((), mine, 1, None), "merge-uncertain")
     benchmark("merge-uncertain", made, episodes=1, seed=one_task.seed, hindsight=False)
     assert rewards[1] == rewards[0]
 
@@ -221,7 +223,7 @@ def test_a_changed_task_or_a_failing_policy_gives_no_score(one_task, monkeypatch
         run_suite({"failing": Failing()})
     levels = one_task.tasks["merge-uncertain"]
     monkeypatch.setattr(
-        suite, "definition", lambda _: one_task._replace(tasks={"merge-uncertain": levels[::-1]})
+        suite, "definition", lambda: one_task._replace(tasks={"merge-uncertain": levels[::-1]})
     )
     with pytest.raises(InputError, match="costs that the suite has stored"):
         run_suite(["uncontrolled"])
@@ -240,7 +242,8 @@ def test_a_changed_task_or_a_failing_policy_gives_no_score(one_task, monkeypatch
         ({"policies": {"Open": "uncontrolled"}, "train": Open, "runs": 2}, "both named Open"),
         ({"policies": {"a": "hero", "b": {"policy": "mpc", "method": "a"}}}, "both named a"),
         ({"policies": {"a": {"policy": "uncontrolled", "method": "{task}"}}}, "only some"),
-        ({"version": 2}, "no version 2"),
+        ({"version": 3}, "no version 3"),
+        ({"train": Open, "track": "model-free"}, "pass version=2"),
     ],
 )
 def test_other_terms_are_refused(options, message):
