@@ -50,7 +50,8 @@ def test_help_loads_no_heavy_library():
 
 def test_scenarios_are_listed(run, answer):
     assert "spillback" in run("scenarios")[1]
-    assert {"name": "como", "cells": 10}.items() <= answer("scenarios")["scenarios"][0].items()
+    cells = {each["name"]: each["cells"] for each in answer("scenarios")["scenarios"]}
+    assert cells["como"] == 10
 
 
 def test_simulate_accounts_for_every_vehicle(run, answer):
