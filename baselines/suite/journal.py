@@ -21,9 +21,8 @@ from ..runtime.provenance import versions
 from .definition import VERSION
 from .entries import Entries, for_task, imported
 from .pieces import Outcome
-from .result_file import FORMAT, RESULT, sealed, unsealed
+from .result_file import FORMAT, PROGRESS, RESULT, sealed, unsealed
 
-NAME = "progress.json"
 _OUTPUTS = (RESULT, "summary.json", "report.html", "profile.png", "table.md")
 _SECONDS_BETWEEN_SAVES = 5.0
 
@@ -63,7 +62,7 @@ class Journal:
     def __init__(
         self, folder: Path | None, entries: Entries, track: str, tasks: list[str], overwrite: bool
     ) -> None:
-        self._path, self._saved_at = folder and folder / NAME, 0.0
+        self._path, self._saved_at = folder and folder / PROGRESS, 0.0
         identity = _identity(entries, track, tasks) if folder else {}
         self._contents = _Contents(identity=identity)
         self.was_finished, self._outdated = False, []

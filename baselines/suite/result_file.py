@@ -17,6 +17,7 @@ from .definition import VERSION, Definition
 
 FORMAT = 1
 RESULT = "result.json"
+PROGRESS = "progress.json"
 MODEL_FREE, MODEL_BASED = TRACKS = "model-free", "model-based"
 _MAX_BYTES = 50_000_000
 _Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
@@ -112,7 +113,7 @@ def unsealed(path: Path) -> Document:
 
 def read_results(path: Path, suite: Definition) -> ResultFile:
     """Read a result file, or the one in a folder."""
-    if (path / "progress.json").exists() and not (path / RESULT).exists():
+    if (path / PROGRESS).exists() and not (path / RESULT).exists():
         raise InputError(f"{path} holds an unfinished run. Its own command resumes it.")
     document = unsealed(path / RESULT if path.is_dir() else path)
     if "progress" in document.data:
